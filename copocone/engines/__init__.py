@@ -1,0 +1,1 @@
+"""Engines: each solves the relaxation of a standard form over one cone."""

@@ -1,0 +1,1 @@
+"""File formats: each module turns the bytes of a file into plain data."""
