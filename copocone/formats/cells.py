@@ -8,7 +8,7 @@ import numpy as np
 
 from copocone.errors import InputError
 from copocone.formats.arrays import check_order
-from copocone.formats.numerals import is_number, to_floats, to_fraction
+from copocone.formats.numerals import ELLIPSES, is_number, not_a_number, to_floats, to_fraction
 from copocone.formats.text import quote
 from copocone.limits import ORDER
 
@@ -42,7 +42,7 @@ class Row:
         return self.packed.partition("\0")[0]
 
     def without_first(self) -> "Row":
-        return replace(self, width=self.width - 1, packed=self.packed.partition("\0")[2])
+        return Row(self.place, self.indent + 1, self.width - 1, self.packed.partition("\0")[2])
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.place}: {message}")
@@ -84,6 +84,8 @@ def check_rectangle(rows: Sequence[Row]) -> None:
     widths = [row.width for row in rows]
     usual = len(rows) if len(rows) in widths else sorted(widths)[len(rows) // 2]
     for row in rows:
+        if row.first in ELLIPSES:
+            raise not_a_number(row.first, row.place)
         if row.indent > indent:
             raise row.error("the first cell is empty. Write 0 for a zero.")
         if row.width != usual:
@@ -103,15 +105,16 @@ def to_matrix(rows: Sequence[Row], exact: bool) -> np.ndarray:
     n, width = len(rows), rows[0].width
     if n != width:
         for row in rows:  # A stray word explains the shape better than the shape does.
-            to_floats(row.cells, row.place)
+            to_floats(row.cells, row.place, row.indent + 1)
         raise rows[0].error(f"the matrix that starts here is {n} x {width}, not square.{_advice(n, width)}")
     check_order(n, rows[0].place, exact)
     matrix = np.empty((n, n), dtype=object if exact else float)
     for i, row in enumerate(rows):
         if exact:
-            matrix[i] = [to_fraction(cell, f"{row.place}, entry {k}") for k, cell in enumerate(row.cells, 1)]
+            cells = enumerate(row.cells, row.indent + 1)
+            matrix[i] = [to_fraction(cell, f"{row.place}, entry {k}") for k, cell in cells]
         else:
-            matrix[i] = to_floats(row.cells, row.place)
+            matrix[i] = to_floats(row.cells, row.place, row.indent + 1)
     return matrix
 
 

@@ -15,7 +15,7 @@ from copocone.formats.text import Line, lines
 from copocone.limits import ORDER
 
 # Excel's error values start with '#' and a percentage ends with '%', so neither sign alone is a comment.
-COMMENT_LINE = re.compile(r"%|//|#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)")
+COMMENT_LINE = re.compile(r"%|//|```|#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)")
 TRAILING_COMMENT = re.compile(r"\s(?:#\s|%\s*[^\W\d])")
 SEPARATOR_LINE = re.compile(r'"?sep=(.?)"?[,;]*', re.IGNORECASE)
 R_LABEL = re.compile(r"^\[(\d+),\](?=\s)|\[,(\d+)\]")

@@ -66,6 +66,8 @@ def read_model_file(source: Source) -> dict[str, Any]:
 def _check_version(source: Source, version: Any) -> None:
     if isinstance(version, np.ndarray) and version.size == 1:
         version = version.item()
+    if isinstance(version, str) and re.fullmatch("[0-9]{1,9}", version):
+        version = int(version)
     if version is None:
         return
     if type(version) not in (int, float) or not version >= 1 or version % 1:

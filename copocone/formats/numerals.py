@@ -24,6 +24,7 @@ DECIMAL = re.compile(
 RATIO = re.compile(r"([+-]?\d++) ?//? ?([+-]?\d++)", re.ASCII)
 NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|<na>|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
 COMPLEX = re.compile(r"\(?[-+.\deE]*[\d.]\*?(?:[ijI]|im)\)?")
+ELLIPSES = ("..", "...", "…", "⋮", "⋯", "⋱")
 PLAIN_CHARACTERS = b"0123456789+-.eE"
 
 
@@ -74,8 +75,11 @@ def to_fraction(token: str, place: str) -> Fraction:
     return value
 
 
-def to_floats(tokens: Sequence[str], place: str) -> list[float]:
-    """As `to_float` for a row of tokens, at the speed of `float` when all are plain."""
+def to_floats(tokens: Sequence[str], place: str, first: int = 1) -> list[float]:
+    """As `to_float` for a row of tokens, at the speed of `float` when all are plain.
+
+    A message counts the entries from `first`.
+    """
     # Within these characters `float` accepts nothing that `to_float` does not.
     if not "".join(tokens).encode(errors="replace").translate(None, PLAIN_CHARACTERS):
         try:
@@ -85,13 +89,13 @@ def to_floats(tokens: Sequence[str], place: str) -> list[float]:
         else:
             if math.isfinite(sum(values)):
                 return values
-    return [to_float(token, f"{place}, entry {k}") for k, token in enumerate(tokens, 1)]
+    return [to_float(token, f"{place}, entry {k}") for k, token in enumerate(tokens, first)]
 
 
 def not_a_number(token: str, place: str) -> InputError:
     if not token:
         cause = "the cell is empty. Write 0 for a zero."
-    elif token in ("..", "...", "…", "⋮", "⋯", "⋱"):
+    elif token in ELLIPSES:
         cause = f"{quote(token)} stands for entries that were left out in printing. Save the whole matrix."
     elif NOT_FINITE.fullmatch(token):
         cause = f"{quote(token)} is not a finite number"

@@ -14,6 +14,7 @@ from copocone.formats.cells import GROUPED, Row, check_rectangle, check_triangle
 from copocone.formats.numerals import COMPLEX, NOT_FINITE, is_number, not_a_number
 
 SIZE_LINE = re.compile(r"(\d{1,18})(?:[\0 ]+(\d{1,18}))?", re.ASCII)
+TOTALS = ("total", "totals", "grand total", "sum", "all")
 FACTOR = re.compile(r"\d[\0 ]*[*×]$")
 
 
@@ -27,8 +28,8 @@ def read_table(rows: Sequence[Row], exact: bool) -> np.ndarray:
         above, body = _split_headings(body[1:])
         check_triangle(body)
     matrix = _without_labels(above, body, size_line, exact)
-    if len(matrix) == 1 and (len(above) > 2 or any(_is_value(cell) for row in above for cell in row.cells)):
-        raise _first_word_error(above[0])  # One number under other data is a damaged file, not a matrix.
+    if len(matrix) == 1 and above and body[-1].width == 1:
+        raise _first_word_error(above[0])  # One number under text is more likely a cut-off file.
     return matrix
 
 
@@ -59,9 +60,9 @@ def _counts(cells: Sequence[str]) -> bool:
 
 
 def _first_word_error(row: Row) -> Exception:
-    words = [(k, cell) for k, cell in enumerate(row.cells, 1) if _is_word(cell)]
+    words = [(k, cell) for k, cell in enumerate(row.cells, row.indent + 1) if _is_word(cell)]
     # The first cell may be a label.
-    k, cell = words[1] if 1 < len(words) < row.width and words[0][0] == 1 else words[0]
+    k, cell = words[1] if 1 < len(words) < row.width and _is_word(row.first) else words[0]
     return not_a_number(cell, f"{row.place}, entry {k}")
 
 
@@ -84,7 +85,7 @@ def _split_headings(rows: Sequence[Row]) -> tuple[Sequence[Row], Sequence[Row]]:
     if not any(map(_is_value, last.cells)) or any(map(_is_word, last.cells[1:])):
         raise _first_word_error(next(row for row in rows[start:] if _has_stray_word(row)))
     # A damaged first row looks like a title, but without it the matrix is one row short.
-    if start and rows[start - 1].width == last.width == len(rows) - start + 1:
+    if start and rows[start - 1].width == last.width == len(rows) - start + 1 + labelled:
         cells = rows[start - 1].cells
         if any(map(_is_value, cells)) and not _counts(cells[1:]):
             raise _first_word_error(rows[start - 1])
@@ -125,6 +126,8 @@ def _without_labels(
     if _are_names(body) or (width == n + 1 and headed and (indented or _counts(labels))):
         if names != labels and sorted(names) == sorted(labels):
             raise body[0].error("the rows and the columns have the same labels in different orders")
+        if labels[-1].lower() in TOTALS:
+            raise body[-1].error("this row holds totals. Remove it, and any column of totals.")
         body = [row.without_first() for row in body]
     elif width == n + 1 and _counts(labels):
         guess, rest = "column", [row.without_first() for row in body]

@@ -23,6 +23,7 @@ LOOKALIKES = {
     "\n": re.compile("[\x85\u2028\u2029]"),
     "": re.compile("[\ufeff\u200b\u200e\u200f\u2060]"),
 }
+FULL_WIDTH = re.compile("[\uff0b-\uff19]")  # + , - . / and the digits, as East Asian keyboards type them
 JSON_TOKEN = re.compile(r'("(?:[^"\\]++|\\.)*+"?)(\s*+:)?|[\[\]{}]|NaN|Infinity')
 
 
@@ -81,10 +82,11 @@ def decode(source: Source) -> str:
 
 
 def normalise(text: str) -> str:
-    """Replace the spaces, minus signs and line ends of Unicode by those of ASCII."""
+    """Replace the spaces, minus signs, wide digits and line ends of Unicode by those of ASCII."""
     if not text.isascii():
         for plain, pattern in LOOKALIKES.items():
             text = pattern.sub(plain, text)
+        text = FULL_WIDTH.sub(lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
     return text
 
 

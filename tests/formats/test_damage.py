@@ -1,0 +1,92 @@
+"""Whatever happens to a file, a reader gives a result or one of our errors."""
+
+import contextlib
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+from formats.builders import M, binary_graph, cell, mat, mtx, npy, npz, text, xlsx, zipped
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse import csc_array
+
+from copocone.errors import InputError, TooLargeError
+from copocone.formats.archive import unpack
+from copocone.formats.dimacs import is_dimacs, read_dimacs
+from copocone.formats.matrix import read_matrix
+from copocone.formats.model_file import read_model_file
+from copocone.formats.source import Source
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
+
+read_exactly = partial(read_matrix, exact=True)
+SAMPLES = {
+    "text": (read_exactly, text("Title\n2 2\n1/2 -1e0\n-1 3.5\n")),
+    "csv": (read_matrix, text('sep=;\n"";0;1\n0;1,5;2\n1;2;3\n')),
+    "labels": (read_matrix, text("x,y\na,1,2\nb,2,3\n")),
+    "utf-16": (read_matrix, Source("m", "1\t2\r\n2\t3".encode("utf-16"))),
+    "numpy": (read_matrix, text(repr(M))),
+    "matlab": (read_matrix, text("A = [1 2; ...\n2 3];")),
+    "mtx array": (read_exactly, mtx(M)),
+    "mtx coordinate": (read_matrix, mtx(csc_array(M))),
+    "npy": (read_exactly, npy(M)),
+    "mat": (read_exactly, mat(Q=M)),
+    "sparse mat": (read_matrix, mat(Q=csc_array(M))),
+    "compressed mat": (read_matrix, mat(True, Q=M)),
+    "xlsx": (read_matrix, xlsx(M.tolist())),
+    "dimacs": (read_dimacs, text("c x\np edge 3 2\ne 1 2\ne 2 3\n")),
+    "binary dimacs": (read_dimacs, binary_graph(1 - np.eye(9))),
+    "json model": (read_model_file, Source.load(Path(__file__).parent / "samples" / "model_v1.json")),
+    "npz model": (read_model_file, npz(C=M, A=[M], b=[1], senses=["<="])),
+    "mat model": (read_model_file, mat(C=M, A=cell(csc_array(M)), b=1, senses=cell("<="), version=1)),
+}
+PIECES = [
+    b"",
+    b"\0",
+    b"\xff\xff\xff\x7f",
+    b"9" * 12,
+    b"e999",
+    *(bytes([byte]) for byte in b'\n\t ,;"[]{}-/.0x'),
+]
+# Each edit is a position, the bytes to put there, and how many bytes these replace (None: as many).
+EDITS = st.lists(
+    st.tuples(
+        st.integers(0, 9999),
+        st.sampled_from(PIECES) | st.binary(max_size=3),
+        st.sampled_from([None, None, 0, 1, 5, 9999]),
+    ),
+    min_size=1,
+    max_size=3,
+)
+
+
+def damage(data, edits):
+    for position, piece, length in edits:
+        start = position % (len(data) + 1)
+        data = data[:start] + piece + data[start + (len(piece) if length is None else length) :]
+    return data
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+@settings(max_examples=40)
+@given(edits=EDITS)
+def test_damaged_file_gives_a_result_or_our_error(name, edits):
+    read, sample = SAMPLES[name]
+    source = Source(sample.name, damage(sample.data, edits))
+    is_dimacs(source)
+    with contextlib.suppress(InputError, TooLargeError):
+        read(source)
+
+
+@pytest.mark.parametrize(
+    ("name", "member"),
+    [("xlsx", "xl/worksheets/sheet2.xml"), ("npz model", "senses.npy"), ("npz model", "A.npy")],
+)
+@given(edits=EDITS)
+def test_damage_inside_a_sound_archive_gives_a_result_or_our_error(name, member, edits):
+    read, sample = SAMPLES[name]
+    members = unpack(sample)
+    members[member] = damage(members[member], edits)
+    with contextlib.suppress(InputError, TooLargeError):
+        read(zipped(members, sample.name))
