@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from copocone import problems, testing
+    from copocone import local, problems, testing
     from copocone.approximation import ConeApproximation, Representation, Search, Size
     from copocone.bounds import Bounds, SideReport
     from copocone.errors import CopoconeError, InputError, SolverError, TooLargeError
@@ -35,12 +35,13 @@ __all__ = [
     "cone",
     "cones",
     "hookimpl",
+    "local",
     "problems",
     "read",
     "testing",
 ]
 
-_SUBMODULES = ("problems", "testing")
+_SUBMODULES = ("local", "problems", "testing")
 _HOMES = {
     "approximation": ("ConeApproximation", "Representation", "Search", "Size"),
     "bounds": ("Bounds", "SideReport"),

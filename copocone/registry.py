@@ -104,3 +104,13 @@ def _lookup(name: str, argument: str) -> type[ConeApproximation]:
     raise InputError(
         f"{argument} is {name!r}, an unknown cone.{hint} The installed cones are: {', '.join(names.values())}"
     )
+
+
+def both_sides(inner: Any, outer: Any, r: Any) -> tuple[ConeApproximation | None, ConeApproximation | None]:
+    """The cones that the arguments of `bound` mean."""
+    if inner is None and outer is None:
+        raise InputError("inner and outer are both None, which leaves nothing to compute")
+    return (
+        None if inner is None else resolve(inner, r, "inner", "inner"),
+        None if outer is None else resolve(outer, r, "outer", "outer"),
+    )

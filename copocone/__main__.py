@@ -1,0 +1,6 @@
+"""`python -m copocone`."""
+
+from copocone.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="copocone")

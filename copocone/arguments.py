@@ -1,0 +1,151 @@
+"""The boundary: the caller's arguments, checked and copied."""
+
+import math
+import numbers
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from copocone import limits
+from copocone.errors import InputError
+
+# An asymmetry below this, relative to the largest entry, is rounding, in single precision too.
+ROUNDING_ASYMMETRY = 1e-7
+# Products of two entries, and their sums, must stay finite.
+LARGEST_ENTRY = 1e150
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    if len(shape) < 2:
+        return f"a vector of length {shape[0]}" if shape else "a single number"
+    return " x ".join(map(str, shape))
+
+
+def real_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
+    """A float copy of an array of real numbers, which must be finite unless `infinite` allows otherwise."""
+    if sparse.issparse(value):
+        limits.MEMORY.check(8 * math.prod(value.shape), f"as a dense array, {name} takes")
+        value = value.toarray()
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} is ragged: its rows differ in length") from None
+    if array.dtype.kind == "c" or (array.dtype == object and any(isinstance(v, complex) for v in array.flat)):
+        raise InputError(f"{name} is complex, but must be real")
+    try:
+        if array.dtype.kind not in "biufO" or (array.dtype == object and not all(map(_is_number, array.flat))):
+            raise TypeError
+        array = np.array(array, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must hold real numbers that a float can hold") from None
+    bad = ~(np.abs(array) <= LARGEST_ENTRY) & ~(infinite & np.isinf(array))
+    if bad.any():
+        place = tuple(np.argwhere(bad)[0].tolist()) if array.ndim else ()
+        raise _bad_entry(name, place, array[place])
+    return array
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or (hasattr(value, "__float__") and np.ndim(value) == 0)
+
+
+def _bad_entry(name: str, place: tuple[int, ...], value: float) -> InputError:
+    where = f"{name}[{', '.join(map(str, place))}]" if place else name
+    found = "NaN" if math.isnan(value) else value
+    return InputError(f"{where} is {found}, but must be finite and at most {LARGEST_ENTRY:g} in size")
+
+
+def square_matrix(value: Any, name: str, like: tuple[str, int] | None = None) -> Any:
+    """A float copy of a square matrix, sparse if `value` is. `like` names a matrix whose order it must have."""
+    if sparse.issparse(value):
+        _check_square(value.shape, name, like)
+        if value.dtype.kind == "c":
+            raise InputError(f"{name} is complex, but must be real")
+        matrix = sparse.coo_array(value, dtype=float, copy=True)
+        for k in np.flatnonzero(~(np.abs(matrix.data) <= LARGEST_ENTRY))[:1]:
+            raise _bad_entry(name, (matrix.row[k], matrix.col[k]), matrix.data[k])
+        return matrix
+    if isinstance(value, np.ndarray):
+        _check_square(value.shape, name, like)
+    array = real_array(value, name)
+    _check_square(array.shape, name, like)
+    return array
+
+
+def _check_square(shape: tuple[int, ...], name: str, like: tuple[str, int] | None) -> None:
+    if like and shape != (like[1], like[1]):
+        raise InputError(f"{name} is {shape_text(shape)}, but {like[0]} is {like[1]} x {like[1]}")
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise InputError(f"{name} is {shape_text(shape)}, but must be a square matrix, at least 1 x 1")
+    limits.ORDER.check(shape[0], f"the order of {name} is")
+
+
+def dense_matrix(value: Any, name: str, like: tuple[str, int] | None = None) -> np.ndarray:
+    matrix = square_matrix(value, name, like)
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def symmetric_matrix(value: Any, name: str, like: tuple[str, int] | None = None) -> np.ndarray:
+    """The symmetric part of a square matrix, dense."""
+    matrix = dense_matrix(value, name, like)
+    if np.abs(matrix - matrix.T).max() > ROUNDING_ASYMMETRY * np.abs(matrix).max():
+        warn_of_asymmetry(name)
+    return (matrix + matrix.T) / 2
+
+
+def warn_of_asymmetry(name: str) -> None:
+    warn(
+        f"{name} is not symmetric, so its symmetric part ({name} + {name}')/2 is used. "
+        "If it holds one triangle of a symmetric matrix, fill in the other."
+    )
+
+
+def warn(message: str) -> None:
+    """Warn, with the place of the user's own call."""
+    import inspect
+
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def vector(value: Any, name: str, length: int, reason: str, *, infinite: bool = False) -> np.ndarray:
+    """A float copy of a vector, a row or a column. `reason` says what sets its length: 'Q is 3 x 3'."""
+    array = real_array(value, name, infinite=infinite)
+    if array.size != length or (array.size and array.squeeze().ndim > 1):
+        raise InputError(f"{name} is {shape_text(array.shape)}, but {reason}")
+    return array.ravel()
+
+
+def quadratic(Q: Any, c: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The data of x'Qx + c'x."""
+    Q = symmetric_matrix(Q, "Q")
+    n = len(Q)
+    return Q, np.zeros(n) if c is None else vector(c, "c", n, f"Q is {n} x {n}")
+
+
+def maximises(sense: Any) -> bool:
+    words = {"min": False, "minimize": False, "minimise": False, "max": True, "maximize": True, "maximise": True}
+    if not isinstance(sense, str) or sense.lower() not in words:
+        raise InputError(f"sense is {sense!r}, but must be 'min' or 'max'")
+    return words[sense.lower()]
+
+
+def number(value: Any, name: str, *, least: float = 0.0, strict: bool = False) -> float:
+    """A real number that is at least `least`, or above it if `strict`."""
+    valid = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not valid or not (value > least if strict else value >= least):
+        raise InputError(f"{name} is {value!r}, but must be a number {'above' if strict else 'from'} {least:g}")
+    return float(value)
+
+
+def whole_number(value: Any, name: str, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}, but must be a whole number, {least} or more")
+    return int(value)

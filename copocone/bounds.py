@@ -1,0 +1,102 @@
+"""The result of bounding a problem."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
+
+import numpy as np
+
+UNSAFE = "the bounds hold only to the solver's tolerance, and may be slightly on the wrong side"
+
+
+@dataclass(frozen=True)
+class SideReport:
+    """What one side did. `status` is the engine's own: 'optimal' means that it solved the relaxation."""
+
+    cone: str
+    level: int | None
+    engine: str
+    status: str
+    seconds: float
+    iterations: int = 0
+
+    @property
+    def label(self) -> str:
+        return self.cone if self.level is None else f"{self.cone}_{self.level}"
+
+    def __str__(self) -> str:
+        return f"{self.label} by {self.engine}: {self.status}, {self.seconds:.2f} s"
+
+
+@dataclass(frozen=True)
+class Step:
+    """The bounds after `seconds`, and the step, such as 'K_1', that was running or had just ended."""
+
+    name: str
+    seconds: float
+    lower: float
+    upper: float
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.lower, self.upper)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bounds:
+    """lower <= optimum <= upper, in the user's units and sense. docs/reference.md describes each field."""
+
+    lower: float
+    upper: float
+    status: str
+    safe: bool
+    X: np.ndarray | None = None
+    y: np.ndarray | None = None
+    S: np.ndarray | None = None
+    x: np.ndarray | None = None
+    factor: np.ndarray | None = None
+    inner: SideReport | None = None
+    outer: SideReport | None = None
+    history: tuple[Step, ...] = ()
+    notes: tuple[str, ...] = ()
+    solution: dict[str, Any] = field(default_factory=dict)
+    _evidence: Any = None
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.lower, self.upper)
+
+    def _table(self) -> list[tuple[str, str]]:
+        rows = [
+            ("status", self.status),
+            ("lower", rounded(self.lower, up=False)),
+            ("upper", rounded(self.upper, up=True)),
+            ("gap", f"{self.gap:.3g}"),
+            ("safe", "yes" if self.safe else f"no: {UNSAFE}"),
+        ]
+        rows += [(name, str(side)) for name, side in (("inner", self.inner), ("outer", self.outer)) if side]
+        return rows + [("note", note) for note in self.notes]
+
+    def __str__(self) -> str:
+        return "\n".join(f"{name:<7} {text}" for name, text in self._table())
+
+    def __repr__(self) -> str:
+        lower, upper = rounded(self.lower, up=False), rounded(self.upper, up=True)
+        return f"<Bounds [{lower}, {upper}], {self.status}, {'safe' if self.safe else 'not safe'}>"
+
+
+def relative_gap(lower: float, upper: float) -> float:
+    if math.isinf(lower) or math.isinf(upper):
+        return math.inf
+    return (upper - lower) / max(1.0, abs(lower), abs(upper))
+
+
+def rounded(value: float, *, up: bool, digits: int = 10) -> str:
+    """A bound as text, rounded away from the optimum, so that what is printed is a bound too."""
+    if math.isinf(value):
+        return str(value)
+    context = Context(prec=digits, rounding=ROUND_CEILING if up else ROUND_FLOOR)
+    return f"{float(context.create_decimal(float(value))) + 0.0:.{digits}g}"

@@ -1,0 +1,39 @@
+"""Bounds as text and as JSON."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from copocone.cli.messages import printable
+
+if TYPE_CHECKING:
+    from copocone.bounds import Bounds
+
+
+def as_record(file: str, problem: str, bounds: Bounds) -> dict[str, Any]:
+    finite = {name: getattr(bounds, name) for name in ("lower", "upper", "gap")}
+    return {
+        "file": file,
+        "problem": problem,
+        "status": bounds.status,
+        **{name: value if math.isfinite(value) else None for name, value in finite.items()},
+        "safe": bounds.safe,
+        "x": None if bounds.x is None else bounds.x.tolist(),
+        "solution": bounds.solution,
+        "inner": bounds.inner and asdict(bounds.inner),
+        "outer": bounds.outer and asdict(bounds.outer),
+        "notes": list(bounds.notes),
+    }
+
+
+def as_text(file: str, problem: str, bounds: Bounds) -> str:
+    rows = [("file", file), ("problem", problem), *bounds._table()]
+    for name, value in bounds.solution.items():
+        words = [f"{key}={entry:.9g}" for key, entry in value.items()] if isinstance(value, dict) else value
+        rows.append((name, " ".join(map(str, words)) or "none"))
+    width = max(len(name) for name, _ in rows) + 2
+    wrapper = textwrap.TextWrapper(100, subsequent_indent=" " * width, break_long_words=False, break_on_hyphens=False)
+    return "\n".join(wrapper.fill(name.ljust(width) + printable(text)) for name, text in rows)

@@ -1,0 +1,40 @@
+"""Time limits."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from copocone import arguments
+
+
+class OutOfTime(BaseException):
+    """Raised at a deadline. Like Ctrl-C it is no Exception, so that no solver or plugin swallows it."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A deadline. `heartbeat` is called at every check, which keeps a progress display alive."""
+
+    deadline: float = math.inf
+    heartbeat: Callable[[], None] = lambda: None
+
+    @staticmethod
+    def after(time_limit: float | None, heartbeat: Callable[[], None] = lambda: None) -> Clock:
+        seconds = math.inf if time_limit is None else arguments.number(time_limit, "time_limit")
+        return Clock(time.monotonic() + seconds, heartbeat)
+
+    @property
+    def remaining(self) -> float:
+        return max(0.0, self.deadline - time.monotonic())
+
+    def check(self) -> None:
+        self.heartbeat()
+        if not self.remaining:
+            raise OutOfTime
+
+    def share(self, fraction: float) -> Clock:
+        """A clock that runs out when this fraction of the remaining time is used."""
+        return replace(self, deadline=time.monotonic() + fraction * self.remaining)

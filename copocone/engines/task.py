@@ -1,0 +1,166 @@
+"""What every engine is given, and what it gives back."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from copocone.approximation import ConeApproximation
+from copocone.clock import Clock
+from copocone.engines.blocks import Layout
+from copocone.engines.envelope import Envelope
+from copocone.engines.faces import Face
+from copocone.engines.feasible import Upper, safe_upper_with_blocks
+from copocone.engines.safe import Lower, safe_lower
+from copocone.standard_form import StandardForm
+
+# Without a bounded envelope, a ray of multipliers proves only that X would need a mass of b'y / t.
+# On scaled data, a mass this large is taken for infeasibility.
+IMPLAUSIBLE_MASS = 1e9
+# Without a bounded envelope, the optimum's mass is taken to be at most this multiple of the iterate's.
+MASS_HEADROOM = 4.0
+
+
+class Unsuited(Exception):
+    """The engine cannot handle this cone; another may."""
+
+
+class Recorder(Protocol):
+    """Where an engine reports bounds as it finds them, so that an interruption loses nothing."""
+
+    @property
+    def lower_value(self) -> float: ...
+
+    @property
+    def upper_value(self) -> float: ...
+
+    def offer_lower(self, lower: Lower) -> None: ...
+
+    def offer_upper(self, upper: Upper) -> None: ...
+
+    def offer_weights(self, rows: sparse.csr_array, w: np.ndarray) -> None:
+        """Nearly feasible weights on the rows of a polyhedral outer cone."""
+
+    def prove_infeasible(self, ray: Lower) -> None: ...
+
+    def prove_unbounded(self, safe: bool) -> None: ...
+
+
+class Discard:
+    """A recorder for a task whose outcome alone is wanted."""
+
+    lower_value, upper_value = -math.inf, math.inf
+
+    def _ignore(self, *_: object, **__: object) -> None:
+        pass
+
+    offer_lower = offer_upper = offer_weights = prove_infeasible = prove_unbounded = _ignore
+
+
+@dataclass
+class Outcome:
+    """An engine's running account. It is filled in as the engine goes, so that it survives a time limit.
+
+    `status` is 'optimal', 'infeasible' or 'unbounded' for the relaxation, 'not_converged', 'iteration_limit',
+    or what stopped the engine. X and y are its last iterate and `lower` is its best bound. Row generation
+    resumes from `rows`, and the splitting from `state`.
+    """
+
+    status: str = "not_converged"
+    iterations: int = 0
+    X: np.ndarray | None = None
+    y: np.ndarray | None = None
+    lower: Lower | None = None
+    rows: sparse.csr_array | None = None
+    state: tuple[np.ndarray, float] | None = None
+
+
+@dataclass(eq=False)
+class Task:
+    """One relaxation to solve: a scaled standard form over one cone.
+
+    The value is wanted to `tol`, relative to the larger of itself and `floor`. `warm` is the outcome of an
+    earlier run on the same cone, and `guide` that of the inner side, which an outer cone may follow.
+    """
+
+    form: StandardForm
+    cone: ConeApproximation
+    recorder: Recorder
+    envelope: Envelope = field(default_factory=Envelope)
+    known_face: Face | None = None
+    tol: float = 1e-6
+    floor: float = 1e-2
+    clock: Clock = field(default_factory=Clock)
+    max_iterations: int | None = None
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    warm: Outcome | None = None
+    guide: Outcome | None = None
+    outcome: Outcome = field(default_factory=Outcome)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.of(self.cone, self.form.n)
+
+    @cached_property
+    def face(self) -> Face | None:
+        """The face, if this cone's blocks inherit it."""
+        face = self.known_face
+        usable = face is not None and face.basis.size and self.inner and self.layout.shares is not None
+        return face if usable else None
+
+    @property
+    def inner(self) -> bool:
+        return self.cone.side == "inner"
+
+    def accuracy(self, value: float) -> float:
+        """The absolute error that is allowed at this value."""
+        return self.tol * max(abs(value), self.floor)
+
+    def closed(self, lower: float, upper: float) -> bool:
+        return math.isfinite(upper - lower) and upper - lower <= 0.9 * self.accuracy(upper)
+
+    def likely_mass(self, X: np.ndarray) -> float:
+        return MASS_HEADROOM * float(np.abs(X).sum()) + 1
+
+    def submit_multipliers(self, y: np.ndarray, blocks: np.ndarray, converged_to: np.ndarray | None) -> None:
+        """Record the bound from an inner relaxation's multipliers.
+
+        Without a bounded envelope they count only if the engine has converged, to the X that is given.
+        """
+        mass = math.inf if converged_to is None else self.likely_mass(converged_to)
+        self.submit(safe_lower(self.form, self.cone, self.layout, self.envelope, self.face, y, blocks, mass))
+
+    def submit(self, lower: Lower) -> None:
+        best = self.outcome.lower
+        if best is None or (lower.value, -lower.shift) >= (best.value, -best.shift):
+            self.outcome.lower = lower
+        self.recorder.offer_lower(lower)
+
+    def submit_ray(self, y: np.ndarray, blocks: np.ndarray) -> bool:
+        """Whether these multipliers prove that no X is feasible."""
+        form = self.form.feasibility
+        ray = safe_lower(form, self.cone, self.layout, self.envelope, self.face, y, blocks, IMPLAUSIBLE_MASS)
+        if ray.value > 0:
+            self.recorder.prove_infeasible(ray)
+        return ray.value > 0
+
+    def submit_solution(self, status: str, w: np.ndarray, y: np.ndarray, blocks: np.ndarray) -> None:
+        """Record the end of a general conic solver's run, on whichever side the cone is."""
+        outcome, layout = self.outcome, self.layout
+        outcome.status = status
+        if status == "infeasible":
+            if self.inner and not self.submit_ray(y, blocks):
+                outcome.status = "not_converged"
+        elif status != "unbounded":
+            outcome.X, outcome.y = layout.matrix(w), y
+            if self.inner:
+                self.submit_multipliers(y, blocks, outcome.X if status == "optimal" else None)
+            elif not layout.groups:
+                self.recorder.offer_weights(layout.rows, w)
+            elif upper := safe_upper_with_blocks(self.form, layout, w):
+                self.recorder.offer_upper(upper)

@@ -1,0 +1,112 @@
+"""Any cone, on either side, through PICOS and a solver that it knows."""
+
+from __future__ import annotations
+
+import logging
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import picos
+
+from copocone.clock import Clock
+from copocone.engines.conic import Conic
+from copocone.engines.task import Task
+from copocone.errors import SolverError
+from copocone.relaxation import Dual, Primal
+
+log = logging.getLogger(__name__)
+
+# PICOS would let CVXOPT run a million iterations; one that has not converged after this many never does.
+CVXOPT_ITERATIONS = 80
+# CVXOPT divides by zero when it cannot reach its tolerance, so each retry asks for less.
+CVXOPT_ATTEMPTS = (("chol", 1e-9), ("chol", 1e-7), ("ldl", 1e-8), ("ldl", 1e-6), ("chol", 1e-4), ("ldl", 1e-3))
+# LDL factors the whole system dense, so it is tried only up to this many equations.
+MOST_LDL_EQUATIONS = 6000
+# A solution found at a looser tolerance than this does not count as converged.
+LOOSEST_TOLERANCE = 1e-6
+
+_TOLERANCES = ("rel_prim_fsb_tol", "rel_dual_fsb_tol", "abs_ipm_opt_tol", "rel_ipm_opt_tol")
+_OPPOSITE = {"infeasible": "unbounded", "unbounded": "infeasible"}
+
+
+def solve(task: Task, solver: str) -> None:
+    conic = Conic.of(task.form, task.layout, task.face)
+    fewer_in_dual = 0 < len(conic.b) + conic.cones.shape[0] < len(conic.c) and task.face is None
+    side = Dual.of(conic) if fewer_in_dual else Primal.of(conic)
+    for status, solution in attempts(side.problem, solver, task.clock, task.max_iterations, duals=True):
+        status = _OPPOSITE.get(status, status) if fewer_in_dual else status
+        w, y, blocks = side.read(solution)
+        task.outcome.iterations += solution.info.get("cvxopt_sol", {}).get("iterations", 0)
+        if np.isfinite(w).all():
+            task.submit_solution(status, w, y, blocks)
+        if task.outcome.status != "not_converged":
+            return
+
+
+def attempts(
+    problem: picos.Problem, solver: str, clock: Clock, max_iterations: int | None = None, **options: Any
+) -> Iterator[tuple[str, picos.Solution]]:
+    """Solutions with their status, one for each setting that does not crash. None is applied to the problem."""
+    options.update(solver=None if solver == "auto" else solver, apply_solution=False, primals=None, verbosity=0, license_warnings=False)
+    options["duals"] = None if options.get("duals") else False
+    failure: Exception | None = None
+    solved = False
+    for setting, tolerance in _settings(problem, solver, max_iterations):
+        clock.check()
+        if solver != "cvxopt" and clock.remaining < math.inf:
+            setting["timelimit"] = max(1, math.ceil(clock.remaining))
+        try:
+            with _deadline(clock), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                solution = problem.solve(**options, **setting)
+        except Exception as error:
+            log.info("%s failed with %s: %r", solver, setting, error)
+            failure = error
+            continue
+        solved, status = True, _status(solution)
+        if status == "not_converged" and max_iterations is not None:
+            status = "iteration_limit"
+        yield "not_converged" if tolerance > LOOSEST_TOLERANCE else status, solution
+    if not solved:
+        raise SolverError(f"{solver} failed: {type(failure).__name__}: {failure}") from failure
+
+
+def _settings(problem: picos.Problem, solver: str, max_iterations: int | None) -> list[tuple[dict[str, Any], float]]:
+    if solver != "cvxopt":
+        return [({"max_iterations": max_iterations}, 0.0)]
+    equations = sum(map(len, problem.constraints.values())) + sum(v.dim for v in problem.variables.values())
+    limit = max_iterations or CVXOPT_ITERATIONS
+    return [
+        ({"cvxopt_kktsolver": kkt, "max_iterations": limit, **dict.fromkeys(_TOLERANCES, tolerance)}, tolerance)
+        for kkt, tolerance in CVXOPT_ATTEMPTS
+        if kkt != "ldl" or equations <= MOST_LDL_EQUATIONS
+    ]
+
+
+def _status(solution: picos.Solution) -> str:
+    if solution.problemStatus in ("infeasible", "unbounded"):
+        return solution.problemStatus
+    return "optimal" if solution.primalStatus == "optimal" else "not_converged"
+
+
+@contextmanager
+def _deadline(clock: Clock) -> Iterator[None]:
+    """CVXOPT has no time limit, but its main loop is Python, so a profile hook can look at the clock."""
+    if clock.remaining == math.inf or sys.getprofile() is not None:
+        yield
+        return
+
+    def look(frame: Any, event: str, _: Any) -> None:
+        if event == "c_return" and frame.f_globals.get("__name__", "").startswith("cvxopt"):
+            clock.check()
+
+    sys.setprofile(look)
+    try:
+        yield
+    finally:
+        sys.setprofile(None)

@@ -1,0 +1,112 @@
+"""A copositive program in standard form."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from copocone import registry
+from copocone.approximation import ConeApproximation
+from copocone.bounds import Bounds
+from copocone.engines.faces import find_face
+from copocone.errors import InputError
+from copocone.origin import Origin, Plain
+from copocone.progress import Progress
+from copocone.sandwich import Options, Sandwich
+from copocone.standard_form import SIGNS, StandardForm, checked_form
+
+if TYPE_CHECKING:
+    import picos
+
+Cone = str | ConeApproximation
+
+
+class Model:
+    """min <C, X> subject to <A_i, X> = b_i and X completely positive.
+
+    Its dual is max b'y subject to C - sum y_i A_i copositive. `A` is a list of matrices, dense or sparse, and
+    `senses` gives "==", "<=" or ">=" for each. The data is copied, and only its symmetric part counts.
+    """
+
+    def __init__(self, C: Any, A: Any = None, b: Any = None, senses: Any = None) -> None:
+        self._form = checked_form(C, A, b, senses)
+        self._origin: Origin = Plain()
+
+    @property
+    def n(self) -> int:
+        """The order of X."""
+        return self._form.n
+
+    @property
+    def m(self) -> int:
+        """The number of constraints."""
+        return self._form.m
+
+    @property
+    def C(self) -> np.ndarray:
+        return self._form.C.copy()
+
+    @property
+    def A(self) -> list[sparse.csr_array]:
+        return [self._form.matrix(i).tocsr() for i in range(self.m)]
+
+    @property
+    def b(self) -> np.ndarray:
+        return self._form.b.copy()
+
+    @property
+    def senses(self) -> list[str]:
+        words = {sign: word for word, sign in SIGNS.items()}
+        return [words[sign] for sign in self._form.signs]
+
+    @property
+    def problem(self) -> str:
+        """What the model stands for: 'cop', or a family such as 'stqp' or 'clique'."""
+        return self._origin.kind
+
+    def bound(
+        self,
+        inner: Cone | None = "P+N",
+        outer: Cone | None = "adaptive",
+        r: int = 0,
+        *,
+        solver: str = "auto",
+        tol: float = 1e-6,
+        time_limit: float | None = None,
+        progress: Progress = None,
+        seed: int = 0,
+        max_iterations: int | None = None,
+    ) -> Bounds:
+        """A lower and an upper bound on the optimum, from an inner and an outer cone.
+
+        A cone is a name, an instance, or None to skip that side; `r` goes to each named cone that has levels.
+        At `time_limit` seconds, after `max_iterations` of an engine, or on Ctrl-C, the bounds so far come back.
+        """
+        cones = registry.both_sides(inner, outer, r)
+        options = Options(solver, tol, time_limit, progress, seed, max_iterations)
+        return Sandwich(self._form, self._origin, options).bound(*cones)
+
+    def relax(self, cone: Cone = "P+N", r: int = 0, side: str = "primal") -> picos.Problem:
+        """The program with `cone` in place of the copositive cone, as a new PICOS problem.
+
+        The primal has the variable "X" and the dual the variable "y".
+        """
+        from copocone.relaxation import relax
+
+        if side not in ("primal", "dual"):
+            raise InputError(f"side is {side!r}, but must be 'primal' or 'dual'")
+        chosen = registry.resolve(cone, r, "cone")
+        face = (self._origin.structure()[1] or find_face(self._form)) if chosen.side == "inner" else None
+        return relax(self._form, face, self._origin.sign, chosen, side)
+
+    def __repr__(self) -> str:
+        return f"<Model ({self.problem}): order {self.n}, {self.m} constraint{'s' * (self.m != 1)}>"
+
+
+def model_of(form: StandardForm, origin: Origin) -> Model:
+    """The model that a problem family has built."""
+    model = Model.__new__(Model)
+    model._form, model._origin = form, origin
+    return model

@@ -1,0 +1,48 @@
+"""Graphs as users give them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from copocone import arguments, limits
+from copocone.errors import InputError
+
+
+def adjacency(graph: Any, *, weighted: bool) -> tuple[np.ndarray, list[Any] | None]:
+    """The symmetric matrix of a graph's edges, with a zero diagonal, and the names of a networkx graph's nodes.
+
+    Without `weighted`, any nonzero entry in either triangle is an edge.
+    """
+    names = None
+    if hasattr(graph, "nodes") and hasattr(graph, "is_directed"):
+        import networkx
+
+        names = list(graph.nodes)
+        if not names:
+            raise InputError("graph has no vertices")
+        if graph.is_directed():
+            raise InputError("graph is directed: pass graph.to_undirected()")
+        limits.ORDER.check(len(names), "the number of vertices of graph is")
+        try:
+            graph = networkx.to_numpy_array(graph, weight="weight" if weighted else None)
+        except (TypeError, ValueError):
+            raise InputError("graph has an edge whose weight is not a real number") from None
+    matrix = arguments.dense_matrix(graph, "graph")
+    if not weighted:
+        matrix = (matrix != 0).astype(float)
+    if (matrix != matrix.T).any():
+        if not weighted or not np.triu(matrix, 1).any() or not np.tril(matrix, -1).any():
+            arguments.warn("graph is not symmetric, so an entry in either triangle counts as an edge")
+            matrix = np.where(matrix != 0, matrix, matrix.T)
+        matrix = arguments.symmetric_matrix(matrix, "graph")
+    if matrix.diagonal().any():
+        arguments.warn(f"graph has a loop at vertex {np.flatnonzero(matrix.diagonal())[0]}: loops are ignored")
+        np.fill_diagonal(matrix, 0)
+    return matrix, names
+
+
+def vertex_names(x: np.ndarray, names: list[Any] | None) -> list[Any]:
+    """The vertices that a 0/1 vector marks: by name, or else counted from 1, as graph files count them."""
+    return [int(j) + 1 if names is None else names[j] for j in np.flatnonzero(x)]

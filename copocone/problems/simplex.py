@@ -1,0 +1,42 @@
+"""The standard quadratic program."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from copocone import arguments
+from copocone.model import Model, model_of
+from copocone.origin import Origin, Solution, outward
+from copocone.standard_form import EPS, over_simplex
+
+
+def stqp(Q: Any, c: Any = None, sense: str = "min") -> Model:
+    """Optimise x'Qx + c'x over the simplex: x >= 0 with sum 1."""
+    Q, c = arguments.quadratic(Q, c)
+    origin = Simplex(Q, c, arguments.maximises(sense))
+    C = origin.sign * (Q + (c[:, None] + c) / 2)
+    return model_of(over_simplex(C, noise=2 * EPS * np.abs(c).max()), origin)
+
+
+@dataclass(eq=False)
+class Simplex(Origin):
+    Q: np.ndarray
+    c: np.ndarray
+    maximise: bool
+
+    kind = "stqp"
+    decodes = True
+
+    def decode(self, point: np.ndarray) -> Solution | None:
+        x = point / point.sum()
+        used = np.flatnonzero(x)
+        Q, c, v = self.Q[np.ix_(used, used)], self.c[used], x[used]
+        # x sums to 1 only up to rounding, and the error covers that too.
+        error = 4 * (len(used) + 2) * EPS * float(v @ np.abs(Q) @ v + np.abs(c) @ v)
+        return Solution(x, outward(float(v @ Q @ v + c @ v), error, self.maximise), x)
+
+    def describe(self, x: np.ndarray) -> dict[str, Any]:
+        return {"x": {f"x{j + 1}": float(x[j]) for j in np.flatnonzero(x)}}

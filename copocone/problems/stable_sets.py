@@ -1,0 +1,86 @@
+"""Stable sets and cliques, through 1/alpha = min x'(I + A)x over the simplex (Motzkin and Straus, 1965)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from copocone.model import Model, model_of
+from copocone.origin import Effort, Origin, Solution
+from copocone.problems.graphs import adjacency, vertex_names
+from copocone.standard_form import over_simplex
+
+# The search restarts this often, for this many steps a vertex each time.
+RESTARTS = 20
+STEPS_PER_VERTEX = 50
+
+
+def stable_set(graph: Any) -> Model:
+    """The stability number: the most vertices of which no two are adjacent."""
+    edges, names = adjacency(graph, weighted=False)
+    return _model(StableSets("stable-set", edges != 0, names))
+
+
+def clique(graph: Any) -> Model:
+    """The clique number: the most vertices of which every two are adjacent."""
+    edges, names = adjacency(graph, weighted=False)
+    return _model(StableSets("clique", (edges == 0) & ~np.eye(len(edges), dtype=bool), names))
+
+
+def _model(origin: StableSets) -> Model:
+    return model_of(over_simplex(origin.conflicts + np.eye(len(origin.conflicts))), origin)
+
+
+@dataclass(eq=False)
+class StableSets(Origin):
+    """`conflicts` marks the pairs that may not both be chosen."""
+
+    kind: str
+    conflicts: np.ndarray
+    names: list[Any] | None
+
+    maximise = integer = decodes = searches = True
+
+    @property
+    def sign(self) -> int:
+        return 1
+
+    def from_user(self, value: float) -> float:
+        return 1 / value
+
+    def bound_to_user(self, lower: float) -> float:
+        return math.nextafter(1 / lower, math.inf) if lower > 0 else math.inf
+
+    def value_to_user(self, upper: float) -> float:
+        return math.nextafter(1 / upper, 0) if upper < math.inf else -math.inf
+
+    def decode(self, point: np.ndarray) -> Solution:
+        """Along an edge the form is linear, so all the weight of one end can move to the other at no cost."""
+        x, used = point.copy(), np.flatnonzero(point)
+        for i, j in used[np.argwhere(np.triu(self.conflicts[np.ix_(used, used)]))]:
+            if x[i] and x[j]:
+                keep, drop = (i, j) if self.conflicts[i] @ x + x[i] <= self.conflicts[j] @ x + x[j] else (j, i)
+                x[keep], x[drop] = x[i] + x[j], 0
+        return self.solution(x > 0)
+
+    def search(self, effort: Effort) -> Iterator[Solution]:
+        from copocone.local.stable_sets import tabu_search
+
+        n, rng = len(self.conflicts), effort.rng
+        conflicts = np.ascontiguousarray(self.conflicts, dtype=np.int8)
+        for _ in range(effort.rounds(RESTARTS)):
+            # A row of the relaxed X weighs the vertices that go well with one vertex.
+            weights = rng.random(n) if effort.relaxed is None else effort.relaxed[effort.likely_row()]
+            order = np.argsort(-weights, kind="stable")
+            yield self.solution(tabu_search(conflicts, order, min(STEPS_PER_VERTEX * n, 10**8 // n), effort.seed()))
+
+    def solution(self, chosen: np.ndarray) -> Solution:
+        assert not self.conflicts[np.ix_(chosen, chosen)].any()
+        return Solution(chosen.astype(int), float(chosen.sum()), chosen / chosen.sum())
+
+    def describe(self, x: np.ndarray) -> dict[str, Any]:
+        return {self.kind.replace("-", " "): vertex_names(x, self.names)}

@@ -1,0 +1,64 @@
+"""Telling the user how a run is going."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from copocone.bounds import Step, rounded
+from copocone.errors import InputError
+
+# A run shorter than this shows nothing.
+QUIET_SECONDS = 1.0
+REFRESH_SECONDS = 0.25
+
+Progress = Callable[[Step], object] | bool | None
+
+
+class CallbackFailed(BaseException):
+    """Carries an error in the user's `progress` past the handlers that recover from solvers."""
+
+
+class Reporter:
+    """Calls `progress` if it is a function. Otherwise shows a live line on a terminal, unless it is False."""
+
+    def __init__(self, progress: Progress) -> None:
+        if not (progress is None or isinstance(progress, bool) or callable(progress)):
+            raise InputError(f"progress is {progress!r}, but must be a function, True, False or None")
+        self._function = progress if callable(progress) else None
+        self._display = progress in (None, True) and sys.stderr is not None and sys.stderr.isatty()
+        self._live: Any = None
+        self._last = time.monotonic()
+
+    @property
+    def due(self) -> bool:
+        """Whether to report even though the bounds have not moved."""
+        return bool(self._function or self._display) and time.monotonic() - self._last > REFRESH_SECONDS
+
+    def report(self, step: Step) -> None:
+        self._last = time.monotonic()
+        if self._function is not None:
+            try:
+                self._function(step)
+            except Exception as error:
+                raise CallbackFailed from error
+        elif self._display and step.seconds > QUIET_SECONDS:
+            self._show(step)
+
+    def _show(self, step: Step) -> None:
+        from rich.console import Console
+        from rich.status import Status
+        from rich.text import Text
+
+        lower, upper = rounded(step.lower, up=False, digits=8), rounded(step.upper, up=True, digits=8)
+        text = Text(f"{step.name}  lower {lower}  upper {upper}  gap {step.gap:.1e}  {step.seconds:.0f} s")
+        if self._live is None:
+            self._live = Status(text, console=Console(stderr=True), refresh_per_second=4)
+            self._live.start()
+        self._live.update(text)
+
+    def close(self) -> None:
+        if self._live is not None:
+            self._live.stop()

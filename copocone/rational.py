@@ -1,0 +1,72 @@
+"""Exact arithmetic: floats as fractions, and exact solutions next to approximate ones."""
+
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+
+import numpy as np
+from flint import fmpq, fmpq_mat
+
+# Every decimal of up to 15 digits survives the trip through a float, so it can be recovered.
+_FAITHFUL_DIGITS = 15
+
+
+def binary(value: float) -> fmpq:
+    """The exact value of a float."""
+    return fmpq(*float(value).as_integer_ratio())
+
+
+def intended(value: float) -> fmpq:
+    """The short decimal that a float stands for, such as 1/10 for 0.1; failing that, its exact value."""
+    text = f"{value:.{_FAITHFUL_DIGITS}g}"
+    if float(value).is_integer() or float(text) != value:
+        return binary(value)
+    return fmpq(*Fraction(text).as_integer_ratio())
+
+
+def exactly(array: np.ndarray, convert: Callable[[float], fmpq] = binary) -> np.ndarray:
+    """An array of fractions. Equal entries are converted once."""
+    values, places = np.unique(array, return_inverse=True)
+    converted = np.empty(len(values), dtype=object)
+    converted[:] = [convert(value) for value in values.tolist()]
+    return converted[places].reshape(np.shape(array))
+
+
+def approximately(array: np.ndarray) -> np.ndarray:
+    """The nearest floats."""
+    return np.array([nearest(value) for value in array.flat], dtype=float).reshape(array.shape)
+
+
+def nearest(value: fmpq | int) -> float:
+    value = fmpq(value)
+    return int(value.p) / int(value.q)
+
+
+def solve_near(M: np.ndarray, b: Sequence[fmpq], guess: Sequence[fmpq]) -> np.ndarray | None:
+    """A solution of Mw = b that keeps as many of the later entries of `guess` as it can, or None."""
+    w = np.array(guess, dtype=object)
+    m, k = M.shape
+    if not m:
+        return w
+    residual = np.array(b, dtype=object) - M @ w
+    reduced, rank = fmpq_mat(m, k + 1, np.column_stack([M, residual]).ravel().tolist()).rref()
+    column = 0
+    for row in range(rank):
+        while reduced[row, column] == 0:
+            column += 1
+        if column == k:
+            return None
+        w[column] += reduced[row, k]
+    return w
+
+
+def feasible_weights(M: np.ndarray, b: np.ndarray, signs: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
+    """Exact w >= 0 with Mw (==, <=, >=) b, next to the float `guess`, or None if none is found."""
+    order = np.argsort(-guess, kind="stable")
+    M, start = M[:, order], exactly(guess[order])
+    tight = signs == 0
+    while (w := solve_near(M[tight], list(b[tight]), list(start))) is not None and all(w >= 0):
+        broken = np.array(signs * (M @ w - b) < 0, dtype=bool)
+        if not broken.any():
+            return w[np.argsort(order)]
+        tight = tight | broken
+    return None

@@ -1,0 +1,150 @@
+"""The data of min <C, X> subject to <A_i, X> (==, <=, >=) b_i, X completely positive."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from copocone import arguments
+from copocone.errors import InputError
+
+#: Each sense as the sign that its multiplier y_i must have.
+SIGNS = {"==": 0, ">=": 1, "<=": -1}
+EPS = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True, eq=False)
+class StandardForm:
+    """C is symmetric, and row i of A is the symmetric A_i, flattened.
+
+    `noise` bounds how far an entry of C may be from its true value through cancellation while it was built.
+    """
+
+    C: np.ndarray
+    A: sparse.csr_array
+    b: np.ndarray
+    signs: np.ndarray
+    noise: float = 0.0
+
+    @property
+    def n(self) -> int:
+        return len(self.C)
+
+    @property
+    def m(self) -> int:
+        return len(self.b)
+
+    @cached_property
+    def magnitudes(self) -> sparse.csr_array:
+        return abs(self.A)
+
+    def slack(self, y: np.ndarray) -> np.ndarray:
+        """S = C - sum y_i A_i."""
+        return self.C - (self.A.T @ y).reshape(self.C.shape)
+
+    def matrix(self, i: int) -> sparse.coo_array:
+        """A_i."""
+        span = slice(self.A.indptr[i], self.A.indptr[i + 1])
+        return sparse.coo_array((self.A.data[span], np.divmod(self.A.indices[span], self.n)), self.C.shape)
+
+    def keeping(self, rows: np.ndarray) -> StandardForm:
+        return replace(self, A=self.A[rows], b=self.b[rows], signs=self.signs[rows])
+
+    def with_objective(self, C: np.ndarray) -> StandardForm:
+        return replace(self, C=C, noise=0.0)
+
+    @cached_property
+    def feasibility(self) -> StandardForm:
+        """The same constraints with no objective: a positive lower bound on it proves them infeasible."""
+        return self.with_objective(np.zeros_like(self.C))
+
+
+def over_simplex(C: np.ndarray, noise: float = 0.0) -> StandardForm:
+    """The form whose only constraint is <E, X> = 1."""
+    return StandardForm(C, sparse.csr_array(np.ones((1, C.size))), np.ones(1), np.zeros(1, dtype=int), noise)
+
+
+def checked_form(C: Any, A: Any, b: Any, senses: Any) -> StandardForm:
+    """The standard form of the caller's arguments."""
+    C = arguments.symmetric_matrix(C, "C")
+    rows = _constraint_rows(_matrices(A), len(C))
+    m = rows.shape[0]
+    reason = f"A has {m} {'matrix' if m == 1 else 'matrices'}"
+    return StandardForm(C, rows, arguments.vector([] if b is None else b, "b", m, reason), _signs(senses, m, reason))
+
+
+def _matrices(A: Any) -> list[Any]:
+    if A is None:
+        return []
+    if sparse.issparse(A) or (isinstance(A, np.ndarray) and A.ndim == 2 and A.size):
+        return [A] if A.ndim == 2 else list(A)
+    try:
+        if isinstance(A, str | bytes | dict):
+            raise TypeError
+        return list(A)
+    except TypeError:
+        raise InputError(f"A is of type {type(A).__name__}, but must be a list of matrices") from None
+
+
+def _constraint_rows(matrices: list[Any], n: int) -> sparse.csr_array:
+    if not matrices:
+        return sparse.csr_array((0, n * n))
+    places, values = [], []
+    for k, given in enumerate(matrices):
+        matrix = arguments.square_matrix(given, f"A[{k}]", ("C", n))
+        dense = isinstance(matrix, np.ndarray)
+        places.append(np.flatnonzero(matrix) if dense else matrix.row.astype(np.int64) * n + matrix.col)
+        values.append(matrix.ravel()[places[-1]] if dense else matrix.data)
+    owner = np.repeat(np.arange(len(matrices)), [len(place) for place in places])
+    i, j = np.divmod(np.concatenate(places), n)
+    data, shape = np.concatenate(values), (len(matrices), n * n)
+    rows = sparse.csr_array((data, (owner, i * n + j)), shape)
+    transposes = sparse.csr_array((data, (owner, j * n + i)), shape)
+    uneven = largest_in_rows(rows - transposes) > arguments.ROUNDING_ASYMMETRY * largest_in_rows(rows)
+    for k in np.flatnonzero(uneven)[:3]:
+        arguments.warn_of_asymmetry(f"A[{k}]")
+    rows = (rows + transposes) / 2
+    rows.eliminate_zeros()
+    return rows
+
+
+def _signs(senses: Any, m: int, reason: str) -> np.ndarray:
+    if senses is None:
+        return np.zeros(m, dtype=int)
+    words = [senses] * m if isinstance(senses, str) else list(np.ravel(np.array(senses, dtype=object)))
+    if len(words) != m:
+        raise InputError(f"senses has length {len(words)}, but {reason}")
+    for k, word in enumerate(words):
+        if not isinstance(word, str) or (word not in SIGNS and word != "="):
+            raise InputError(f"senses[{k}] is {word!r}, but must be '==', '<=' or '>='")
+    return np.array([SIGNS.get(word, 0) for word in words], dtype=int)
+
+
+def reduce_rows(operation: np.ufunc, values: np.ndarray, matrix: sparse.csr_array) -> np.ndarray:
+    """Reduce, row by row, `values` that go with the stored entries of a matrix. An empty row gives 0."""
+    result = np.zeros(matrix.shape[0])
+    filled = np.diff(matrix.indptr) > 0
+    result[filled] = operation.reduceat(values, matrix.indptr[:-1][filled])
+    return result
+
+
+def largest_in_rows(matrix: sparse.csr_array) -> np.ndarray:
+    return reduce_rows(np.maximum, np.abs(matrix.data), matrix)
+
+
+def scale_rows(factors: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def violation(values: np.ndarray, b: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """By how much each of the constraints `values` (==, <=, >=) b fails."""
+    return np.where(signs == 0, np.abs(b - values), np.maximum(signs * (b - values), 0))
+
+
+def clip_signs(y: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    return np.where(signs * y < 0, 0.0, y)
