@@ -131,7 +131,14 @@ def quadratic(Q: Any, c: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def maximises(sense: Any) -> bool:
-    words = {"min": False, "minimize": False, "minimise": False, "max": True, "maximize": True, "maximise": True}
+    words = {
+        "min": False,
+        "minimize": False,
+        "minimise": False,
+        "max": True,
+        "maximize": True,
+        "maximise": True,
+    }
     if not isinstance(sense, str) or sense.lower() not in words:
         raise InputError(f"sense is {sense!r}, but must be 'min' or 'max'")
     return words[sense.lower()]

@@ -33,7 +33,7 @@ def constant(values: Any) -> Any:
     if not sparse.issparse(values):
         return picos.Constant("b", cvxopt.matrix(np.array(values, dtype=float).reshape(-1, 1)))
     entries = sparse.coo_array(values)
-    indices = (cvxopt.matrix(index.astype(np.int64)) if entries.nnz else [] for index in entries.coords)
+    indices: list[Any] = [cvxopt.matrix(index.astype(np.int64)) if entries.nnz else [] for index in entries.coords]
     data = cvxopt.matrix(entries.data) if entries.nnz else []
     return picos.Constant("M", cvxopt.spmatrix(data, *indices, tuple(map(int, entries.shape)), "d"))
 

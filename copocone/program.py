@@ -71,6 +71,13 @@ class _Side:
     rounds: int = 0
     engine: str = "none"
 
+    def report(self, cone: ConeApproximation | None) -> SideReport | None:
+        if cone is None:
+            return None
+        return SideReport(
+            cone.name, cone.r if cone.has_levels else None, self.engine, self.status, self.seconds, self.rounds
+        )
+
 
 class Program:
     """A PICOS problem with copositive and completely positive constraints added. The problem is not changed."""
@@ -116,13 +123,11 @@ class Program:
         # With copositive constraints alone, the inner cone makes the restriction.
         inner_restricts = any(copositive for _, copositive in self._members)
         sides = (run.restriction, run.relaxation) if inner_restricts else (run.relaxation, run.restriction)
-        reports = [
-            cone and SideReport(cone.name, cone.r if cone.has_levels else None, s.engine, s.status, s.seconds, s.rounds)
-            for cone, s in zip(cones, sides, strict=True)
-        ]
-        return run.result(stopped, *reports)
+        return run.result(stopped, sides[0].report(cones[0]), sides[1].report(cones[1]))
 
-    def _choose(self, primal: ConeApproximation | None, dual: ConeApproximation | None, solver: str) -> list[_Member] | None:
+    def _choose(
+        self, primal: ConeApproximation | None, dual: ConeApproximation | None, solver: str
+    ) -> list[_Member] | None:
         members = []
         for expression, copositive in self._members:
             cone, n = primal if copositive else dual, expression.shape[0]
@@ -150,7 +155,11 @@ class _Run:
 
     def solve_both(self, restriction: list[_Member] | None, relaxation: list[_Member] | None) -> str:
         """Solve the side with no adaptive cone first: the other can then stop when the gap is closed."""
-        jobs = [(side, members) for side, members in ((self.restriction, restriction), (self.relaxation, relaxation)) if members is not None]
+        jobs = [
+            (side, members)
+            for side, members in ((self.restriction, restriction), (self.relaxation, relaxation))
+            if members is not None
+        ]
         if not jobs:
             raise InputError("a program with both kinds of constraint needs both an inner and an outer cone")
         jobs.sort(key=lambda job: any(member.cone.adaptive for member in job[1]))
@@ -176,7 +185,7 @@ class _Run:
 
     def _solve(self, side: _Side, members: list[_Member], clock: Clock) -> None:
         restricts = side is self.restriction
-        for side.rounds in range(1, ADAPTIVE_ROUNDS + 1):  # noqa: B020
+        for side.rounds in range(1, ADAPTIVE_ROUNDS + 1):
             problem = self.problem.clone()
             for constraint in (constraint for member in members for constraint in member.constraints()):
                 problem.add_constraint(constraint)
@@ -194,7 +203,13 @@ class _Run:
                     side.value = math.inf
                 elif status == "unbounded" and restricts and self._feasible(problem, clock):
                     side.value = -math.inf
-                self.history.append(Step("restriction" if restricts else "relaxation", time.monotonic() - self.start, *self._bounds()))
+                self.history.append(
+                    Step(
+                        "restriction" if restricts else "relaxation",
+                        time.monotonic() - self.start,
+                        *self._bounds(),
+                    )
+                )
                 self.reporter.report(self.history[-1])
                 if self.history[-1].gap <= self.options.tol or self.restriction.value == self.relaxation.value:
                     return
@@ -240,13 +255,25 @@ class _Run:
         elif self.restriction.status == "infeasible":
             notes.append("the restriction holds no feasible point: try a higher level or a larger cone")
         history, values = tuple(self.history), self.restriction.values or {}
-        return Bounds(lower, upper, status, False, inner=inner, outer=outer, history=history, notes=tuple(notes), solution=values)
+        return Bounds(
+            lower,
+            upper,
+            status,
+            False,
+            inner=inner,
+            outer=outer,
+            history=history,
+            notes=tuple(notes),
+            solution=values,
+        )
 
 
 @contextmanager
 def _applied(problem: picos.Problem, solution: picos.Solution) -> Iterator[None]:
     """Give the variables, which are the user's own objects, the solution's values for a while."""
-    before = [(variable, variable.internal_value if variable.valued else None) for variable in problem.variables.values()]
+    before = [
+        (variable, variable.internal_value if variable.valued else None) for variable in problem.variables.values()
+    ]
     try:
         for variable, _ in before:
             variable.internal_value = solution.primals.get(variable)

@@ -11,7 +11,7 @@ from copocone import problems
 from copocone.errors import InputError
 from copocone.formats.dimacs import is_dimacs, read_dimacs
 from copocone.formats.matrix import read_matrix
-from copocone.formats.model_file import read_model_file
+from copocone.formats.model_file import holds_model, read_model_file
 from copocone.formats.source import Source
 from copocone.model import Model
 from copocone.problem_names import PROBLEMS
@@ -62,6 +62,6 @@ def model_in(source: Source, problem: str | None) -> Model:
 def _format_of(source: Source, problem: str | None) -> Format:
     if source.suffix in (".clq", ".col", ".gph", ".b") or is_dimacs(source):
         return DIMACS
-    if problem == "cop" or (problem is None and source.suffix in (".json", ".npz", ".mat")):
+    if problem == "cop" or source.suffix == ".json" or holds_model(source):
         return MODEL
     return MATRIX

@@ -110,7 +110,7 @@ class Sandwich:
     def solve(self, cone: ConeApproximation, clock: Clock, rounds: int | None = None, tol: float | None = None) -> None:
         """Run one side."""
         ledger, options = self.ledger, self.options
-        if ledger.verdict is not None or not clock.remaining and cone.side in self.reports:
+        if ledger.verdict is not None or (not clock.remaining and cone.side in self.reports):
             return
         limit = min(filter(None, (rounds, options.max_iterations)), default=None)
         same = cone.side in self.reports and self.reports[cone.side].label == str(cone)
@@ -181,7 +181,10 @@ class Sandwich:
         finally:
             earlier = self.reports.get(side)
             earlier = earlier if earlier and earlier.label == report.label else report
-            seconds, iterations = earlier.seconds + time.monotonic() - began, earlier.iterations + outcome.iterations
+            seconds, iterations = (
+                earlier.seconds + time.monotonic() - began,
+                earlier.iterations + outcome.iterations,
+            )
             self.reports[side] = SideReport(name, level, engines[-1], outcome.status, seconds, iterations)
             if outcome.X is not None or outcome.rows is not None:
                 self.outcomes[side] = outcome
@@ -205,7 +208,12 @@ class Sandwich:
         statuses = {side: report.status for side, report in self.reports.items()}
         if self._failures and math.isinf(self.ledger.lower_value) and math.isinf(self.ledger.upper_value):
             raise SolverError("; ".join(dict.fromkeys(self._failures)))
-        self._fall_back(*(wanted and statuses.get(side, "interrupted") in UNFINISHED for side, wanted in (("inner", inner), ("outer", outer))))
+        self._fall_back(
+            *(
+                wanted and statuses.get(side, "interrupted") in UNFINISHED
+                for side, wanted in (("inner", inner), ("outer", outer))
+            )
+        )
         timed_out = "time_limit" in statuses.values() or not self.clock.remaining
         return self._result("interrupted" if interrupted else "time_limit" if timed_out else "bounded")
 
@@ -215,16 +223,20 @@ class Sandwich:
         if inner and ledger.prepared.envelope.bounded:
             ledger.offer_lower(entrywise_lower(form, ledger.prepared.envelope))
         if outer and ledger.upper_value == math.inf:
-            ledger.offer(self.origin.decode(np.eye(1, form.n, form.C.diagonal().argmin())[0]))
+            ledger.offer(self.origin.decode(np.eye(1, form.n, int(form.C.diagonal().argmin()))[0]))
 
     def _result(self, unsettled: str) -> Bounds:
         ledger, solution = self.ledger, self.ledger.solution if self.ledger.verdict is None else None
-        status = ledger.verdict.status if ledger.verdict else "optimal" if ledger.settled(self.options.tol) else unsettled
+        status = (
+            ledger.verdict.status if ledger.verdict else "optimal" if ledger.settled(self.options.tol) else unsettled
+        )
         (X, factor), (y, S) = ledger.outer_point(), ledger.inner_point()
         unbounded_mass = "inner" in self.reports and not ledger.prepared.envelope.bounded and not ledger.verdict
         ledger.on_change = None
+        lower, upper = ledger.bounds()
         return Bounds(
-            *(float(bound) + 0.0 for bound in ledger.bounds()),
+            lower=float(lower) + 0.0,
+            upper=float(upper) + 0.0,
             status=status,
             safe=ledger.safe and not unbounded_mass,
             X=X,

@@ -147,7 +147,11 @@ def _check_separation(cone: ConeApproximation, n: int, rng: np.random.Generator)
         boundary = ((known @ matrix.ravel())[masses > 0] / masses[masses > 0]).min(initial=1.0)
         for S in (matrix, matrix - boundary - 1e-9, matrix - boundary + 1e-9):
             rows = check_rows(cone.separate(S.copy(), Search(limit=5, threads=2, rng=rng)), "separate", S)
-            _require((rows @ S.ravel() < 1e-12 * abs(rows).sum(axis=1)).all(), f"{cone}.separate returns a row that S meets", S)
+            _require(
+                (rows @ S.ravel() < 1e-12 * abs(rows).sum(axis=1)).all(),
+                f"{cone}.separate returns a row that S meets",
+                S,
+            )
             violated = (known @ S.ravel()).min() < -1e-12
             _require(rows.shape[0] or not violated, f"{cone}.separate misses a row that S violates", S)
 

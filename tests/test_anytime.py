@@ -21,7 +21,14 @@ def test_no_time_at_all_still_gives_valid_bounds(route):
     assert -math.inf < bounds.lower <= simplex_minimum(Q) <= bounds.upper < math.inf
 
 
-@pytest.mark.parametrize("route", [{"inner": "I", "outer": "O", "r": 40}, {"inner": "K", "r": 1, "tol": 1e-14}, {"solver": "cvxopt", "outer": None}])
+@pytest.mark.parametrize(
+    "route",
+    [
+        {"inner": "I", "outer": "O", "r": 40},
+        {"inner": "K", "r": 1, "tol": 1e-14},
+        {"solver": "cvxopt", "outer": None},
+    ],
+)
 def test_a_time_limit_ends_a_run_that_would_not_end(route):
     bounds = cc.problems.stqp(np.eye(40) + GRAPH).bound(**route, time_limit=0.3)
     assert bounds.status == "time_limit"

@@ -17,7 +17,12 @@ ROUTES = [{}, {"inner": "I", "outer": "O", "r": 1}, {"outer": "O", "solver": "cv
 each_route = pytest.mark.parametrize("route", ROUTES, ids=["default", "rows", "cvxopt", "scs"])
 
 
-@given(seeds, st.integers(2, 6), st.lists(st.sampled_from(["==", "<=", ">="]), max_size=4), st.sampled_from(ROUTES))
+@given(
+    seeds,
+    st.integers(2, 6),
+    st.lists(st.sampled_from(["==", "<=", ">="]), max_size=4),
+    st.sampled_from(ROUTES),
+)
 def test_the_sandwich_holds_a_planted_optimum(seed, n, senses, route):
     senses = ["==", *senses]
     C, A, b, optimum = planted_program(np.random.default_rng(seed), n, len(senses), senses)
@@ -42,7 +47,11 @@ def test_the_points_behind_the_bounds_are_returned(route):
 
 
 def test_sparse_data_gives_the_same_bounds_and_is_left_alone():
-    C, A, b = PORTFOLIO.copy(), [sparse.csr_matrix(np.ones((5, 5))), sparse.coo_array(np.eye(5))], np.array([1, 0.5])
+    C, A, b = (
+        PORTFOLIO.copy(),
+        [sparse.csr_matrix(np.ones((5, 5))), sparse.coo_array(np.eye(5))],
+        np.array([1, 0.5]),
+    )
     bounds = cc.Model(sparse.csc_array(C), A, b, ["==", ">="]).bound()
     dense = cc.Model(C, [M.toarray() for M in A], b, ["==", ">="]).bound()
     assert (bounds.lower, bounds.upper) == (dense.lower, dense.upper)
@@ -62,7 +71,15 @@ def test_repeated_and_dependent_constraints_just_work(route):
 @each_route
 @pytest.mark.parametrize(
     "constraints",
-    [([0 * E], [1]), ([E, 2 * E], [1, 3]), ([E], [-1]), ([E, E], [1, 2], ["<=", ">="]), ([E, I], [1, 2]), ([0 * E], [-1], ["<="]), ([E - I], [-1])],
+    [
+        ([0 * E], [1]),
+        ([E, 2 * E], [1, 3]),
+        ([E], [-1]),
+        ([E, E], [1, 2], ["<=", ">="]),
+        ([E, I], [1, 2]),
+        ([0 * E], [-1], ["<="]),
+        ([E - I], [-1]),
+    ],
 )
 def test_contradictory_constraints_are_infeasible(constraints, route):
     bounds = cc.Model(I, *constraints).bound(**route)
@@ -153,7 +170,11 @@ def test_a_triangle_warns_and_means_its_symmetric_part():
 
 def test_a_hopeless_request_is_refused_with_what_would_fit():
     model = cc.problems.stqp(np.eye(100))
-    for request in (lambda: model.bound("K", r=4), lambda: model.relax("K", 4), lambda: model.bound("I", r=4, solver="cvxopt")):
+    for request in (
+        lambda: model.bound("K", r=4),
+        lambda: model.relax("K", 4),
+        lambda: model.bound("I", r=4, solver="cvxopt"),
+    ):
         with pytest.raises(cc.TooLargeError, match=r"1,609,344,100 rows.*would fit: [KI]_\d at this n"):
             request()
 

@@ -77,7 +77,9 @@ def test_an_entry_point_is_all_that_a_plugin_needs(install):
     assert cone_value(cc.problems.stqp(PORTFOLIO + 1), "MINE") == pytest.approx(1)
 
 
-@pytest.mark.parametrize("source", ["import no_such_module", PLUGIN.format("x").replace("[Mine]", "1 / 0"), "", PLUGIN.format(3)])
+@pytest.mark.parametrize(
+    "source", ["import no_such_module", PLUGIN.format("x").replace("[Mine]", "1 / 0"), "", PLUGIN.format(3)]
+)
 def test_a_broken_plugin_warns_and_spares_the_others(install, source):
     install(f"broken_{len(source)}", source)
     with pytest.warns(UserWarning, match="broken_.* failed to load"):
@@ -97,12 +99,24 @@ def test_the_sdd_distribution_installs_and_works(tmp_path):
     source.mkdir()
     for name in ("pyproject.toml", "copocone_sdd.py"):
         (source / name).write_bytes((ROOT / "plugins/copocone-sdd" / name).read_bytes())
-    pip = ["-m", "pip", "install", "-q", "--no-deps", "--no-build-isolation", "--target", tmp_path / "site", source]
+    pip = [
+        "-m",
+        "pip",
+        "install",
+        "-q",
+        "--no-deps",
+        "--no-build-isolation",
+        "--target",
+        tmp_path / "site",
+        source,
+    ]
     subprocess.run([sys.executable, *pip], check=True, capture_output=True)
 
     def run(*arguments):
         environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
-        return subprocess.run([sys.executable, *arguments], env=environment, check=True, capture_output=True, text=True).stdout
+        return subprocess.run(
+            [sys.executable, *arguments], env=environment, check=True, capture_output=True, text=True
+        ).stdout
 
     assert "SDD" in run("-m", "copocone", "cones")
     script = """
@@ -153,7 +167,13 @@ class Blind(Nonnegative):
 
 @pytest.mark.parametrize(
     ("cone", "complaint"),
-    [(DiagonalOnly, "not copositive"), (NonnegativeAsOuter, "which is copositive"), (WrongSize, "size"), (Shrinking, "not nested"), (Blind, "misses")],
+    [
+        (DiagonalOnly, "not copositive"),
+        (NonnegativeAsOuter, "which is copositive"),
+        (WrongSize, "size"),
+        (Shrinking, "not nested"),
+        (Blind, "misses"),
+    ],
 )
 def test_a_wrong_cone_fails_the_kit(cone, complaint):
     with pytest.raises(AssertionError, match=complaint):

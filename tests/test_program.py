@@ -69,7 +69,12 @@ def test_infeasible_and_unbounded_programs_are_told_apart():
 
 @pytest.mark.parametrize(("name", "r", "value"), [("P+N", 0, 5**-0.5), ("K", 1, 0.5), ("I", 1, 1 / 3), ("O", 0, 0.5)])
 def test_a_cone_and_its_dual_give_constraints_for_one_off_use(name, r, value):
-    y, X, Q, cone = picos.RealVariable("y"), picos.SymmetricVariable("X", 5), picos.Constant(PENTAGON), cc.cone(name, r)
+    y, X, Q, cone = (
+        picos.RealVariable("y"),
+        picos.SymmetricVariable("X", 5),
+        picos.Constant(PENTAGON),
+        cc.cone(name, r),
+    )
     above, below = picos.Problem(), picos.Problem()
     above.set_objective("min", Q | X)
     above.add_list_of_constraints([picos.sum(X) == 1, *cone.dual_constraints(X)])
@@ -82,7 +87,11 @@ def test_a_cone_and_its_dual_give_constraints_for_one_off_use(name, r, value):
 
 @pytest.mark.parametrize(
     ("expression", "message"),
-    [(picos.RealVariable("X", (2, 3)), "square"), (picos.RealVariable("X", (2, 2)), "not symmetric"), (picos.HermitianVariable("X", 2), "real and affine")],
+    [
+        (picos.RealVariable("X", (2, 3)), "square"),
+        (picos.RealVariable("X", (2, 2)), "not symmetric"),
+        (picos.HermitianVariable("X", 2), "real and affine"),
+    ],
 )
 def test_a_bad_expression_is_refused(expression, message):
     with pytest.raises(cc.InputError, match=message):

@@ -3,8 +3,17 @@ import math
 import numpy as np
 import pytest
 from known import (
-    GENETICS, HORN, ICOSAHEDRON, PADDED_HORN, PENTAGON, PORTFOLIO, PROGRAMS, cone_and_level, cone_value,
-    random_graph, stability_number,
+    GENETICS,
+    HORN,
+    ICOSAHEDRON,
+    PADDED_HORN,
+    PENTAGON,
+    PORTFOLIO,
+    PROGRAMS,
+    cone_and_level,
+    cone_value,
+    random_graph,
+    stability_number,
 )
 
 import copocone as cc
@@ -37,10 +46,42 @@ def levels(name, *values):
 
 
 TABLE = {
-    "pentagon": (PENTAGON, {**levels("I", 0, 1 / 3, 1 / 3, 2 / 5), "O0": 0.5, "P+N": 0.447214, "Q1": 0.5, "K1": 0.5, "Q2": 0.5, "K2": 0.5}),
-    "icosahedron": (ICOSAHEDRON, {**levels("I", 0, 0, 1 / 6, 1 / 5), **levels("O", 1 / 2, 1 / 3), "P+N": 0.309017, "Q1": 0.309017, "K1": 0.309017, "Q2": 1 / 3, "K2": 1 / 3}),
-    "genetics": (GENETICS, {**levels("I", -26.5, -21, -58 / 3, -18.9), **levels("O", -15.75, -49 / 3), "P+N": -49 / 3}),
-    "portfolio": (PORTFOLIO, {**levels("I", 0, 0.301467, 0.348383, 0.40045), **levels("O", 0.496675, 0.487511, 0.487511, 0.486716), "P+N": 0.483933}),
+    "pentagon": (
+        PENTAGON,
+        {
+            **levels("I", 0, 1 / 3, 1 / 3, 2 / 5),
+            "O0": 0.5,
+            "P+N": 0.447214,
+            "Q1": 0.5,
+            "K1": 0.5,
+            "Q2": 0.5,
+            "K2": 0.5,
+        },
+    ),
+    "icosahedron": (
+        ICOSAHEDRON,
+        {
+            **levels("I", 0, 0, 1 / 6, 1 / 5),
+            **levels("O", 1 / 2, 1 / 3),
+            "P+N": 0.309017,
+            "Q1": 0.309017,
+            "K1": 0.309017,
+            "Q2": 1 / 3,
+            "K2": 1 / 3,
+        },
+    ),
+    "genetics": (
+        GENETICS,
+        {**levels("I", -26.5, -21, -58 / 3, -18.9), **levels("O", -15.75, -49 / 3), "P+N": -49 / 3},
+    ),
+    "portfolio": (
+        PORTFOLIO,
+        {
+            **levels("I", 0, 0.301467, 0.348383, 0.40045),
+            **levels("O", 0.496675, 0.487511, 0.487511, 0.486716),
+            "P+N": 0.483933,
+        },
+    ),
     "two": ([[3, -1], [-1, 1]], levels("O", 1 / 2, 1 / 3, 1 / 3)),
     "horn": (HORN, {"P+N": -0.105573, "Q1": 0, "K1": 0}),
 }
@@ -56,7 +97,14 @@ def test_standard_qp_table(name):
 
 @pytest.mark.parametrize(
     ("key", "value"),
-    [("Q1", -0.0087977), ("K1", -0.0087977), ("Q2", -0.0032765), ("K2", -0.0020014), ("Q3", -0.0017046), ("K3", -0.00068294)],
+    [
+        ("Q1", -0.0087977),
+        ("K1", -0.0087977),
+        ("Q2", -0.0032765),
+        ("K2", -0.0020014),
+        ("Q3", -0.0017046),
+        ("K3", -0.00068294),
+    ],
 )
 def test_padded_horn_matrix_tells_q_from_k(key, value):
     assert cone_value(cc.problems.stqp(PADDED_HORN), *cone_and_level(key)) == pytest.approx(value, abs=1e-7)

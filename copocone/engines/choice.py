@@ -62,7 +62,10 @@ def plan(form: StandardForm, cone: ConeApproximation, solver: str, timed: bool) 
 
     if solver not in ("auto", *MODULES):
         dense = solver == "cvxopt"
-        require(lambda size: sizes.interior_point_bytes(size, m) if dense else sizes.modelling_bytes(size), f"in {solver}")
+        require(
+            lambda size: sizes.interior_point_bytes(size, m) if dense else sizes.modelling_bytes(size),
+            f"in {solver}",
+        )
         return [solver]
     small = (
         sizes.interior_point_variables(size, m) <= SMALL_VARIABLES

@@ -65,7 +65,9 @@ class Master:
         m, none = form.m, np.zeros(0, dtype=np.int32)
         lower, upper = np.where(form.signs >= 0, form.b, -np.inf), np.where(form.signs <= 0, form.b, np.inf)
         self._highs.addRows(m, lower, upper, 0, np.zeros(m, dtype=np.int32), none, np.zeros(0))
-        slacks = sparse.vstack([sparse.eye_array(m), -sparse.eye_array(m)], format="csr")
+        slacks = sparse.csr_array(
+            (np.repeat([1.0, -1.0], m), np.tile(np.arange(m), 2), np.arange(2 * m + 1)), (2 * m, m)
+        )
         self._add_columns(np.ones(2 * m), slacks)
 
     def add(self, rows: sparse.csr_array) -> int:
@@ -77,7 +79,7 @@ class Master:
                 self._seen.add(key)
                 fresh.append(k)
         if fresh:
-            rows = rows[fresh]
+            rows = rows if len(fresh) == rows.shape[0] else rows[fresh]
             masses = abs(rows).sum(axis=1)
             unit_rows = scale_rows(1 / masses, rows)
             costs = unit_rows @ self.form.C.ravel()
@@ -92,7 +94,7 @@ class Master:
         self._highs.addCols(k, costs, np.zeros(k), np.full(k, np.inf), columns.nnz, starts, indices, columns.data)
 
     def solve(self, clock: Clock) -> str:
-        """'optimal', 'unbounded', 'not_converged', or 'infeasible' while the rows so far cannot meet the constraints."""
+        """The status, which is 'infeasible' while the rows so far cannot meet the constraints."""
         status = self._run(clock)
         if not self.feasible and status != "not_converged":
             if self.value > TOLERANCE:
@@ -135,10 +137,9 @@ class Master:
 
     @property
     def rows(self) -> sparse.csr_array:
-        if len(self._batches) != 1:
-            empty = sparse.csr_array((0, self.form.n**2))
-            self._batches = [sparse.vstack([empty, *self._batches], format="csr")]
-        return self._batches[0]
+        if len(self._batches) > 1:
+            self._batches = [sparse.vstack(self._batches, format="csr")]
+        return self._batches[0] if self._batches else sparse.csr_array((0, self.form.n**2))
 
     @property
     def weights(self) -> np.ndarray:

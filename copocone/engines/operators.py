@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -31,6 +32,7 @@ class Operators:
         form, layout, face = task.form, task.layout, task.face
         self.A = (form.A @ layout.rows.T).tocsr()
         self.A.eliminate_zeros()
+        self.transposed = self.A.T
         self.c, self.m = layout.rows @ form.C.ravel(), form.m
         active = np.diff(self.A.indptr) > 0
         if face is not None:
@@ -53,7 +55,9 @@ class Operators:
         weight = np.bincount(owner, gain**2, minlength=len(self.c))
         copied = np.union1d(self.A[self.coupled].indices, np.flatnonzero(weight == 0)).astype(np.intp)
         copy_gain = np.sqrt(np.where(weight > 0, weight, weight.mean())[copied])
-        self.affine = _Affine(self.A[self.coupled][:, copied] * (1 / copy_gain), form.b[self.coupled], form.signs[self.coupled])
+        self.affine = _Affine(
+            self.A[self.coupled][:, copied] * (1 / copy_gain), form.b[self.coupled], form.signs[self.coupled]
+        )
         slacks = len(self.c) + np.arange(self.affine.slacks)
         self.owner = np.concatenate([owner, copied, slacks]).astype(np.uint32)
         self.gain = np.concatenate([gain, copy_gain, np.ones(len(slacks))])
@@ -63,7 +67,13 @@ class Operators:
 
         part = self.A[self.simple]
         signs = form.signs[self.simple].astype(float)
-        self._constraints = (part.indptr.astype(np.int64), part.indices.astype(np.uint32), part.data, form.b[self.simple], signs)
+        self._constraints = (
+            part.indptr.astype(np.int64),
+            part.indices.astype(np.uint32),
+            part.data,
+            form.b[self.simple],
+            signs,
+        )
         self._eta, self._copy_eta = np.zeros(len(self.simple)), np.zeros(len(self.coupled))
         self.w = np.zeros(len(self.cost))
         self._penalty = 1.0
@@ -89,7 +99,18 @@ class Operators:
     def residual(self, v: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Take the step in w, and return Kw - z."""
         result = np.empty_like(v)
-        weight_step(v, z, self.owner, self.gain, self.inverse, self._scaled_cost, *self._constraints, self._eta, self.w, result)
+        weight_step(
+            v,
+            z,
+            self.owner,
+            self.gain,
+            self.inverse,
+            self._scaled_cost,
+            *self._constraints,
+            self._eta,
+            self.w,
+            result,
+        )
         return result
 
     def multipliers(self, v: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +140,7 @@ class _Affine:
         return v + self._transposed @ eta, eta * self._factors
 
 
-def _factorised(gram: np.ndarray | sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
+def _factorised(gram: Any) -> Callable[[np.ndarray], np.ndarray]:
     m = gram.shape[0]
     if sparse.issparse(gram):
         if m > DENSE_ROWS and gram.nnz < 0.1 * m * m:

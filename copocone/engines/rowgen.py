@@ -152,7 +152,12 @@ def _barriers(form: StandardForm) -> np.ndarray:
 
 
 def _bound(
-    task: Task, oracle: Oracle, stage: StandardForm, y: np.ndarray, violated: sparse.csr_array, converged: bool
+    task: Task,
+    oracle: Oracle,
+    stage: StandardForm,
+    y: np.ndarray,
+    violated: sparse.csr_array,
+    converged: bool,
 ) -> Lower:
     """The bound from y. While the constraints cannot be met, a positive one proves that they never can."""
     S, safe = stage.slack(y), task.envelope.bounded

@@ -55,7 +55,11 @@ def check_fits(cone: ConeApproximation, n: int, estimate: Estimate, use: str) ->
     size = cone.size(n)
     if size is None or estimate(size) <= limits.MEMORY.value:
         return
-    blocks = f" and {limits.count(sum(size.blocks.values()))} blocks of order up to {limits.count(max(size.blocks))}" if size.blocks else ""
+    blocks = (
+        f" and {limits.count(sum(size.blocks.values()))} blocks of order up to {limits.count(max(size.blocks))}"
+        if size.blocks
+        else ""
+    )
     what = f"{cone} at n = {n} has {limits.count(size.rows)} rows{blocks}: {use} it needs about"
     limits.MEMORY.check(estimate(size), what, what_fits(cone, n, lambda size: estimate(size) <= limits.MEMORY.value))
 

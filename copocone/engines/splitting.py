@@ -6,9 +6,7 @@ blocks are PSD at every iteration. So every iterate gives a safe bound, and the 
 
 from __future__ import annotations
 
-import itertools
 import math
-import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -17,30 +15,37 @@ import numpy as np
 from copocone import threads
 from copocone.engines.anderson import Anderson
 from copocone.engines.operators import Operators
+from copocone.engines.penalty import Penalty
 from copocone.engines.safe import Repair
-from copocone.engines.task import Task, Unsuited
+from copocone.engines.task import IMPLAUSIBLE_MASS, Task, Unsuited
 from copocone.errors import SolverError
 from copocone.standard_form import clip_signs
 
-T = lambda k, d: float(os.environ.get(k, d))
-RELAXATION = T("RELAX", 1.6)
+RELAXATION = 1.6
 CHECK_EVERY = 5
-ROUGH = T("ROUGH", 2e-5)
+RAY_EVERY = 25
+# Single precision serves until the residual is this small beside the iterate, well above its own error.
+ROUGH_RESIDUAL = 1e-5
 MOST_ITERATIONS = 20_000
+# A first-order method has a long tail. Once a run is past both of these, the error that it settles for grows
+# with the cube of its length. Work counts the entries of the blocks; this much takes about ten seconds.
+PATIENT_ITERATIONS = 500
+PATIENT_WORK = 8e7
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A checked iterate. `estimate` is its bound without the margins for rounding, which cost more."""
+    """A checked iterate. `estimate` is its bound without the margins for rounding, which cost more.
+
+    `error` estimates the distance from there to the relaxation's value.
+    """
 
     y: np.ndarray
     blocks: np.ndarray
     w: np.ndarray
     estimate: float
     error: float
-    primal_residual: float
-    dual_residual: float
-    balance: float
+    infeasibility: float
 
 
 def solve(task: Task) -> None:
@@ -60,6 +65,7 @@ class Splitting:
     def __init__(self, task: Task, operators: Operators) -> None:
         self.task, self.operators = task, operators
         self.repair = Repair(task.layout, task.envelope)
+        self.work = 1000 + 2 * len(operators.gain)
         self.best: Iterate | None = None
         self.last: Iterate | None = None
         self.submitted: Iterate | None = None
@@ -67,98 +73,102 @@ class Splitting:
 
     def iterate(self) -> str:
         task, operators = self.task, self.operators
-        v, anderson = self.start(), Anderson(len(operators.gain))
-        rough, adapt_at, submit_at, logs = True, 10, 20, []
-        for iteration in itertools.count(1):
+        v, anderson, penalty = self.start(), Anderson(len(operators.gain)), Penalty()
+        rough, submit_at, limit = True, 20, task.max_iterations or MOST_ITERATIONS
+        for iteration in range(1, limit + 1):
             task.clock.check()
             task.outcome.iterations += 1
             z = operators.project(v, rough)
             f = operators.residual(v, z)
-            spent = iteration in (task.max_iterations, MOST_ITERATIONS)
-            if iteration % CHECK_EVERY == 0 or spent:
-                now = self.measure(v, z, f)
-                if os.environ.get("TRACE") and iteration % int(os.environ["TRACE"]) == 0:
-                    print(iteration, f"{now.estimate:.8f} err {now.error:.1e} p {now.primal_residual:.1e} d {now.dual_residual:.1e} bal {now.balance/operators.penalty:.2g} pen {operators.penalty:.3g}", operators.projectors[0]._positive)
-                if status := self.verdict(now, iteration):
+            if iteration % CHECK_EVERY == 0 or iteration == limit:
+                if status := self.verdict(self.measure(v, z, f), iteration):
                     return status
-                if spent:
-                    return "iteration_limit" if iteration == task.max_iterations else "not_converged"
-                if rough and np.linalg.norm(f) < ROUGH * np.linalg.norm(v):
-                    rough = False
+                rough = rough and bool(np.linalg.norm(f) > ROUGH_RESIDUAL * np.linalg.norm(v))
                 if iteration >= submit_at:
-                    submit_at = iteration + min(iteration, 200)
+                    submit_at = iteration + min(2 * iteration, 200)
                     self.submit()
-                logs.append(self.imbalance(now))
-                if iteration >= adapt_at:
-                    adapt_at = iteration + max(10, iteration * T("GAP", 0.25))
-                    factor = math.exp(np.clip(np.mean(logs[len(logs) // 2 :]), -2, 2))
-                    logs.clear()
-                    if not 1 / T("BAND", 1.5) < factor < T("BAND", 1.5) and 1e-8 < operators.penalty * factor < 1e8:
-                        operators.penalty *= factor
-                        v = z + (v - z) / factor
-                        anderson.reset()
-                        continue
+                if factor := penalty.change(iteration, operators.penalty, v, z):
+                    operators.penalty *= factor
+                    v = z + (v - z) / factor
+                    anderson.reset()
+                    continue
             f *= RELAXATION
-            v = anderson.advance(v, f) if T("AA", 1) else v + f
-        raise AssertionError
-
-    def imbalance(self, now: Iterate) -> float:
-        a = math.log(T("BAL", 1) * now.balance / self.operators.penalty)
-        b = 0.5 * math.log(T("RES", 1) * (now.primal_residual + 1e-300) / (now.dual_residual + 1e-300))
-        return T("MIX", 0.5) * a + (1 - T("MIX", 0.5)) * b
+            v = anderson.advance(v, f)
+        return "iteration_limit" if task.max_iterations else "not_converged"
 
     def start(self) -> np.ndarray:
         """Start from the last run on this cone, or else from zero with a penalty that suits the data."""
         operators, warm = self.operators, self.task.warm
-        if warm is not None and warm.state is not None and len(warm.state[0]) == len(operators.gain):
+        if warm is not None and warm.state is not None:
             v, operators.penalty = warm.state
             return v
         v = np.zeros(len(operators.gain))
         operators.penalty = 1e9
-        size = np.linalg.norm(operators.residual(v, v))
-        cost = math.sqrt(operators.cost**2 @ operators.inverse)
-        operators.penalty = T("INIT", 0.1) * cost / size if cost and size > 1e-6 else 1.0
+        size, cost = (
+            np.linalg.norm(operators.residual(v, v)),
+            math.sqrt(operators.cost**2 @ operators.inverse),
+        )
+        operators.penalty = Penalty.first(float(size), cost)
         return v
 
     def measure(self, v: np.ndarray, z: np.ndarray, f: np.ndarray) -> Iterate:
         task, operators = self.task, self.operators
-        form, layout, penalty = task.form, task.layout, operators.penalty
         y, blocks = operators.multipliers(v, z)
-        y, w = clip_signs(y, form.signs), operators.w[: len(operators.c)].copy()
-        residual = operators.c - operators.A.T @ y - layout.gram @ blocks
-        estimate = float(form.b @ y) - self.repair(residual, task.likely_mass(layout.masses @ w))[1]
+        y, w = clip_signs(y, task.form.signs), operators.w[: len(operators.c)].copy()
+        residual = operators.c - operators.transposed @ y - task.layout.gram @ blocks
+        estimate = float(task.form.b @ y) - self.repair(residual, task.likely_mass(task.layout.masses @ w))[1]
         # The Lagrangian is accurate to second order, where c'w is only to first.
         value = float(operators.c @ w)
-        lagrangian = value - penalty * float((z - v) @ f)
+        lagrangian = value - operators.penalty * float((z - v) @ f)
         if not math.isfinite(lagrangian):
             raise SolverError("the splitting has overflowed")
         error = max(abs(lagrangian - estimate), 0.3 * abs(value - lagrangian))
-        primal, dual = np.linalg.norm(z) + 1e-9, np.linalg.norm(z - v) + 1e-9 / penalty
-        # f splits into the part that K'K sees, which is the dual residual, and the rest.
-        step = np.bincount(operators.owner, operators.gain * f)
-        size = float(np.linalg.norm(f))
-        change = float(np.linalg.norm(z - self.z)) if hasattr(self, "z") else size
-        self.z = z
-        self.last = Iterate(y, blocks, w, estimate, error, size / primal, size / dual, penalty * dual / primal)
+        self.last = Iterate(y, blocks, w, estimate, error, float(np.linalg.norm(f) / (np.linalg.norm(z) + 1e-3)))
         if self.best is None or estimate > self.best.estimate or not task.envelope.bounded:
             self.best = self.last
-        task.outcome.state = v, penalty
+        task.outcome.state = v, operators.penalty
         return self.last
 
     def verdict(self, now: Iterate, iteration: int) -> str | None:
-        task = self.task
+        """Why to stop, if there is a reason.
+
+        Where one side is infeasible, the other's iterate grows without end, and the penalty speeds that up.
+        """
+        task, mass = self.task, self.task.layout.masses @ now.w
         if task.envelope.bounded and task.closed(now.estimate, task.recorder.upper_value):
             return "optimal"
-        if now.error <= 0.5 * task.accuracy(now.estimate) and now.primal_residual <= 10 * task.tol**0.75:
+        wanted = 0.5 * task.accuracy(now.estimate)
+        if now.error <= wanted and now.infeasibility <= 10 * task.tol**0.75:
             return "optimal"
+        if iteration % RAY_EVERY == 0 and self.refutes(now):
+            return "infeasible"
+        if mass > IMPLAUSIBLE_MASS and not task.envelope.bounded and self.operators.c @ now.w < 0:
+            return "unbounded"
+        lateness = min(iteration / PATIENT_ITERATIONS, iteration * self.work / PATIENT_WORK) / task.patience
+        if task.max_iterations is None and task.envelope.bounded and lateness > 1 and now.error <= wanted * lateness**3:
+            return "not_converged"
         return None
+
+    def refutes(self, now: Iterate) -> bool:
+        """Whether the drift of the multipliers is a ray that proves the relaxation infeasible."""
+        earlier, self.marker = self.marker, now
+        if earlier is None or now.infeasibility < 0.5 * earlier.infeasibility:
+            return False
+        operators, y, blocks = self.operators, now.y - earlier.y, now.blocks - earlier.blocks
+        correction = self.repair(-(operators.transposed @ y) - self.task.layout.gram @ blocks, IMPLAUSIBLE_MASS)[1]
+        return bool(self.task.form.b @ y > correction) and self.task.submit_ray(y, blocks)
 
     def submit(self) -> None:
         task, best, last = self.task, self.best, self.last
-        if best is None or last is None:
+        if best is None or last is None or task.outcome.status == "infeasible":
             return
         outcome = task.outcome
         outcome.X, outcome.y = task.layout.matrix(last.w), last.y
-        if best is not self.submitted:
+        if best is not self.submitted or not task.envelope.bounded:
             self.submitted = best
-            task.submit_multipliers(best.y, best.blocks, outcome.X if outcome.status == "optimal" else None)
+            # A run that ends close to convergence has found the size of X, which stands in for the envelope.
+            settled = (
+                outcome.status == "optimal"
+                or max(best.error / max(abs(best.estimate), task.floor), best.infeasibility) < 1e-4
+            )
+            task.submit_multipliers(best.y, best.blocks, outcome.X if settled else None)

@@ -84,7 +84,8 @@ class Outcome:
 class Task:
     """One relaxation to solve: a scaled standard form over one cone.
 
-    The value is wanted to `tol`, relative to the larger of itself and `floor`. `warm` is the outcome of an
+    The value is wanted to `tol`, relative to the larger of itself and `floor`. `patience` stretches the
+    work after which an engine settles for less. `warm` is the outcome of an
     earlier run on the same cone, and `guide` that of the inner side, which an outer cone may follow.
     """
 
@@ -98,6 +99,7 @@ class Task:
     clock: Clock = field(default_factory=Clock)
     max_iterations: int | None = None
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    patience: float = 1.0
     warm: Outcome | None = None
     guide: Outcome | None = None
     outcome: Outcome = field(default_factory=Outcome)

@@ -24,7 +24,14 @@ log = logging.getLogger(__name__)
 # PICOS would let CVXOPT run a million iterations; one that has not converged after this many never does.
 CVXOPT_ITERATIONS = 80
 # CVXOPT divides by zero when it cannot reach its tolerance, so each retry asks for less.
-CVXOPT_ATTEMPTS = (("chol", 1e-9), ("chol", 1e-7), ("ldl", 1e-8), ("ldl", 1e-6), ("chol", 1e-4), ("ldl", 1e-3))
+CVXOPT_ATTEMPTS = (
+    ("chol", 1e-9),
+    ("chol", 1e-7),
+    ("ldl", 1e-8),
+    ("ldl", 1e-6),
+    ("chol", 1e-4),
+    ("ldl", 1e-3),
+)
 # LDL factors the whole system dense, so it is tried only up to this many equations.
 MOST_LDL_EQUATIONS = 6000
 # A solution found at a looser tolerance than this does not count as converged.
@@ -52,7 +59,13 @@ def attempts(
     problem: picos.Problem, solver: str, clock: Clock, max_iterations: int | None = None, **options: Any
 ) -> Iterator[tuple[str, picos.Solution]]:
     """Solutions with their status, one for each setting that does not crash. None is applied to the problem."""
-    options.update(solver=None if solver == "auto" else solver, apply_solution=False, primals=None, verbosity=0, license_warnings=False)
+    options.update(
+        solver=None if solver == "auto" else solver,
+        apply_solution=False,
+        primals=None,
+        verbosity=0,
+        license_warnings=False,
+    )
     options["duals"] = None if options.get("duals") else False
     failure: Exception | None = None
     solved = False
@@ -82,7 +95,10 @@ def _settings(problem: picos.Problem, solver: str, max_iterations: int | None) -
     equations = sum(map(len, problem.constraints.values())) + sum(v.dim for v in problem.variables.values())
     limit = max_iterations or CVXOPT_ITERATIONS
     return [
-        ({"cvxopt_kktsolver": kkt, "max_iterations": limit, **dict.fromkeys(_TOLERANCES, tolerance)}, tolerance)
+        (
+            {"cvxopt_kktsolver": kkt, "max_iterations": limit, **dict.fromkeys(_TOLERANCES, tolerance)},
+            tolerance,
+        )
         for kkt, tolerance in CVXOPT_ATTEMPTS
         if kkt != "ldl" or equations <= MOST_LDL_EQUATIONS
     ]

@@ -56,11 +56,7 @@ def real_array(value: Any, what: str) -> Any:
 
 def is_plausible(shape: tuple[int, ...]) -> bool:
     """Whether NumPy can hold the shape. No data bounds the other sides of an empty array, so we do."""
-    return (
-        len(shape) <= 32
-        and min(shape, default=0) >= 0
-        and (all(shape) or math.prod(filter(None, shape)) < 2**31)
-    )
+    return len(shape) <= 32 and min(shape, default=0) >= 0 and (all(shape) or math.prod(filter(None, shape)) < 2**31)
 
 
 def show_shape(shape: tuple[int, ...]) -> str:

@@ -93,8 +93,7 @@ def check_rectangle(rows: Sequence[Row]) -> None:
             if row.width > usual:
                 hint = "Does a number hold a comma or a space?"
             raise row.error(
-                f"this row has {row.width} {'entry' if row.width == 1 else 'entries'}, "
-                f"but another has {usual}. {hint}"
+                f"this row has {row.width} {'entry' if row.width == 1 else 'entries'}, but another has {usual}. {hint}"
             )
 
 

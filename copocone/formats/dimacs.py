@@ -97,9 +97,7 @@ def _read_ascii(source: Source, text: str) -> _Listing:
         elif keyword == "p":
             raise source.error(f"a second problem line; the first is line {listing.problem_line}", number)
         elif keyword == "n" and listing.n:
-            raise source.error(
-                "vertex weights are not supported. Remove the 'n' lines to ignore them.", number
-            )
+            raise source.error("vertex weights are not supported. Remove the 'n' lines to ignore them.", number)
         else:
             expected = "an edge, 'e u v'" if listing.n else "the problem line, 'p edge n m'"
             raise source.error(f"expected {expected}, but found {quote(line)}", number)
@@ -121,12 +119,7 @@ def _read_problem(source: Source, fields: list[str], number: int) -> tuple[int, 
 
 
 def _read_edge(source: Source, fields: list[str], n: int, number: int) -> tuple[int, int]:
-    if (
-        len(fields) == 3
-        and len(digits := fields[1] + fields[2]) < 20
-        and digits.isascii()
-        and digits.isdigit()
-    ):
+    if len(fields) == 3 and len(digits := fields[1] + fields[2]) < 20 and digits.isascii() and digits.isdigit():
         u, v = int(fields[1]), int(fields[2])
     elif len(fields) < 3:
         raise source.error(f"{quote(' '.join(fields))} lacks a vertex. Is the file cut off?", number)

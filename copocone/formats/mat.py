@@ -164,9 +164,7 @@ class _Parser:
         check_length(rows, self.source.place())
         return [characters[row::rows] for row in range(rows)]
 
-    def sparse(
-        self, parts: Iterator[Element], shape: tuple[int, ...], logical: bool
-    ) -> scipy.sparse.coo_array:
+    def sparse(self, parts: Iterator[Element], shape: tuple[int, ...], logical: bool) -> scipy.sparse.coo_array:
         rows, starts = self.integers(self.take(parts)), self.integers(self.take(parts))
         if len(shape) != 2 or len(starts) != shape[1] + 1 or starts[0] != 0 or starts.min() < 0:
             raise self.damaged()

@@ -61,9 +61,7 @@ def _only_matrix(variables: dict[str, Any], source: Source, exact: bool) -> np.n
     if len(names) == 1:
         return _square(variables[names[0]], f"{source.place()}: {quote(names[0])}", source, exact)
     listed = ", ".join(map(quote, names[:6])) + (", ..." if len(names) > 6 else "")
-    raise source.error(
-        f"expected one square matrix, but found {listed or 'no variable'}. Save the matrix alone."
-    )
+    raise source.error(f"expected one square matrix, but found {listed or 'no variable'}. Save the matrix alone.")
 
 
 def _square(value: Any, what: str, source: Source, exact: bool) -> np.ndarray:

@@ -70,9 +70,7 @@ def _read_banner(source: Source, banner: Line) -> tuple[bool, bool, int]:
             raise source.error("the matrix is complex, but entries must be real", banner.number)
         case ["matrix", "coordinate", "pattern", symmetry] if symmetry in MIRROR:
             return True, True, MIRROR[symmetry]
-        case ["matrix", "array" | "coordinate" as form, "real" | "double" | "integer", symmetry] if (
-            symmetry in MIRROR
-        ):
+        case ["matrix", "array" | "coordinate" as form, "real" | "double" | "integer", symmetry] if symmetry in MIRROR:
             return form == "coordinate", False, MIRROR[symmetry]
     raise source.error(
         f"expected, say, '%%MatrixMarket matrix array real general', but found {quote(banner.text, 70)}",

@@ -63,6 +63,13 @@ def read_model_file(source: Source) -> dict[str, Any]:
     return {"C": C, "A": A, "b": b, "senses": _senses(source, fields.get("senses"), len(b))}
 
 
+def holds_model(source: Source) -> bool:
+    """Whether a `.npz` or `.mat` file holds a model, rather than one matrix."""
+    if source.suffix == ".npz" and archive.is_zip(source):
+        return "C" in (names := npy.read_npz(source, archive.unpack(source))) and len(names) > 1
+    return mat.is_mat(source) and "C" in (names := mat.read_mat(source)) and ("A" in names or "b" in names)
+
+
 def _check_version(source: Source, version: Any) -> None:
     if isinstance(version, np.ndarray) and version.size == 1:
         version = version.item()
@@ -74,8 +81,7 @@ def _check_version(source: Source, version: Any) -> None:
         raise source.error(f"version is {quote(version)}, but must be a whole number from 1")
     if version > VERSION:
         raise source.error(
-            f"the file has version {quote(int(version))}, but this copocone reads up to {VERSION}. "
-            "Upgrade copocone."
+            f"the file has version {quote(int(version))}, but this copocone reads up to {VERSION}. Upgrade copocone."
         )
 
 

@@ -16,8 +16,7 @@ LAYOUT = re.compile(r"""['"]fortran_order['"]: *(True|False)""")
 SHAPE = re.compile(r"""['"]shape['"]: *\(((?:\d{1,30}+L?,? *)*+)\)""", re.ASCII)
 SIZES = {"b": (1,), "i": (1, 2, 4, 8), "u": (1, 2, 4, 8), "f": (2, 4, 8, np.dtype(np.longdouble).itemsize)}
 PICKLED = Unreadable(
-    "holds pickled Python objects, which are never loaded since they can run code. "
-    "Save a plain array of numbers."
+    "holds pickled Python objects, which are never loaded since they can run code. Save a plain array of numbers."
 )
 
 
@@ -49,9 +48,7 @@ def read_npy(source: Source) -> Any:
     if kind in ("U", "S"):
         check_length(math.prod(shape), source.place())
         encoding = "latin-1" if kind == "S" else "utf-32-be" if order == ">" else "utf-32-le"
-        return [
-            data[k : k + step].decode(encoding, "replace").rstrip("\0") for k in range(end, len(data), step)
-        ]
+        return [data[k : k + step].decode(encoding, "replace").rstrip("\0") for k in range(end, len(data), step)]
     flat = np.frombuffer(memoryview(data)[end:], dtype=f"{order}{kind}{size}")
     return flat.reshape(shape, order="F" if layout[1] == "True" else "C")
 

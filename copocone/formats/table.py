@@ -54,9 +54,7 @@ def _is_word(cell: str) -> bool:
 
 def _counts(cells: Sequence[str]) -> bool:
     """Whether the cells are default labels: 0, 1, 2, ... in pandas and 1, 2, 3, ... in R."""
-    return len(cells) > 1 and any(
-        all(cell == str(k) for k, cell in enumerate(cells, start)) for start in (0, 1)
-    )
+    return len(cells) > 1 and any(all(cell == str(k) for k, cell in enumerate(cells, start)) for start in (0, 1))
 
 
 def _first_word_error(row: Row) -> Exception:
@@ -107,9 +105,7 @@ def _starts_with_size(body: Sequence[Row]) -> bool:
     return n == columns and body[0].width < body[1].width and (len(body) != body[1].width or n == len(body))
 
 
-def _without_labels(
-    above: Sequence[Row], body: Sequence[Row], size_line: Row | None, exact: bool
-) -> np.ndarray:
+def _without_labels(above: Sequence[Row], body: Sequence[Row], size_line: Row | None, exact: bool) -> np.ndarray:
     header = above[-1].cells if above else []
     indented = bool(above) and above[-1].indent > body[0].indent
     if len(body) > 2 and body[0].width == len(body) - 1 == body[1].width - 1 and _counts(body[0].cells):
@@ -143,9 +139,7 @@ def _without_labels(
         matrix = to_matrix(rest, exact)
         floats = matrix.astype(float)
         if np.allclose(floats / 2, floats.T / 2, atol=0):
-            message = (
-                f"{body[0].place}: the first {guess} counts up from {body[0].first} and is read as labels"
-            )
+            message = f"{body[0].place}: the first {guess} counts up from {body[0].first} and is read as labels"
             warnings.warn(message, stacklevel=2)
             return matrix
     return to_matrix(body, exact)

@@ -33,9 +33,7 @@ def read_xlsx(source: Source, members: dict[str, bytes], exact: bool) -> np.ndar
         raise source.error("no sheet of the workbook holds numbers")
     if len(sheets) > 1:
         titles = ", ".join(map(quote, list(sheets)[:5]))
-        raise source.error(
-            f"{len(sheets)} sheets hold numbers ({titles}). Keep only the one with the matrix."
-        )
+        raise source.error(f"{len(sheets)} sheets hold numbers ({titles}). Keep only the one with the matrix.")
     return read_table(sheets.popitem()[1], exact)
 
 
@@ -47,9 +45,7 @@ def _read_sheets(source: Source, members: dict[str, bytes]) -> dict[str, list[Ro
     try:
         import openpyxl
     except ImportError:
-        raise source.error(
-            "reading a workbook needs openpyxl: pip install openpyxl, or save as CSV"
-        ) from None
+        raise source.error("reading a workbook needs openpyxl: pip install openpyxl, or save as CSV") from None
 
     # openpyxl sees only bytes that have passed the limit on size, and no entity that could multiply them.
     if any(b"<!ENTITY" in data.replace(b"\0", b"") for data in members.values()):

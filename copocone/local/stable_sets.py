@@ -22,7 +22,11 @@ def tabu_search(conflicts: np.ndarray, order: np.ndarray, steps: int, seed: int)
         else:
             least, count = n, 0
             for u in range(n):
-                if blockers[u] <= least and not chosen[u] and (barred_until[u] <= step or blockers[u] == record - size == 0):
+                if (
+                    blockers[u] <= least
+                    and not chosen[u]
+                    and (barred_until[u] <= step or blockers[u] == record - size == 0)
+                ):
                     count = count if blockers[u] == least else 0
                     least, options[count] = blockers[u], u
                     count += 1

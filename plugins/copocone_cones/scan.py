@@ -7,10 +7,13 @@ import numba
 import numpy as np
 
 import copocone as cc
+from copocone_cones.monomials import count
 
 # Values closer than this, relative to the largest they could be, are ties. It is ten times tighter than the
 # contract of `separate` asks, and it lets the scan prune the countless equal rows of a graph's matrix.
 TIE = 1e-14
+# A grid this small is scanned before a thread would have started.
+SMALL_GRID = 500_000
 
 
 def most_negative(
@@ -20,22 +23,24 @@ def most_negative(
     S = np.ascontiguousarray(S, dtype=float)
     diagonal = np.zeros(len(S)) if less_diagonal else S.diagonal().copy()
     tie = TIE * np.abs(S).max() * degree * (degree - less_diagonal)
-    workers = max(1, min(search.threads, len(S)))
+    small = count(len(S), degree) <= SMALL_GRID
+    workers = 1 if small else max(1, min(search.threads, len(S)))
     values = np.zeros((workers, search.limit))
     points = np.zeros((workers, search.limit, degree), dtype=np.int32)
     stop = np.zeros(1, dtype=np.int32)
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            jobs = [
-                pool.submit(_scan, S, diagonal, tie, k, workers, values[k], points[k], stop)
-                for k in range(workers)
-            ]
-            while wait(jobs, timeout=0.05).not_done:
-                search.check()
-        finally:
-            stop[0] = 1
-    for job in jobs:
-        job.result()
+    shares = [(S, diagonal, tie, k, workers, values[k], points[k], stop) for k in range(workers)]
+    if small:
+        _scan(*shares[0])
+    else:
+        with ThreadPoolExecutor(workers) as pool:
+            try:
+                jobs = [pool.submit(_scan, *share) for share in shares]
+                while wait(jobs, timeout=0.05).not_done:
+                    search.check()
+            finally:
+                stop[0] = 1
+        for job in jobs:
+            job.result()
     best = np.argsort(values, axis=None, kind="stable")[: min(search.limit, np.count_nonzero(values))]
     return points.reshape(-1, degree)[best], values.ravel()[best]
 

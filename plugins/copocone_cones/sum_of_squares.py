@@ -22,8 +22,7 @@ class SumOfSquares(cc.ConeApproximation):
 
     def representation(self, n: int) -> cc.Representation:
         families = [
-            (np.array(list(combinations(range(n), odd)), dtype=np.int32), degree)
-            for odd, degree in self._patterns(n)
+            (np.array(list(combinations(range(n), odd)), dtype=np.int32), degree) for odd, degree in self._patterns(n)
         ]
         return gram_form(n, self.r, families)
 

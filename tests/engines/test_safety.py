@@ -4,13 +4,31 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from known import HORN, PORTFOLIO, PROGRAMS, burer_by_hand, planted_program, random_graph, random_symmetric, seeds, simplex_minimum, symmetric_matrices
+from known import (
+    HORN,
+    PORTFOLIO,
+    PROGRAMS,
+    burer_by_hand,
+    planted_program,
+    random_graph,
+    random_symmetric,
+    seeds,
+    simplex_minimum,
+    symmetric_matrices,
+)
 from scipy import sparse
 
 import copocone as cc
 from copocone.engines import splitting
 
-ENGINES = [("splitting", "P+N", "adaptive"), ("splitting", "K", "O"), ("scs", "Q", "O"), ("cvxopt", "K", "O"), ("cvxopt", "I", "O"), ("rowgen", "I", "adaptive")]
+ENGINES = [
+    ("splitting", "P+N", "adaptive"),
+    ("splitting", "K", "O"),
+    ("scs", "Q", "O"),
+    ("cvxopt", "K", "O"),
+    ("cvxopt", "I", "O"),
+    ("rowgen", "I", "adaptive"),
+]
 
 
 @pytest.mark.parametrize(("solver", "inner", "outer"), ENGINES)
@@ -31,7 +49,9 @@ def test_scaled_data_gives_scaled_bounds(objective, mass, route):
     rows = np.array([1e-8, 1e8, 1, 1e-4, 1e6])
     plain = cc.Model(C, A, b).bound(**route)
     scaled = cc.Model(C * objective, A * rows[:, None, None], b * rows * mass).bound(**route)
-    assert np.array([scaled.lower, scaled.upper]) / (objective * mass) == pytest.approx([plain.lower, plain.upper], rel=1e-5)
+    assert np.array([scaled.lower, scaled.upper]) / (objective * mass) == pytest.approx(
+        [plain.lower, plain.upper], rel=1e-5
+    )
     assert scaled.safe
 
 

@@ -162,9 +162,7 @@ def test_order_limit_holds(monkeypatch, content):
 
 @pytest.mark.corpus
 def test_every_public_matrix_reads_as_symmetric(data):
-    paths = [
-        path for path in [*data.glob("copositivity/**/*"), *data.glob("stqp/transcribed/*")] if path.is_file()
-    ]
+    paths = [path for path in [*data.glob("copositivity/**/*"), *data.glob("stqp/transcribed/*")] if path.is_file()]
     assert paths
     for path in paths:
         matrix = read_matrix(Source.load(path))

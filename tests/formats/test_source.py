@@ -9,9 +9,7 @@ from copocone.errors import InputError, TooLargeError
 from copocone.formats.source import Source
 
 
-@pytest.mark.parametrize(
-    ("name", "suffix"), [("Q.CSV.GZ", ".csv"), ("g.clq.b", ".b"), ("v1.2/cop5", ""), ("m.gz", "")]
-)
+@pytest.mark.parametrize(("name", "suffix"), [("Q.CSV.GZ", ".csv"), ("g.clq.b", ".b"), ("v1.2/cop5", ""), ("m.gz", "")])
 def test_suffix_is_lower_case_without_gz(name, suffix):
     assert Source(name, b"").suffix == suffix
 

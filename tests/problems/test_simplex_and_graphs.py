@@ -11,7 +11,12 @@ from scipy import sparse
 import copocone as cc
 
 
-@given(symmetric_matrices(largest=6), seeds, st.sampled_from(["min", "max"]), st.sampled_from([("P+N", "adaptive"), ("I", "O")]))
+@given(
+    symmetric_matrices(largest=6),
+    seeds,
+    st.sampled_from(["min", "max"]),
+    st.sampled_from([("P+N", "adaptive"), ("I", "O")]),
+)
 def test_stqp_holds_the_brute_forced_optimum(Q, seed, sense, cones):
     c, sign = np.random.default_rng(seed).normal(size=len(Q)), 1 if sense == "min" else -1
     optimum = sign * simplex_minimum(sign * (Q + (c[:, None] + c) / 2))
@@ -60,7 +65,13 @@ def test_bad_stqp_arguments_are_named():
 @pytest.mark.corpus
 @pytest.mark.parametrize(
     ("file", "problem", "value"),
-    [("hamming6-4.clq", "clique", 4), ("MANN_a9.clq", "clique", 17.4750), ("1et.64.txt", "stable-set", 18.8), ("keller4.clq", "clique", 13.4659), ("brock200_1.clq", "clique", 27.1967)],
+    [
+        ("hamming6-4.clq", "clique", 4),
+        ("MANN_a9.clq", "clique", 17.4750),
+        ("1et.64.txt", "stable-set", 18.8),
+        ("keller4.clq", "clique", 13.4659),
+        ("brock200_1.clq", "clique", 27.1967),
+    ],
 )
 def test_stable_set_table_is_met_from_the_safe_side(data, file, problem, value):
     bounds = cc.read(data / "dimacs" / file, problem).bound()
