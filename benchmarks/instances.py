@@ -1,10 +1,22 @@
-"""Seeded random instances, and timing."""
+"""Seeded random instances, public ones, and timing."""
 
+import csv
+import os
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+DATA = Path(os.environ.get("COPOCONE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def published(folder: str) -> list[tuple[str, str, float]]:
+    """The public files of one folder that have a published optimum, with its sense and value."""
+    rows = csv.DictReader((DATA / "optima.csv").read_text().splitlines())
+    known = [row for row in rows if row["file"].startswith(folder) and row["value"] and row["problem"] != "stqp"]
+    return [(row["file"], row["sense"], float(row["value"])) for row in known]
 
 
 def uniform_matrix(n: int, seed: int) -> np.ndarray:

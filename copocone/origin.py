@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from copocone.clock import Clock
     from copocone.engines.envelope import Envelope
     from copocone.engines.faces import Face
+    from copocone.standard_form import StandardForm
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,10 @@ class Origin:
     def search(self, effort: Effort) -> Iterator[Solution | Verdict]:
         """Feasible points, as they are found."""
         return iter(())
+
+    def multipliers(self, form: StandardForm, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """A y and a P with C - sum y_i A_i - P >= 0 that would prove the point optimal, if they are at hand."""
+        return None
 
     def structure(self) -> tuple[Envelope | None, Face | None]:
         """What is known by construction; the presolve looks for whatever is None."""

@@ -4,17 +4,30 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from copocone import problems
+import numpy as np
+
+from copocone import arguments, problems
 from copocone.errors import InputError
+from copocone.formats.boxqp import read_boxqp
 from copocone.formats.dimacs import is_dimacs, read_dimacs
+from copocone.formats.graph6 import read_graph6
+from copocone.formats.highs_file import read_lp, read_mps
 from copocone.formats.matrix import read_matrix
 from copocone.formats.model_file import holds_model, read_model_file
+from copocone.formats.program_data import ProgramData
+from copocone.formats.qaplib import read_qaplib
+from copocone.formats.qplib import read_qplib
+from copocone.formats.rudy import is_rudy, read_rudy
 from copocone.formats.source import Source
 from copocone.model import Model
 from copocone.problem_names import PROBLEMS
+from copocone.problems.lifted import Lifted
+from copocone.qp.program import QuadraticProgram
 
 
 @dataclass(frozen=True)
@@ -24,13 +37,37 @@ class Format:
     noun: str
     reader: Callable[[Source], Any]
     models: Mapping[str, Callable[[Any], Model]]
+    usual: str | None = None
 
 
-GRAPH_PROBLEMS = {"clique": problems.clique, "stable-set": problems.stable_set}
+def _program(data: ProgramData) -> Model:
+    fields = ("Q", "c", "constant", "maximise", "A", "row_lower", "row_upper", "lb", "ub", "integer", "names")
+    for name in ("Q", "c", "constant"):
+        arguments.real_array(getattr(data, name), f"in the objective, {name}")
+    program = QuadraticProgram(**{name: getattr(data, name) for name in fields}, pairs=np.zeros((0, 2), dtype=int))
+    return Lifted(program).model()
 
-MATRIX = Format("a matrix", read_matrix, {"stqp": problems.stqp, **GRAPH_PROBLEMS})
+
+GRAPH_PROBLEMS = {"clique": problems.clique, "stable-set": problems.stable_set, "max-cut": problems.max_cut}
+
+MATRIX = Format("a matrix", read_matrix, {"stqp": problems.stqp, "box-qp": problems.box_qp, **GRAPH_PROBLEMS})
 DIMACS = Format("a DIMACS graph", read_dimacs, GRAPH_PROBLEMS)
+WEIGHTED_DIMACS = Format("a DIMACS graph", partial(read_dimacs, weighted=True), GRAPH_PROBLEMS)
+GRAPH6 = Format("a graph6 file", read_graph6, GRAPH_PROBLEMS)
+RUDY = Format("a weighted edge list", read_rudy, GRAPH_PROBLEMS, usual="max-cut")
 MODEL = Format("a model file", read_model_file, {"cop": lambda data: Model(**data)})
+BOXQP = Format("a BoxQP file", read_boxqp, {"box-qp": lambda data: problems.box_qp(data[0], data[1], sense="max")})
+QAPLIB = Format("a QAPLIB file", read_qaplib, {"qap": lambda data: problems.qap(*data)})
+MPS = Format("an MPS file", read_mps, {"qp": _program})
+
+BY_SUFFIX = {
+    ".lp": Format("an LP file", read_lp, {"qp": _program}),
+    ".qplib": Format("a QPLIB file", read_qplib, {"qp": _program}),
+    ".json": MODEL,
+    **dict.fromkeys((".mps", ".qps"), MPS),
+    **dict.fromkeys((".g6", ".s6", ".graph6"), GRAPH6),
+}
+DIMACS_SUFFIXES = (".clq", ".col", ".gph", ".b")
 
 
 def read(path: str | os.PathLike[str], problem: str | None = None) -> Model:
@@ -47,10 +84,11 @@ def model_in(source: Source, problem: str | None) -> Model:
             raise InputError(f"problem is {problem!r}, but must be one of {', '.join(PROBLEMS)}")
         problem = name
     form = _format_of(source, problem)
-    choices = " or ".join(form.models)
+    choices = "|".join(form.models)
     if problem is not None and problem not in form.models:
         raise source.error(f"this is {form.noun}, so the problem is {choices}, not {problem}")
     data = form.reader(source)
+    problem = problem or form.usual
     if problem is None and len(form.models) > 1:
         raise source.error(f"{form.noun} may pose several problems: choose one with --problem {choices}")
     try:
@@ -60,8 +98,28 @@ def model_in(source: Source, problem: str | None) -> Model:
 
 
 def _format_of(source: Source, problem: str | None) -> Format:
-    if source.suffix in (".clq", ".col", ".gph", ".b") or is_dimacs(source):
-        return DIMACS
-    if problem == "cop" or source.suffix == ".json" or holds_model(source):
+    """By the suffix where that is telling, else by the problem asked for, else by the content."""
+    suffix = source.suffix
+    if suffix in BY_SUFFIX:
+        return BY_SUFFIX[suffix]
+    if suffix in DIMACS_SUFFIXES or is_dimacs(source):
+        return WEIGHTED_DIMACS if problem == "max-cut" else DIMACS
+    if problem == "cop" or holds_model(source):
         return MODEL
-    return MATRIX
+    if problem == "qap" or (problem is None and suffix == ".dat"):
+        return QAPLIB
+    if problem in (None, "box-qp", "qp") and suffix == ".in":
+        return BOXQP
+    if problem == "qp":
+        raise source.error("a quadratic program needs the suffix .lp, .mps, .qps or .qplib, which gives its format")
+    if problem in (None, *GRAPH_PROBLEMS) and (suffix == ".rudy" or is_rudy(source)):
+        return RUDY
+    return _first_that_reads(source, MATRIX, BOXQP) if problem == "box-qp" else MATRIX
+
+
+def _first_that_reads(source: Source, *formats: Format) -> Format:
+    for candidate in formats:
+        with suppress(InputError):
+            candidate.reader(source)
+            return candidate
+    return formats[0]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import picos
-from scipy import sparse
+from scipy import linalg, sparse
 
 from copocone.approximation import ConeApproximation
 from copocone.engines.blocks import Group
@@ -17,6 +17,11 @@ from copocone.engines.presolve import essential_rows
 from copocone.engines.sizes import check_fits, face_bytes
 from copocone.membership import constant, fresh_variable, layout_for, semidefinite, weights_of
 from copocone.standard_form import StandardForm
+
+# On a face, equalities this close to dependent are dependent.
+FACE_RANK = 1e-9
+# Even on its face, such a program may have no interior, and CVXOPT then cannot reach PICOS's usual 1e-8.
+FACE_TOLERANCE = 1e-7
 
 
 def relax(form: StandardForm, face: Face | None, sign: int, cone: ConeApproximation, side: str) -> picos.Problem:
@@ -28,23 +33,25 @@ def relax(form: StandardForm, face: Face | None, sign: int, cone: ConeApproximat
         check_fits(cone, form.n, face_bytes, "as PICOS constraints on a face")
     conic = Conic.of(form, layout, face)
     if side == "dual":
-        return Dual.of(conic, "y", sign).problem
-    w, ties = weights_of(layout, picos.SymmetricVariable("X", form.n))
-    problem = Primal.of(conic, w, sign).problem
-    for tie in ties:
-        problem.add_constraint(tie)
+        problem = Dual.of(conic, "y", sign).problem
+    else:
+        w, ties = weights_of(layout, picos.SymmetricVariable("X", form.n))
+        problem = Primal.of(conic, w, sign).problem
+        for tie in ties:
+            problem.add_constraint(tie)
+    if face is not None:
+        problem.options.update(**dict.fromkeys(("*_fsb_tol", "*_ipm_opt_tol"), FACE_TOLERANCE))
     return problem
 
 
 @dataclass(frozen=True, eq=False)
 class Primal:
-    """min c'w. `equalities` are the rows kept of [A; zero], since CVXOPT takes no dependent ones."""
+    """min c'w. Each of `linear` is a constraint, with the matrix that combines it from the rows of [A; zero]."""
 
     problem: picos.Problem
     conic: Conic
     w: Any
-    equalities: tuple[np.ndarray, Any]
-    inequalities: tuple[np.ndarray, Any]
+    linear: list[tuple[sparse.csr_array, Any]]
     blocks: list[Any]
 
     @staticmethod
@@ -54,32 +61,55 @@ class Primal:
         problem.set_objective("min" if sign > 0 else "max", constant(sign * conic.c).T * w)
         A = sparse.vstack([conic.A, conic.zero], format="csr")
         b, signs = (np.append(part, np.zeros(conic.zero.shape[0])) for part in (conic.b, conic.signs))
-        keep, contradiction = essential_rows(A, b, signs)
-        if contradiction is not None:
+        equal, signed = _orthonormal(A, b, signs) if conic.rotation else _independent(A, b, signs)
+        unequal = sparse.diags_array(signs, shape=(len(b), len(b)), format="csr")[signs != 0]
+        linear = []
+        if equal is None:
             # CVXOPT crashes on contradictory equalities, but sees that this is infeasible.
-            keep = np.zeros_like(keep)
             problem.add_constraint(picos.sum(w) <= -1)
-        equal, unequal = np.flatnonzero(keep & (signs == 0)), np.flatnonzero(keep & (signs != 0))
-        flip = sparse.diags_array(signs[unequal].astype(float), shape=(len(unequal), len(unequal)))
-        equality = constant(A[equal]) * w == constant(b[equal]) if len(equal) else None
-        inequality = constant(flip @ A[unequal]) * w >= constant(flip @ b[unequal]) if len(unequal) else None
+        elif equal.shape[0]:
+            linear.append((equal, constant(equal @ A) * w == constant(equal @ b)))
+        if unequal.shape[0]:
+            linear.append((unequal, constant(unequal @ A) * w >= constant(unequal @ b)))
+        if signed.any():
+            problem.add_constraint(constant(sparse.eye_array(len(signed), format="csr")[signed]) * w >= 0)
         blocks = semidefinite(conic.cones, w, conic.groups)
-        for constraint in (equality, inequality, w >= 0, *blocks):
-            if constraint is not None:
-                problem.add_constraint(constraint)
-        return Primal(problem, conic, w, (equal, equality), (unequal, inequality), blocks)
+        for constraint in (*(constraint for _, constraint in linear), *blocks):
+            problem.add_constraint(constraint)
+        return Primal(problem, conic, w, linear, blocks)
 
     def read(self, solution: picos.Solution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """w, y and the cone's packed blocks."""
-        conic, duals = self.conic, solution.duals
-        m = len(conic.b)
+        conic, duals, m = self.conic, solution.duals, len(self.conic.b)
         y = np.zeros(m + conic.zero.shape[0])
-        rows, constraint = self.equalities
-        y[rows] = _values(duals.get(constraint), len(rows))
-        rows, constraint = self.inequalities
-        y[rows] = _values(duals.get(constraint), len(rows)) * conic.signs[rows]
+        for mix, constraint in self.linear:
+            y += mix.T @ _values(duals.get(constraint), mix.shape[0])
         blocks = _packed([duals.get(block) for block in self.blocks], conic.groups)
         return _values(solution.primals.get(self.w), len(conic.c)), y[:m], conic.blocks(blocks, y[m:])
+
+
+def _independent(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray) -> tuple[sparse.csr_array | None, np.ndarray]:
+    """CVXOPT takes no dependent equalities. This picks independent ones, or None if they contradict each other,
+    and says which weights need their sign imposed."""
+    keep, contradiction = essential_rows(A, b, signs)
+    picked = sparse.eye_array(len(b), format="csr")[keep & (signs == 0)]
+    return picked if contradiction is None else None, np.ones(A.shape[1], dtype=bool)
+
+
+def _orthonormal(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray) -> tuple[sparse.csr_array | None, np.ndarray]:
+    """The same on a face, whose equalities hold rounding errors. A weight that they fix at zero is left without
+    its sign, which would leave the program no interior."""
+    picked = sparse.eye_array(len(b), format="csr")[signs == 0]
+    rows = (picked @ A).toarray()
+    scales = 1 / np.maximum(np.linalg.norm(rows, axis=1), FACE_RANK)
+    U, values, V = linalg.svd(rows * scales[:, None], full_matrices=False, lapack_driver="gesvd")
+    used = values > FACE_RANK * values[0]
+    mix = sparse.csr_array((U[:, used] / values[used]).T * scales) @ picked
+    point = V[used].T @ (mix @ b)
+    if np.abs((rows @ point - picked @ b) * scales).max() > 100 * FACE_RANK * np.abs(point).max():
+        return None, np.ones(len(point), dtype=bool)
+    fixed = (V[used] ** 2).sum(axis=0) > 1 - 1e-12
+    return mix, ~fixed | (point < -FACE_RANK * np.abs(point).max())
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,8 @@ from copocone.bounds import Bounds, SideReport, Step
 from copocone.clock import Clock, OutOfTime
 from copocone.engines import choice
 from copocone.engines.prepared import Prepared
-from copocone.engines.safe import entrywise_lower
+from copocone.engines.safe import entrywise_lower, safe_lower
+from copocone.engines.sizes import size_of
 from copocone.engines.task import Outcome, Task
 from copocone.errors import SolverError
 from copocone.ledger import Ledger
@@ -135,8 +136,25 @@ class Sandwich:
                 guide=self.outcomes.get("inner"),
                 outcome=outcome,
             )
+            if options.solver == "auto" and cone.side == "inner" and self._settles_at_once(task):
+                return name_engine("convexity")
             for engine in choice.run(task, engines):
                 name_engine(engine)
+
+    def _settles_at_once(self, task: Task) -> bool:
+        """Try the multipliers that the problem itself suggests. They are checked like any engine's."""
+        ledger, scaling = self.ledger, self.ledger.prepared.scaling
+        guess = ledger.solution and self.origin.multipliers(ledger.form, ledger.solution.point)
+        if not ledger.solution or not guess or not size_of(task.cone, task.form.n).blocks or task.layout.shares is None:
+            return False
+        y = (guess[0] * scaling.objective / scaling.rows)[ledger.prepared.kept]
+        blocks = np.kron(task.layout.shares, task.layout.groups[0].shape.pack(guess[1] * scaling.objective))
+        mass = task.likely_mass(ledger.solution.point.sum() ** 2 * scaling.mass)
+        lower = safe_lower(task.form, task.cone, task.layout, task.envelope, task.face, y, blocks, mass)
+        if settled := task.closed(lower.value, ledger.upper_value):
+            task.submit(lower)
+            task.outcome.status = "optimal"
+        return settled
 
     def seek_mass(self, clock: Clock, cone: ConeApproximation | None = None) -> None:
         """Find out, once, whether the constraints bound <E, X>."""

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from copocone.compiled import compiled
+
 # How many steps to remember, in which precision, and the ridge that keeps their least-squares problem well
 # posed. A long vector gets less of each, because reading the history would otherwise rival the projection.
 SHORT = (30, "float64", 1e-10)
@@ -16,38 +18,56 @@ class Anderson:
     """Extrapolates from the last steps, and takes back an extrapolation that turns out badly."""
 
     def __init__(self, length: int) -> None:
-        self._memory, self._type, self._ridge = SHORT if length <= LONGEST_SHORT else LONG
-        self._moves, self._changes = np.zeros((2, self._memory, length), dtype=self._type)
-        self._gram = np.zeros((self._memory, self._memory))
+        self._memory, kind, self._ridge = SHORT if length <= LONGEST_SHORT else LONG
+        self._moves, self._changes = np.zeros((2, self._memory, length), dtype=kind)
+        self._unit_f = np.zeros(length, dtype=kind)
+        self._plain, self._f = np.zeros((2, length))
+        self._gram, self._lengths = np.zeros((self._memory, self._memory)), np.zeros(self._memory)
         self.reset()
 
     def reset(self) -> None:
-        self._count = 0
-        self._last: tuple[np.ndarray, np.ndarray, float] | None = None
+        self._count, self._size = -1, np.inf
 
-    def advance(self, v: np.ndarray, f: np.ndarray) -> np.ndarray:
-        """The next point, after f has been evaluated at v. Keeps f, so the caller must not reuse it."""
-        plain, size = v + f, float(np.sqrt(f @ f))
-        last, self._last = self._last, (plain, f, size)
-        if last is None or not size > 0:
-            return plain
-        if self._count and size > GROWTH * last[2]:
+    def advance(self, v: np.ndarray, f: np.ndarray, size: float) -> np.ndarray:
+        """The next point, after f, of length `size`, has been evaluated at v."""
+        if not size > 0 or (self._count > 0 and size > GROWTH * self._size):
             self.reset()
-            return last[0]
-        change = f - last[1]
-        length = float(np.sqrt(change @ change))
-        if not length > 1e-6 * size:
-            return plain  # A steady drift, as on an infeasible program, cannot be extrapolated.
-        slot, self._count = self._count % self._memory, self._count + 1
-        used = min(self._count, self._memory)
-        np.multiply(change, 1 / length, out=self._changes[slot], casting="same_kind")
-        np.multiply(plain - last[0], 1 / length, out=self._moves[slot], casting="same_kind")
-        column = self._changes[:used] @ self._changes[slot]
-        self._gram[slot, :used] = self._gram[:used, slot] = column
-        products = self._changes[:used] @ (f * (1 / size)).astype(self._type)
+            return self._plain.copy() if size > 0 else v
+        slot, self._size = self._count % self._memory, size
+        length = _remember(v, f, 1 / size, self._plain, self._f, self._moves[slot], self._changes[slot], self._unit_f)
+        # A steady drift, as on an infeasible program, cannot be extrapolated.
+        if self._count < 0 or not length > 1e-6:
+            self._count = 0
+            return self._plain.copy()
+        self._count += 1
+        used, self._lengths[slot] = min(self._count, self._memory), length
+        changes, lengths = self._changes[:used], self._lengths[:used]
+        self._gram[slot, :used] = self._gram[:used, slot] = changes @ changes[slot] / (lengths * length)
         system = self._gram[:used, :used] + self._ridge * used * np.eye(used)
-        _, weights, failed = lapack.dposv(system, products)
+        _, weights, failed = lapack.dposv(system, changes @ self._unit_f / lengths)
         if failed or not np.abs(weights).max() < 1e4:
-            self.reset()
-            return plain
-        return plain - size * (weights.astype(self._type) @ self._moves[:used]).astype(float)
+            self._count = 0
+            return self._plain.copy()
+        return self._plain - (weights * size / lengths).astype(changes.dtype) @ self._moves[:used]
+
+
+@compiled
+def _remember(
+    v: np.ndarray,
+    f: np.ndarray,
+    scale: float,
+    plain: np.ndarray,
+    last_f: np.ndarray,
+    move: np.ndarray,
+    change: np.ndarray,
+    unit_f: np.ndarray,
+) -> float:
+    """Store the scaled differences from the last step, in one pass. Returns the length of the change in f."""
+    total = 0.0
+    for j in range(len(v)):
+        difference = (f[j] - last_f[j]) * scale
+        total += difference * difference
+        change[j], unit_f[j], last_f[j] = difference, f[j] * scale, f[j]
+    for j in range(len(v)):
+        move[j], plain[j] = (v[j] + f[j] - plain[j]) * scale, v[j] + f[j]
+    return np.sqrt(total)

@@ -131,7 +131,7 @@ def _exact(form: StandardForm, rows: sparse.csr_array, w: np.ndarray) -> Upper |
         return None
     from flint import fmpq_mat
 
-    from copocone import rational
+    from copocone.exact import rational
 
     left, right = rational.exactly(stacked[used].toarray()), rational.exactly(rows[:, touched].toarray().T)
     product = fmpq_mat(left.tolist()) * fmpq_mat(right.tolist())

@@ -85,13 +85,19 @@ class Operators:
 
     @penalty.setter
     def penalty(self, value: float) -> None:
+        self.forget()
         self._eta *= self._penalty / value
         self._penalty, self._scaled_cost = value, self.cost / value
 
-    def project(self, v: np.ndarray, rough: bool) -> np.ndarray:
+    def forget(self) -> None:
+        """Make the next projection exact."""
+        for projector in self.projectors:
+            projector.forget()
+
+    def project(self, v: np.ndarray, residual: float, rough: bool) -> np.ndarray:
         z = np.empty_like(v)
         for projector in self.projectors:
-            z[projector.group.span] = projector(v[projector.group.span], rough)
+            projector(v[projector.group.span], z[projector.group.span], residual, rough)
         if len(v) > self.blocks.stop:
             z[self.blocks.stop :], self._copy_eta = self.affine.project(v[self.blocks.stop :])
         return z

@@ -8,15 +8,17 @@ import numpy as np
 
 # The penalty aims at the ratio of the dual to the primal distance from the solution. That is estimated by how
 # far each has moved since the last review, steadied by this share of the ratio of their sizes.
-SIZE_SHARE = 0.3
+SIZE_SHARE = 0.1
 DAMPING = 0.8
-BIAS = 1.0
+# A bound needs the dual iterate feasible, which a smaller penalty favours.
+BIAS = 0.8
 # A change restarts the acceleration, so a small one is not worth making.
 LEAST_CHANGE = 1.5
 MOST_CHANGE = 8.0
 # Reviews grow rarer, since the splitting is known to converge only with a fixed penalty.
 REVIEW_GROWTH = 0.25
 RANGE = (1e-14, 1e14)
+# The first penalty, as a share of the ratio of the cost to the least feasible point.
 FIRST = 0.1
 
 

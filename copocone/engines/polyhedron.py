@@ -34,44 +34,52 @@ def weight_step(
         w[k] = -cost[k]
     for j in range(len(v)):
         w[owner[j]] += gain[j] * (2 * z[j] - v[j])
+    levels, shares = np.empty(len(values)), np.empty(len(values))
+    for p in range(len(values)):
+        levels[p], shares[p] = w[columns[p]], values[p] * inverse[columns[p]]
     for i in range(len(b)):
-        first, last = pointers[i], pointers[i + 1]
-        low, high, t = -np.inf, np.inf, eta[i]
-        for _ in range(MOST_NEWTON_STEPS):
-            excess, slope, size, steepest, farthest = -b[i], 0.0, abs(b[i]), 0.0, 0.0
-            for p in range(first, last):
-                k, a = columns[p], values[p]
-                share = a * inverse[k]
-                level = w[k] + a * t
-                on = 1.0 if level > 0 else 0.0
-                excess += on * share * level
-                slope += on * share * a
-                size += on * abs(share) * (abs(w[k]) + abs(a * t))
-                steepest += share * a
-                farthest = max(farthest, abs(share * level))
-            if abs(excess) <= 1e-13 * size:
-                break
-            if excess > 0:
-                high = t
-            else:
-                low = t
-            if signs[i] * t <= 0 and signs[i] * excess > 0:
-                break  # The inequality is slack.
-            if slope > 0:
-                t -= excess / slope
-            else:
-                t -= 2 * np.sign(excess) * max(abs(excess), farthest * (last - first)) / steepest
-            if not low < t < high:
-                if np.isinf(high - low):
-                    break
-                t = (low + high) / 2
-        eta[i] = t if signs[i] * t >= 0 else 0.0
-        for p in range(first, last):
-            w[columns[p]] += values[p] * eta[i]
+        span = slice(pointers[i], pointers[i + 1])
+        t = _multiplier(levels[span], values[span], shares[span], b[i], signs[i], eta[i])
+        eta[i] = t = t if signs[i] * t >= 0 else 0.0
+        for p in range(pointers[i], pointers[i + 1]):
+            w[columns[p]] = levels[p] + values[p] * t
     for k in range(len(w)):
         w[k] = max(w[k], 0.0) * inverse[k]
     for j in range(len(v)):
         residual[j] = gain[j] * w[owner[j]] - z[j]
+
+
+@compiled
+def _multiplier(levels: np.ndarray, a: np.ndarray, shares: np.ndarray, b: float, sign: float, t: float) -> float:
+    """The root of the increasing function sum(shares * max(levels + a t, 0)) - b, by Newton's method from t."""
+    low, high = -np.inf, np.inf
+    for _ in range(MOST_NEWTON_STEPS):
+        excess, slope, size = -b, 0.0, abs(b)
+        for p in range(len(a)):
+            share = shares[p] if levels[p] + a[p] * t > 0 else 0.0
+            excess += share * levels[p]
+            slope += share * a[p]
+            size += abs(share * levels[p])
+        excess += slope * t
+        if abs(excess) <= 1e-13 * size or (sign * t <= 0 and sign * excess > 0):
+            break  # Met, or an inequality that is slack.
+        if excess > 0:
+            high = t
+        else:
+            low = t
+        if slope > 0:
+            t -= excess / slope
+        else:
+            # Nothing is positive here: go to where something is.
+            reach = abs(excess / (shares[0] * a[0]))
+            for p in range(len(a)):
+                reach = max(reach, abs(levels[p] / a[p] + t))
+            t -= 2 * np.sign(excess) * reach
+        if not low < t < high:
+            if np.isinf(high - low):
+                break
+            t = (low + high) / 2
+    return t
 
 
 @compiled

@@ -1,20 +1,49 @@
-"""Projection onto the PSD cone, where the splitting spends its time."""
+"""Projection onto the PSD cone, where the splitting spends its time.
+
+An eigendecomposition costs as much as twenty matrix products, and the iterate soon moves slowly. So the last one
+is kept, and the projection is linearised about it for as long as the error of that, which is measured at each new
+eigendecomposition, stays well below the splitting's residual. Bounds do not rest on this: they project again.
+"""
 
 from __future__ import annotations
 
+import math
 from concurrent.futures import Executor
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from copocone.engines.blocks import Group
+from copocone.engines.packing import pack_symmetrised, unpack_difference
 
-# From this order on, a block is worth a LAPACK call of its own choosing.
-LARGE_ORDER = 24
-# Computing only the eigenvectors of one sign is quicker while they are at most this share of all.
-PARTIAL_SHARE = 0.15
+# The linearisation serves while its predicted error is below this share of the residual.
+TRUSTED_SHARE = 0.15
+# Its error grows with this power of the distance: 2 where no eigenvalue is near zero, and 1 where some are.
+ERROR_POWER = 1.6
+# A prediction reaches no farther than this multiple of the distance at which the error was measured, and no
+# longer than this many iterations.
+REACH = 4.0
+OLDEST = 100
+# Below this order, the overhead of a linearisation outweighs what it saves.
+LINEARISED_ENTRIES = 600
+# From this order on, and up to this share of positive eigenvalues, only their eigenvectors are computed.
+PARTIAL_ORDER = 400
+PARTIAL_SHARE = 0.1
 # A batch is split between threads once it is this much work, counted as blocks * order^2.
-THREADED_WORK = 8000
+THREADED_ENTRIES = 8000
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """The projection z at v, and its derivative there: D -> U + U' with U = side (weights * (side' D all)) all'."""
+
+    v: np.ndarray
+    z: np.ndarray
+    all: np.ndarray
+    side: np.ndarray
+    weights: np.ndarray
+    flipped: bool
 
 
 class Projector:
@@ -23,59 +52,82 @@ class Projector:
     def __init__(self, group: Group, basis: np.ndarray | None, pool: Executor, threads: int) -> None:
         self.group, self._basis, self._pool = group, basis, pool
         count, order = len(group.members), group.shape.order
-        self._parts = min(threads, count) if count * order**2 >= THREADED_WORK else 1
-        self._positive = order // 2
-        self._single_basis = None if basis is None else basis.astype(np.float32)
+        self._parts = min(threads, count) if count * order**2 >= THREADED_ENTRIES else 1
+        self._linearises = count * order**2 >= LINEARISED_ENTRIES and order > 4
+        self._difference = np.empty((count, order, order), dtype=np.float32)
+        self._zero = np.zeros(count * len(group.shape))
+        self._anchor: Anchor | None = None
+        self._sample = (0.0, math.inf)
+        self._rank = order
+        self._age, self._lifetime = 0, 1
 
-    def __call__(self, packed: np.ndarray, rough: bool) -> np.ndarray:
-        """With `rough`, single precision is accurate enough."""
-        shape = self.group.shape
-        if shape.order == 1:
-            return np.maximum(packed, 0)
-        if len(self.group.members) == 1:
-            return self._one(packed, rough and shape.order >= LARGE_ORDER)
-        if self._parts == 1:
-            return self._batch(packed)
-        parts = np.array_split(packed.reshape(-1, len(shape)), self._parts)
-        others = [self._pool.submit(self._batch, part) for part in parts[1:]]
-        return np.concatenate([self._batch(parts[0]), *(other.result() for other in others)])
+    def forget(self) -> None:
+        """Make the next projection exact."""
+        self._anchor, self._lifetime = None, min(self._lifetime, 4)
 
-    def _batch(self, packed: np.ndarray) -> np.ndarray:
-        V, matrices = self._basis, self.group.shape.unpack(packed)
-        values, vectors = np.linalg.eigh(matrices if V is None else V.T @ matrices @ V)
+    def __call__(self, v: np.ndarray, out: np.ndarray, residual: float, rough: bool) -> None:
+        """Write the projection of v to `out`. With `rough`, single precision is accurate enough."""
+        if self.group.shape.order == 1:
+            np.maximum(v, 0, out=out)
+            return
+        anchor, (measured_at, error) = self._anchor, self._sample
+        if anchor is None:
+            return self._exactly(v, out, rough)
+        distance = unpack_difference(v, anchor.v, self._difference)
+        U = anchor.side @ ((anchor.weights * (anchor.side.mT @ self._difference @ anchor.all)) @ anchor.all.mT)
+        pack_symmetrised(U, anchor.z + v if anchor.flipped else anchor.z, out)
+        self._age += 1
+        fresh = self._age <= self._lifetime and distance < REACH * measured_at
+        if fresh and error * (distance / measured_at) ** ERROR_POWER < TRUSTED_SHARE * residual:
+            return
+        linear, age = out.copy(), self._age
+        self._exactly(v, out, rough)
+        self._sample = distance, float(np.linalg.norm(out - linear))
+        # An eigenvalue that crosses zero gives no warning, so trust grows only as fast as it is confirmed.
+        confirmed = self._sample[1] <= 2 * TRUSTED_SHARE * residual
+        self._lifetime = min(2 * age, OLDEST) if confirmed else age // 2
+
+    def _exactly(self, v: np.ndarray, out: np.ndarray, rough: bool) -> None:
+        self._age = 0
+        V, single = self._basis, rough and len(self._difference) == 1 and self._linearises
+        matrices = np.empty(self._difference.shape, dtype=np.float32 if single else float)
+        unpack_difference(v, self._zero, matrices)
         if V is not None:
-            vectors = V @ vectors
-        return self.group.shape.pack((vectors * np.maximum(values, 0)[:, None, :]) @ vectors.mT)
+            V = V.astype(matrices.dtype, copy=False)
+            matrices = V.T @ matrices @ V
+        order = matrices.shape[1]
+        values, vectors = self._eigenpairs(matrices, order >= PARTIAL_ORDER and self._rank <= PARTIAL_SHARE * order)
+        vectors = vectors if V is None else V @ vectors
+        positive, negative = (values > 0).any(axis=0), (values < 0).any(axis=0)
+        self._rank, complete = int(positive.sum()), values.shape[1] == order
+        # Without a face, the projection is also the matrix less its negative part, which may have lower rank.
+        flipped = V is None and complete and negative.sum() < self._rank
+        used, parts = (negative, np.maximum(-values, 0)) if flipped else (positive, np.maximum(values, 0))
+        side = np.ascontiguousarray(vectors[:, :, used])
+        pack_symmetrised((side * (parts[:, None, used] / 2)) @ side.mT, self._zero, out)
+        self._anchor = None
+        if self._linearises and complete:
+            sizes = np.abs(values) + 1e-30
+            weights = (parts[:, used, None] + parts[:, None, :]) / (sizes[:, used, None] + sizes[:, None, :])
+            weights *= np.where(used, 0.5, 1.0) * (-1 if flipped else 1)
+            vectors, side, weights = (np.ascontiguousarray(part, dtype=np.float32) for part in (vectors, side, weights))
+            self._anchor = Anchor(v.copy(), out.copy(), vectors, side, weights, flipped)
+        if flipped:
+            out += v
 
-    def _one(self, packed: np.ndarray, rough: bool) -> np.ndarray:
-        shape, V = self.group.shape, self._single_basis if rough else self._basis
-        matrix = (packed / shape.scale).astype(np.float32 if rough else float, copy=False).take(shape.place)
-        matrix = matrix.reshape(shape.order, shape.order).T
-        if V is not None:
-            matrix = (V.T @ matrix @ V).T
-        order = len(matrix)
-        # Without a face, the projection is also the matrix plus the projection of its negative.
-        flip = V is None and 2 * self._positive > order
-        rank = order - self._positive if flip else self._positive
-        L = _positive_part(-matrix if flip else matrix, partial=order >= LARGE_ORDER and rank <= PARTIAL_SHARE * order)
-        self._positive = order - L.shape[1] if flip else L.shape[1]
-        if not L.size:
-            return packed if flip else np.zeros_like(packed)
-        square = (blas.ssyrk if rough else blas.dsyrk)(1.0, L if V is None else (L.T @ V.T).T, lower=1)
-        result = square.T.take(shape.upper) * shape.scale
-        return result + packed if flip else result
-
-
-def _positive_part(matrix: np.ndarray, partial: bool) -> np.ndarray:
-    """L with LL' the nearest PSD matrix."""
-    single = matrix.dtype == np.float32
-    if partial:
-        solve = lapack.ssyevr if single else lapack.dsyevr
-        values, vectors, found, _, failed = solve(matrix, range="V", vl=0.0, vu=1e30, lower=1, lwork=64 * len(matrix))
-        if not failed:
-            return vectors[:, :found] * np.sqrt(np.maximum(values[:found], 0))
-    values, vectors, failed = (lapack.ssyevd if single else lapack.dsyevd)(matrix, lower=1)
-    if failed:
-        values, vectors = np.linalg.eigh(matrix)
-    first = np.searchsorted(values, 0, side="right")
-    return vectors[:, first:] * np.sqrt(values[first:])
+    def _eigenpairs(self, matrices: np.ndarray, only_positive: bool) -> tuple[np.ndarray, np.ndarray]:
+        if self._parts > 1:
+            parts = np.array_split(matrices, self._parts)
+            others = [self._pool.submit(np.linalg.eigh, part) for part in parts[1:]]
+            pairs = [np.linalg.eigh(parts[0]), *(other.result() for other in others)]
+            return np.concatenate([pair[0] for pair in pairs]), np.concatenate([pair[1] for pair in pairs])
+        if len(matrices) == 1:
+            matrix, single = matrices[0].T, matrices.dtype == np.float32
+            if only_positive:
+                solve, room = lapack.ssyevr if single else lapack.dsyevr, 64 * len(matrix)
+                values, vectors, found, _, failed = solve(matrix, range="V", vl=0.0, vu=1e30, lower=1, lwork=room)
+            else:
+                (values, vectors, failed), found = (lapack.ssyevd if single else lapack.dsyevd)(matrix, lower=1), None
+            if not failed:
+                return values[None, :found], vectors[None, :, :found]
+        return np.linalg.eigh(matrices)

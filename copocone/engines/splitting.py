@@ -23,7 +23,10 @@ from copocone.standard_form import clip_signs
 
 RELAXATION = 1.6
 CHECK_EVERY = 5
+NEARLY_CONVERGED = 1e-5
 RAY_EVERY = 25
+# If the safe bound falls short of its estimate this often, the margin for rounding is the cause.
+MOST_DOUBTS = 6
 # Single precision serves until the residual is this small beside the iterate, well above its own error.
 ROUGH_RESIDUAL = 1e-5
 MOST_ITERATIONS = 20_000
@@ -31,6 +34,8 @@ MOST_ITERATIONS = 20_000
 # with the cube of its length. Work counts the entries of the blocks; this much takes about ten seconds.
 PATIENT_ITERATIONS = 500
 PATIENT_WORK = 8e7
+# A safe bound costs a few iterations, so it is taken about once in this much work.
+SUBMIT_WORK = 10**7
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,22 +75,24 @@ class Splitting:
         self.last: Iterate | None = None
         self.submitted: Iterate | None = None
         self.marker: Iterate | None = None
+        self.doubts = 0
 
     def iterate(self) -> str:
         task, operators = self.task, self.operators
         v, anderson, penalty = self.start(), Anderson(len(operators.gain)), Penalty()
-        rough, submit_at, limit = True, 20, task.max_iterations or MOST_ITERATIONS
+        size, rough, submit_at, limit = 0.0, True, 25, task.max_iterations or MOST_ITERATIONS
         for iteration in range(1, limit + 1):
             task.clock.check()
             task.outcome.iterations += 1
-            z = operators.project(v, rough)
+            z = operators.project(v, size, rough)
             f = operators.residual(v, z)
+            size = math.sqrt(f @ f)
             if iteration % CHECK_EVERY == 0 or iteration == limit:
-                if status := self.verdict(self.measure(v, z, f), iteration):
+                if (status := self.verdict(self.measure(v, z, f), iteration)) and self.confirm(status):
                     return status
-                rough = rough and bool(np.linalg.norm(f) > ROUGH_RESIDUAL * np.linalg.norm(v))
+                rough = rough and not self.doubts and bool(size > ROUGH_RESIDUAL * np.linalg.norm(v))
                 if iteration >= submit_at:
-                    submit_at = iteration + min(2 * iteration, 200)
+                    submit_at = iteration + min(4 * iteration, 500, max(25, SUBMIT_WORK // self.work))
                     self.submit()
                 if factor := penalty.change(iteration, operators.penalty, v, z):
                     operators.penalty *= factor
@@ -93,7 +100,7 @@ class Splitting:
                     anderson.reset()
                     continue
             f *= RELAXATION
-            v = anderson.advance(v, f)
+            v = anderson.advance(v, f, RELAXATION * size)
         return "iteration_limit" if task.max_iterations else "not_converged"
 
     def start(self) -> np.ndarray:
@@ -149,6 +156,17 @@ class Splitting:
             return "not_converged"
         return None
 
+    def confirm(self, status: str) -> bool:
+        """An estimate from a linearised or single-precision projection may be too good. The safe bound tells."""
+        if status in ("infeasible", "unbounded"):
+            return True
+        self.submit(converged=status == "optimal")
+        if self.best is not None or self.doubts >= MOST_DOUBTS:
+            return True
+        self.doubts += 1
+        self.operators.forget()
+        return False
+
     def refutes(self, now: Iterate) -> bool:
         """Whether the drift of the multipliers is a ray that proves the relaxation infeasible."""
         earlier, self.marker = self.marker, now
@@ -158,17 +176,18 @@ class Splitting:
         correction = self.repair(-(operators.transposed @ y) - self.task.layout.gram @ blocks, IMPLAUSIBLE_MASS)[1]
         return bool(self.task.form.b @ y > correction) and self.task.submit_ray(y, blocks)
 
-    def submit(self) -> None:
-        task, best, last = self.task, self.best, self.last
-        if best is None or last is None or task.outcome.status == "infeasible":
+    def submit(self, converged: bool = False) -> None:
+        """Take the safe bound of the best iterate, and drop that iterate if its estimate proves too good."""
+        task, best, last, outcome = self.task, self.best, self.last, self.task.outcome
+        if best is None or last is None or outcome.status == "infeasible":
             return
-        outcome = task.outcome
         outcome.X, outcome.y = task.layout.matrix(last.w), last.y
-        if best is not self.submitted or not task.envelope.bounded:
-            self.submitted = best
-            # A run that ends close to convergence has found the size of X, which stands in for the envelope.
-            settled = (
-                outcome.status == "optimal"
-                or max(best.error / max(abs(best.estimate), task.floor), best.infeasibility) < 1e-4
-            )
-            task.submit_multipliers(best.y, best.blocks, outcome.X if settled else None)
+        if best is self.submitted and not converged:
+            return
+        # A run that is close to convergence has found the size of X, which stands in for a missing envelope.
+        close = max(best.error / max(abs(best.estimate), task.floor), best.infeasibility) < NEARLY_CONVERGED
+        settled = converged or (close and outcome.iterations >= PATIENT_ITERATIONS)
+        self.submitted = best
+        value = task.submit_multipliers(best.y, best.blocks, outcome.X if settled else None)
+        if value < best.estimate - 0.1 * task.accuracy(best.estimate):
+            self.best = None

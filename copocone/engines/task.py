@@ -129,13 +129,15 @@ class Task:
     def likely_mass(self, X: np.ndarray) -> float:
         return MASS_HEADROOM * float(np.abs(X).sum()) + 1
 
-    def submit_multipliers(self, y: np.ndarray, blocks: np.ndarray, converged_to: np.ndarray | None) -> None:
-        """Record the bound from an inner relaxation's multipliers.
+    def submit_multipliers(self, y: np.ndarray, blocks: np.ndarray, converged_to: np.ndarray | None) -> float:
+        """Record and return the bound from an inner relaxation's multipliers.
 
         Without a bounded envelope they count only if the engine has converged, to the X that is given.
         """
         mass = math.inf if converged_to is None else self.likely_mass(converged_to)
-        self.submit(safe_lower(self.form, self.cone, self.layout, self.envelope, self.face, y, blocks, mass))
+        lower = safe_lower(self.form, self.cone, self.layout, self.envelope, self.face, y, blocks, mass)
+        self.submit(lower)
+        return lower.value
 
     def submit(self, lower: Lower) -> None:
         best = self.outcome.lower

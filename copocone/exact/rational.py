@@ -23,6 +23,11 @@ def intended(value: float) -> fmpq:
     return fmpq(*Fraction(text).as_integer_ratio())
 
 
+def simplest(value: float, largest_denominator: int = 10**6) -> fmpq:
+    """The nearest fraction with a small denominator."""
+    return fmpq(*Fraction(value).limit_denominator(largest_denominator).as_integer_ratio())
+
+
 def exactly(array: np.ndarray, convert: Callable[[float], fmpq] = binary) -> np.ndarray:
     """An array of fractions. Equal entries are converted once."""
     values, places = np.unique(array, return_inverse=True)

@@ -1,0 +1,151 @@
+"""Burer's reformulation, in exact arithmetic: from constraints on x to constraints on v = (1, z) with z >= 0.
+
+Certificates refer to this construction by position, so it is part of their format: docs/certificates.md states
+it, and a change to it needs a new version of that format.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from flint import fmpq
+
+from copocone.exact.box import Constraints, Range, Vector, extremes
+
+ONE = fmpq(1)
+
+
+class Product(NamedTuple):
+    """The constraint (left @ v) (right @ v) = value, which is linear in X = vv'."""
+
+    left: Vector
+    right: Vector
+    value: fmpq
+
+
+@dataclass
+class Lift:
+    """x[j] = variables[j] @ v, every equation @ v = 0, and 0 <= v <= ceilings, where None is infinite.
+
+    `slacks[k]` is the entry of v that equation k defines, if any. Of each pair in `splits`, one entry is zero.
+    """
+
+    variables: list[Vector] = field(default_factory=list)
+    equations: list[Vector] = field(default_factory=list)
+    slacks: list[int | None] = field(default_factory=list)
+    ceilings: list[fmpq | None] = field(default_factory=lambda: [ONE])
+    binaries: list[int] = field(default_factory=list)
+    splits: list[tuple[int, int]] = field(default_factory=list)
+    pairs: list[tuple[int, int]] = field(default_factory=list)
+
+    @property
+    def order(self) -> int:
+        return len(self.ceilings)
+
+    def products(self) -> list[Product]:
+        """v_0^2 = 1; for each equation a'z = d, that and its square; then binaries, splits and pairs."""
+        first, zero = {0: ONE}, fmpq(0)
+        result = [Product(first, first, ONE)]
+        for equation in self.equations:
+            a, d = {k: value for k, value in equation.items() if k}, -equation.get(0, zero)
+            result += [Product(first, a, d), Product(a, a, d * d)]
+        result += [Product({k: ONE}, {k: ONE, 0: -ONE}, zero) for k in self.binaries]
+        result += [Product({i: ONE}, {j: ONE}, zero) for i, j in self.splits]
+        return result + [Product(self.variables[i], self.variables[j], zero) for i, j in self.pairs]
+
+    def new(self, width: fmpq | None) -> tuple[int, fmpq]:
+        """A new entry of v for a quantity in [0, width], and the power of two that is its unit."""
+        unit = ONE
+        if width is not None and width > 0 and not 1 <= 4 * width <= 16:
+            unit = fmpq(2) ** (int(width.p).bit_length() - int(width.q).bit_length())
+        self.ceilings.append(None if width is None else max(width, fmpq(0)) / unit)
+        return self.order - 1, unit
+
+    def equate(self, vector: Vector, slack: int | None = None) -> None:
+        if vector := {k: value for k, value in vector.items() if value}:
+            self.equations.append(vector)
+            self.slacks.append(slack)
+
+
+def lift(constraints: Constraints, box: list[Range]) -> Lift:
+    """The lift of constraints whose feasible points lie in `box`, in which every integer variable is bounded."""
+    result, integer = Lift(pairs=list(constraints.pairs)), set(constraints.integer)
+    capped: list[int] = []
+    for j, (lower, upper) in enumerate(box):
+        if j in integer:
+            assert lower is not None and upper is not None
+            vector = _expand(result, fmpq(lower.ceil()), int(upper.floor() - lower.ceil()))
+        else:
+            vector = _shift(result, lower, upper)
+        result.variables.append({k: value for k, value in vector.items() if value})
+        # A derived upper bound follows from the rows, so a slack for it would add nothing.
+        if j in integer or (lower is not None and upper is not None and upper == constraints.ranges[j][1]):
+            capped += [k for k in vector if k]
+    for row, (lower, upper) in zip(constraints.rows, constraints.row_ranges, strict=True):
+        capped += _add_row(result, row, lower, upper)
+    implied = _implied_ceilings(result)
+    for k in capped:
+        ceiling = result.ceilings[k]
+        assert ceiling is not None
+        if k not in implied or implied[k] > ceiling:
+            slack, unit = result.new(ceiling)
+            result.equate({0: -ceiling, k: ONE, slack: unit}, slack)
+    return result
+
+
+def _expand(result: Lift, lower: fmpq, width: int) -> Vector:
+    """Binaries with the weights 1, 2, 4, ..., the last cut so that they sum to the width."""
+    vector, weight = {0: lower}, 1
+    while width > 0:
+        result.binaries.append(result.new(ONE)[0])
+        vector[result.binaries[-1]] = fmpq(min(weight, width))
+        width, weight = width - weight, 2 * weight
+    return vector
+
+
+def _shift(result: Lift, lower: fmpq | None, upper: fmpq | None) -> Vector:
+    if lower is not None and upper is not None and lower >= upper:
+        return {0: lower}
+    k, unit = result.new(None if lower is None or upper is None else upper - lower)
+    if lower is not None:
+        return {0: lower, k: unit}
+    if upper is not None:
+        return {0: upper, k: -unit}
+    result.splits.append((k, result.new(None)[0]))
+    return {k: ONE, k + 1: -ONE}
+
+
+def _add_row(result: Lift, row: Vector, lower: fmpq | None, upper: fmpq | None) -> list[int]:
+    """Add one row as an equation. Returns its slack if the row's other end must still be imposed on that."""
+    vector: Vector = {0: fmpq(0)}
+    for j, a in row.items():
+        for k, value in result.variables[j].items():
+            vector[k] = vector.get(k, 0) + a * value
+    if lower is not None and lower == upper:
+        result.equate({**vector, 0: vector[0] - lower})
+        return []
+    least, most = extremes(vector, {k: (ONE if k == 0 else fmpq(0), result.ceilings[k]) for k in vector})
+    # An end that the box already keeps is left out.
+    lower = None if lower is None or (least is not None and least >= lower) else lower
+    upper = None if upper is None or (most is not None and most <= upper) else upper
+    if upper is not None:
+        end, far, sign = upper, least if lower is None else lower, 1
+    elif lower is not None:
+        end, far, sign = lower, most, -1
+    else:
+        return []
+    slack, unit = result.new(None if far is None else sign * (end - far))
+    result.equate({**vector, 0: vector[0] - end, slack: sign * unit}, slack)
+    return [slack] if lower is not None and upper is not None else []
+
+
+def _implied_ceilings(result: Lift) -> Vector:
+    """The bounds that equations with coefficients of one sign put on their entries."""
+    implied: Vector = {}
+    for equation in result.equations:
+        if len({value > 0 for k, value in equation.items() if k}) == 1:
+            for k in equation.keys() - {0}:
+                ceiling = -equation.get(0, fmpq(0)) / equation[k]
+                implied[k] = min(implied.get(k, ceiling), ceiling)
+    return implied

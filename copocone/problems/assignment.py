@@ -1,0 +1,65 @@
+"""The quadratic assignment problem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+
+from copocone import arguments, limits
+from copocone.model import Model
+from copocone.origin import Effort, Solution
+from copocone.problems.lifted import Lifted
+from copocone.problems.mixed_binary import over_box
+
+RESTARTS = 20
+STEPS_PER_FACILITY = 100
+
+
+def qap(flow: Any, distance: Any) -> Model:
+    """Minimise the sum of flow[i, j] * distance[p[i], p[j]] over permutations p. Neither need be symmetric."""
+    F = arguments.dense_matrix(flow, "flow")
+    D = arguments.dense_matrix(distance, "distance", ("flow", len(F)))
+    limits.ORDER.check(F.size + 1, f"for {len(F)} facilities, the order of the model is")
+    limits.MEMORY.check(100 * F.size**2, f"for {len(F)} facilities, the model needs about")
+    return Assignment(F, D).model()
+
+
+class Assignment(Lifted):
+    """x[n i + k] is 1 if facility i is at location k. Two variables of one row or one column have product 0."""
+
+    kind = "qap"
+
+    def __init__(self, F: np.ndarray, D: np.ndarray) -> None:
+        self.F, self.D, n = F, D, len(F)
+        Q, ones = np.kron(F, D), np.ones((1, n))
+        A = sparse.vstack([sparse.kron(np.eye(n), ones), sparse.kron(ones, np.eye(n))], format="csr")
+        A = sparse.csr_array(A)
+        A.eliminate_zeros()
+        pairs = np.column_stack(sparse.triu(A.T @ A, 1, format="csr").nonzero())
+        box = over_box((Q + Q.T) / 2, np.zeros(n * n), np.zeros(n * n), np.ones(n * n), maximise=False, integer=True)
+        super().__init__(replace(box, A=A, row_lower=np.ones(2 * n), row_upper=np.ones(2 * n), pairs=pairs))
+        self.integer = self.integer and not ((F % 1).any() or (D % 1).any())
+
+    def data_error(self) -> float:
+        return 0.0 if self.integer else float(np.abs(self.F).max() * np.abs(self.D).max())
+
+    def search(self, effort: Effort) -> Iterator[Solution]:
+        from copocone.local.assignments import tabu_search
+
+        n, Y = len(self.F), effort.relaxed
+        for start in range(effort.rounds(RESTARTS)):
+            scores = effort.rng.random(n * n) if Y is None else Y[effort.likely_row() if start else 0, 1:]
+            p = optimize.linear_sum_assignment(scores.reshape(n, n), maximize=True)[1].astype(np.int64)
+            p = tabu_search(self.F.copy(), self.D.copy(), p, STEPS_PER_FACILITY * n, effort.seed())
+            if (found := self.solution(np.eye(n)[p].ravel())) is not None:
+                yield found
+
+    def present(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(self.F.shape).argmax(axis=1)
+
+    def describe(self, x: np.ndarray) -> dict[str, Any]:
+        return {"locations": (x + 1).tolist()}

@@ -1,0 +1,38 @@
+"""The maximum cut problem."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from copocone.model import Model
+from copocone.problems.graphs import adjacency, vertex_names
+from copocone.problems.lifted import Lifted
+from copocone.problems.mixed_binary import over_box
+
+
+def max_cut(graph: Any) -> Model:
+    """The greatest total weight of the edges between a set of vertices and the rest."""
+    return Cut(*adjacency(graph, weighted=True)).model()
+
+
+class Cut(Lifted):
+    """The cut is sum W_ij x_i (1 - x_j). A set and its complement give one cut, so the last vertex stays out."""
+
+    kind = "max-cut"
+
+    def __init__(self, weights: np.ndarray, names: list[Any] | None) -> None:
+        self.weights, self.names, n = weights, names, len(weights)
+        ub = 1.0 * (np.arange(n) < n - 1)
+        super().__init__(over_box(-weights, weights.sum(axis=1), np.zeros(n), ub, maximise=True, integer=True))
+        self.integer = self.integer and not (weights % 1).any()
+
+    def data_error(self) -> float:
+        return 0.0 if self.integer else float(len(self.weights) * np.abs(self.weights).sum(axis=1).max())
+
+    def present(self, x: np.ndarray) -> np.ndarray:
+        return x.astype(int)
+
+    def describe(self, x: np.ndarray) -> dict[str, Any]:
+        return {"one side": vertex_names(x, self.names)}

@@ -1,0 +1,116 @@
+"""Descent to a local minimum over a polyhedron, for a quadratic that need not be convex."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg, optimize
+
+from copocone.clock import Clock
+from copocone.qp.program import QuadraticProgram
+
+# A constraint this close to its bound is active: ten times the tolerance of HiGHS, whose points come in here.
+ACTIVE = 1e-8
+# A slope, a curvature or a rate of approach this small, relative to the data, is zero.
+FLAT = 1e-10
+# A ray counts as proof of unboundedness only if it falls this much more clearly than that.
+CLEAR = 1e3
+
+
+class Unbounded(Exception):
+    """The objective falls without end along a feasible ray."""
+
+
+def descend(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, clock: Clock) -> np.ndarray:
+    """Move the variables marked `free` to a local minimum, from a point that is feasible to HiGHS's tolerance."""
+    if not free.any():
+        return x
+    A, fixed = program.A[:, free].toarray(), program.A @ np.where(free, 0, x)
+    moving, lengths = A.any(axis=1), np.linalg.norm(A, axis=1)
+    G = np.vstack([np.eye(free.sum()), A[moving] / lengths[moving, None]])
+    lower = np.concatenate([program.lb[free], (program.row_lower - fixed)[moving] / lengths[moving]])
+    upper = np.concatenate([program.ub[free], (program.row_upper - fixed)[moving] / lengths[moving]])
+    H = 2 * program.sign * program.Q[np.ix_(free, free)]
+    linear = program.sign * (2 * program.Q[free] @ np.where(free, 0, x) + program.c[free])
+    result = x.copy()
+    result[free] = _Polyhedron(G, lower, upper).minimise(H, linear, x[free], clock)
+    return result
+
+
+class _Polyhedron:
+    """lower <= Gx <= upper, where the rows of G have length 1 and begin with the identity."""
+
+    def __init__(self, G: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.G, self.lower, self.upper, self.n = G, lower, upper, G.shape[1]
+        widths = upper - lower
+        self._reach = np.where(widths > 0, widths / 4, np.inf)
+
+    def minimise(self, H: np.ndarray, linear: np.ndarray, x: np.ndarray, clock: Clock) -> np.ndarray:
+        curvature = FLAT * np.abs(H).max()
+        for _ in range(20 + 4 * len(self.G)):
+            clock.check()
+            x, low, high = self._settled(x)
+            g = H @ x + linear
+            slope = FLAT * (np.abs(H) @ np.abs(x) + np.abs(linear)).max()
+            d = self._within_face(H, g, low | high, slope, curvature)
+            d = self._off_face(g, low, high, slope) if d is None else d
+            if d is None:
+                break
+            d = d / np.linalg.norm(d)
+            bend, fall, room = d @ H @ d, -g @ d, self._room(x, d, low | high)
+            step = min(room, fall / bend) if bend > curvature or (bend > 0 and room < np.inf) else room
+            if step == np.inf:
+                if bend < -CLEAR * curvature or (abs(bend) <= curvature / CLEAR and fall > CLEAR * slope):
+                    raise Unbounded
+                break
+            x = x + step * d
+        return self._settled(x)[0]
+
+    def _settled(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """x with its active constraints met to the last digit, and which those are."""
+        values, n = self.G @ x, self.n
+        near = np.minimum(ACTIVE * (np.abs(self.G) @ np.abs(x) + min(1.0, np.abs(x).max() or 1.0)), self._reach)
+        low, high = values - self.lower <= near, self.upper - values <= near
+        active, ends = low | high, np.where(low, self.lower, self.upper)
+        x, rows, loose = np.where(active[:n], ends[:n], x), self.G[n:][active[n:]], ~active[:n]
+        if len(rows) and loose.any():
+            x[loose] += np.linalg.lstsq(rows[:, loose], ends[n:][active[n:]] - rows @ x, rcond=1e-11)[0]
+        return np.clip(x, self.lower[:n], self.upper[:n]), low, high
+
+    def _within_face(
+        self, H: np.ndarray, g: np.ndarray, active: np.ndarray, slope: float, curvature: float
+    ) -> np.ndarray | None:
+        """Negative curvature, else a flat way down, else Newton's step; None at the minimum of the face."""
+        loose, rows = ~active[: self.n], self.G[self.n :][active[self.n :]]
+        if not loose.any():
+            return None
+        basis = linalg.null_space(rows[:, loose], rcond=1e-11) if len(rows) else np.eye(loose.sum())
+        if not basis.size:
+            return None
+        values, vectors = np.linalg.eigh(basis.T @ H[np.ix_(loose, loose)] @ basis)
+        directions, d = basis @ vectors, np.zeros(self.n)
+        slopes, flat = g[loose] @ directions, values <= curvature
+        if values[0] < -curvature:
+            d[loose] = directions[:, 0] * (-1 if slopes[0] > 0 else 1)
+        elif np.linalg.norm(slopes[flat]) > slope:
+            d[loose] = -directions[:, flat] @ slopes[flat]
+        elif np.linalg.norm(slopes[~flat]) > slope:
+            d[loose] = -directions[:, ~flat] @ (slopes[~flat] / values[~flat])
+        return d if d.any() else None
+
+    def _off_face(self, g: np.ndarray, low: np.ndarray, high: np.ndarray, slope: float) -> np.ndarray | None:
+        """The steepest feasible way down, which cannot cycle at a degenerate vertex."""
+        normals = np.vstack([self.G[low], -self.G[high]]).T
+        if not normals.size:
+            return None
+        try:
+            d = normals @ optimize.nnls(normals, g, maxiter=30 * normals.shape[1])[0] - g
+        except RuntimeError:
+            return None
+        length = np.linalg.norm(d)
+        return d if length > 100 * slope and (d @ normals).min() >= -1e-9 * length else None
+
+    def _room(self, x: np.ndarray, d: np.ndarray, active: np.ndarray) -> float:
+        values, rates = self.G @ x, self.G @ d
+        moving = np.abs(rates) > np.where(active, 1e-8, 1e-14)
+        ends = np.where(rates > 0, self.upper, self.lower)
+        return max(0.0, float(((ends - values)[moving] / rates[moving]).min(initial=np.inf)))

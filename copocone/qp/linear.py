@@ -1,0 +1,153 @@
+"""A program's linear constraints in HiGHS: derived bounds, and the nearest feasible point."""
+
+from __future__ import annotations
+
+import math
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from copocone.clock import Clock
+from copocone.engines.master import quiet_highs, run_highs
+from copocone.exact.box import Derived, unproved
+from copocone.exact.rational import binary, simplest
+from copocone.qp.program import QuadraticProgram
+from copocone.standard_form import largest_in_rows, scale_rows
+
+# A derived bound whose exact value is not found is moved outward by about this share of its size.
+PADDING = 2.0**-16
+# A finite bound is derived again only in a program this small, and replaced only if the range shrinks this much.
+MOST_RETIGHTENED = 300
+SHRINKAGE = 0.5
+# Nodes for HiGHS, and then for branching on complementary pairs, in one search for a feasible point.
+MOST_NODES = 2000
+MOST_BRANCHES = 300
+
+
+def _highs_with(program: QuadraticProgram) -> tuple[highspy.Highs, np.ndarray]:
+    """The rows and bounds, and the factor by which each row is scaled."""
+    sizes, highs = largest_in_rows(program.A), quiet_highs()
+    factors = np.ldexp(1.0, -np.frexp(sizes)[1])
+    highs.addVars(program.n, program.lb, program.ub)
+    _add_rows(highs, scale_rows(factors, program.A), program.row_lower * factors, program.row_upper * factors)
+    return highs, factors
+
+
+def _add_rows(highs: highspy.Highs, rows: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
+    highs.addRows(len(lower), lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+
+
+def derived_bounds(program: QuadraticProgram) -> list[Derived] | None:
+    """Bounds that the rows put on the variables, each with its proof. None if nothing meets the rows."""
+    if not program.A.shape[0]:
+        return []
+    (highs, factors), n = _highs_with(program), program.n
+    highs.setOptionValue("presolve", "off")
+    if run_highs(highs, Clock()) == "infeasible":
+        return None
+    claims, padded, widths = [], {}, program.ub - program.lb
+    held = np.bincount(program.A.indices, minlength=n) > 0
+    for j in np.flatnonzero(held & (np.isinf(widths) | ((widths > 1) & (n <= MOST_RETIGHTENED)))).tolist():
+        ends, found = [program.lb[j], program.ub[j]], {}
+        for upper in (False, True):
+            highs.changeColCost(j, -1.0 if upper else 1.0)
+            if run_highs(highs, Clock()) == "optimal":
+                solution = highs.getSolution()
+                y = -np.array(solution.row_dual) * factors
+                # Noise of the wrong sign would lean on an infinite end of its row.
+                y[np.isinf(np.where(y > 0, program.row_upper, program.row_lower))] = 0
+                ends[upper], found[upper] = solution.col_value[j], y
+        highs.changeColCost(j, 0.0)
+        step = PADDING * 2.0 ** math.frexp(max([abs(end) for end in ends if math.isfinite(end)], default=0) or 1)[1]
+        step = min(step, 0.125) if program.integer[j] else step
+        for upper, y in found.items():
+            declared = program.ub[j] if upper else program.lb[j]
+            value = step * (math.ceil(ends[1] / step) + 1 if upper else math.floor(ends[0] / step) - 1)
+            gain = declared - value if upper else value - declared
+            if math.isinf(declared) or (math.isfinite(widths[j]) and gain > SHRINKAGE * widths[j]):
+                used = np.flatnonzero(y).tolist()
+                claims.append(Derived(j, upper, simplest(ends[upper]), {i: simplest(y[i]) for i in used}))
+                padded[j, upper] = Derived(j, upper, binary(value), {i: binary(y[i]) for i in used})
+    # The exact bound is tried first, since padding leaves a sliver that slows every solver.
+    while failures := {claim[:2] for claim in unproved(program.constraints, claims)}:
+        claims = [claim for claim in claims if claim[:2] not in failures]
+        claims += [padded.pop(key) for key in sorted(failures) if key in padded]
+    return claims
+
+
+def equation_multipliers(B: sparse.csr_array, slopes: np.ndarray) -> np.ndarray | None:
+    """The multipliers of min slopes'v subject to Bv = 0, v >= 0 and v_0 = 1."""
+    highs, (m, n), size = quiet_highs(), B.shape, np.abs(slopes).max() or 1.0
+    first = np.eye(1, n)[0]
+    factors = 1 / largest_in_rows(B)
+    highs.addVars(n, first, np.where(first, 1, np.inf))
+    highs.changeColsCost(n, np.arange(n, dtype=np.int32), slopes / size)
+    _add_rows(highs, scale_rows(factors, B), np.zeros(m), np.zeros(m))
+    return np.array(highs.getSolution().row_dual) * factors * size if run_highs(highs, Clock()) == "optimal" else None
+
+
+class Repairer:
+    """Finds the feasible point nearest to a target, in a weighted l1 distance."""
+
+    def __init__(self, program: QuadraticProgram, lb: np.ndarray, ub: np.ndarray) -> None:
+        self.program, self.lb, self.ub, n = program, lb, ub, program.n
+        #: Set when a search has run to its end and found that no point is feasible.
+        self.infeasible = False
+        self._highs = highs = _highs_with(program)[0]
+        self._all = np.arange(n, dtype=np.int32)
+        # Distance is linear in a variable with two values. Any other gets a column for |x - target|.
+        self._two = program.integer & (ub - lb <= 1)
+        self._wide = np.flatnonzero(~self._two)
+        k, pick = len(self._wide), sparse.eye_array(n, format="csr")[self._wide]
+        highs.addVars(k, np.zeros(k), np.full(k, np.inf))
+        if k:
+            rows = sparse.block_array([[pick, sparse.eye_array(k)], [-pick, sparse.eye_array(k)]], format="csr")
+            _add_rows(highs, rows, np.zeros(2 * k), np.full(2 * k, np.inf))
+        integer = self._all[program.integer]
+        highs.changeColsIntegrality(len(integer), integer, np.ones(len(integer), dtype=np.uint8))
+        for option, value in (("mip_rel_gap", 0.1), ("mip_max_nodes", MOST_NODES), ("mip_feasibility_tolerance", 1e-9)):
+            highs.setOptionValue(option, value)
+
+    def nearest(self, target: np.ndarray, clock: Clock) -> np.ndarray | None:
+        """Depth first over the complementary pairs that the nearest point breaks."""
+        self._aim(np.clip(target, self.lb, self.ub))
+        pairs, stack, complete = self.program.pairs, [np.zeros(self.program.n, dtype=bool)], True
+        for _ in range(MOST_BRANCHES + 2 * len(pairs)):
+            if not stack:
+                self.infeasible = complete
+                break
+            zero = stack.pop()
+            x, settled = self._solve(zero, clock)
+            complete &= settled
+            if x is None:
+                continue
+            broken = pairs[(np.abs(x[pairs]) > 1e-9).all(axis=1)]
+            if not len(broken):
+                x[pairs[np.arange(len(pairs)), np.abs(x[pairs]).argmin(axis=1)]] = 0
+                return x
+            for j in sorted(set(broken[0]), key=lambda j: -abs(target[j])):
+                if self.lb[j] <= 0 <= self.ub[j]:
+                    stack.append(zero | (self._all == j))
+        return None
+
+    def _aim(self, target: np.ndarray) -> None:
+        program, wide, widths = self.program, self._wide, self.ub - self.lb
+        # A continuous variable is optimised afterwards, so it only breaks ties.
+        weights = np.where(program.integer, 1.0, 0.01) / np.where((widths > 0) & (widths < np.inf), widths, 1.0)
+        linear = np.zeros(program.n)
+        linear[self._two] = 1 - 2 * (target[self._two] - self.lb[self._two])
+        costs = np.concatenate([linear, weights[wide]])
+        self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+        for row, value in enumerate(np.concatenate([target[wide], -target[wide]]), program.A.shape[0]):
+            self._highs.changeRowBounds(row, value, np.inf)
+
+    def _solve(self, zero: np.ndarray, clock: Clock) -> tuple[np.ndarray | None, bool]:
+        """A point, if one is found, and whether finding none proves that there is none."""
+        highs, integer = self._highs, self.program.integer
+        highs.changeColsBounds(len(zero), self._all, np.where(zero, 0, self.lb), np.where(zero, 0, self.ub))
+        status = run_highs(highs, clock)
+        if status == "infeasible" or highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+            return None, status == "infeasible"
+        x = np.clip(highs.getSolution().col_value[: len(zero)], self.lb, self.ub)
+        return np.where(integer, x.round(), x), True

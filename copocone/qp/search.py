@@ -1,0 +1,136 @@
+"""Feasible points of a quadratic program: round the relaxation, repair, descend, and shake the best."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from copocone.origin import Effort, Verdict
+from copocone.qp.active_set import Unbounded, descend
+from copocone.qp.linear import Repairer
+from copocone.qp.program import QuadraticProgram
+
+# Starts in a usual search, and tabu steps for each variable in a program with bounds alone.
+STARTS = 60
+BOX_STARTS = 30
+STEPS_PER_VARIABLE = 40
+# Moves of two integer variables at once are tried while their table of rows has at most this many entries.
+MOST_PAIR_MOVES = 2e7
+
+
+class Search:
+    """`lb` and `ub` include the derived bounds. `W` takes the lifted vector v to x."""
+
+    def __init__(
+        self, program: QuadraticProgram, lb: np.ndarray, ub: np.ndarray, W: np.ndarray, effort: Effort
+    ) -> None:
+        self.program, self.lb, self.ub, self.W, self.effort = program, lb, ub, W, effort
+        self.best: np.ndarray | None = None
+
+    def __iter__(self) -> Iterator[np.ndarray | Verdict]:
+        try:
+            boxed = self.program.unconstrained and np.isfinite(self.ub - self.lb).all()
+            for x in self._in_box() if boxed else self._in_general():
+                if isinstance(x, Verdict):
+                    yield x
+                elif self._improves(x) and self.program.is_feasible(x):
+                    self.best = x
+                    yield x
+        except Unbounded:
+            yield Verdict("unbounded", safe=False)
+
+    def _improves(self, x: np.ndarray) -> bool:
+        return self.best is None or self.program.cost(x) < self.program.cost(self.best)
+
+    def _in_box(self) -> Iterator[np.ndarray]:
+        from copocone.local.coordinates import tabu_search
+
+        program, effort = self.program, self.effort
+        Q, c = program.sign * program.Q, program.sign * program.c
+        steps = min(STEPS_PER_VARIABLE * program.n, 10**7 // program.n)
+        for target in islice(self._targets(), effort.rounds(BOX_STARTS)):
+            x = np.clip(np.where(program.integer, target.round(), target), self.lb, self.ub)
+            x = tabu_search(Q, c, self.lb, self.ub, program.integer, x, steps, effort.seed())
+            if self._improves(x):
+                yield x
+                yield descend(program, x, ~program.integer & (self.lb < self.ub), effort.clock)
+            effort.clock.check()
+
+    def _in_general(self) -> Iterator[np.ndarray | Verdict]:
+        program, effort = self.program, self.effort
+        repairer, seen = Repairer(program, self.lb, self.ub), set()
+        for target in islice(self._targets(), 2 if program.convex else effort.rounds(STARTS)):
+            x = repairer.nearest(target, effort.clock)
+            if repairer.infeasible and self.best is None:
+                yield Verdict("infeasible", safe=False)
+                return
+            if x is not None and x.tobytes() not in seen:
+                seen.add(x.tobytes())
+                yield x
+                yield self._local_minimum(x)
+
+    def _targets(self) -> Iterator[np.ndarray]:
+        """The relaxation's mean; then its columns, samples of its spread, random points and shakes in turn."""
+        rng, Y, n = self.effort.rng, self.effort.relaxed, self.program.n
+        if Y is None:
+            yield np.clip(np.zeros(n), self.lb, self.ub)
+        else:
+            mean = self.W @ Y[0]
+            values, vectors = np.linalg.eigh(self.W @ Y @ self.W.T - np.outer(mean, mean))
+            spread = vectors * np.sqrt(np.maximum(values, 0))
+            yield mean
+        while True:
+            if Y is not None:
+                column = Y[self.effort.likely_row()]
+                yield self.W @ column / max(column[0], 1e-9)
+                yield mean + spread @ rng.normal(size=n)
+            # Far out along an unbounded variable is where a ray shows.
+            far = 10 ** rng.uniform(0, 3)
+            low = np.where(np.isfinite(self.lb), self.lb, np.minimum(self.ub, 0) - far)
+            anywhere = rng.uniform(low, np.where(np.isfinite(self.ub), self.ub, np.maximum(low, 0) + far))
+            yield anywhere
+            if self.best is not None:
+                flipped = np.where(self.program.integer & (self.ub - self.lb == 1), 2 * low + 1 - self.best, anywhere)
+                yield np.where(rng.random(n) < rng.uniform(1, 2 + n / 10) / n, flipped, self.best)
+
+    def _local_minimum(self, x: np.ndarray) -> np.ndarray:
+        program, rng = self.program, self.effort.rng
+        for _ in range(10):
+            # Of each pair, one that is zero stays so; where both are, either.
+            free, ends = ~program.integer & (self.lb < self.ub), x[program.pairs] != 0
+            held = np.where(ends.any(axis=1), ends[:, 0], rng.random(len(ends)) < 0.5).astype(int)
+            free[program.pairs[np.arange(len(held)), held]] = False
+            x = descend(program, x, free, self.effort.clock)
+            moved = self._integer_descent(x)
+            if moved is x:
+                break
+            x = moved
+        return x
+
+    def _integer_descent(self, x: np.ndarray) -> np.ndarray:
+        """Take the best feasible unit step in one or two integer variables, while there is one."""
+        program, columns = self.program, np.flatnonzero(self.program.integer)
+        for _ in range(10 * len(columns)):
+            up, down = columns[x[columns] < self.ub[columns]], columns[x[columns] > self.lb[columns]]
+            # The last move is the empty one, so that the pairs include the single moves.
+            j, d = np.concatenate([up, down, [0]]), np.concatenate([np.ones(len(up)), -np.ones(len(down)), [0]])
+            others = slice(None) if len(j) ** 2 * (program.A.shape[0] + 1) <= MOST_PAIR_MOVES else slice(-1, None)
+            alone = d * (2 * program.Q @ x + program.c)[j] + d**2 * program.Q[j, j]
+            together = 2 * np.outer(d, d[others]) * program.Q[np.ix_(j, j[others])]
+            change = program.sign * (alone[:, None] + alone[others] + together)
+            first, second = np.nonzero(change < -1e-12 * np.abs(change).max())
+            order = np.argsort(change[first, second], kind="stable")
+            first, second = first[order], np.arange(len(j))[others][second[order]]
+            effects = program.A[:, j].toarray().T * d[:, None]
+            values, slack = program.A @ x + effects[first] + effects[second], program.tolerances(x + 1)
+            fits = ((values >= program.row_lower - slack) & (values <= program.row_upper + slack)).all(axis=1)
+            for moves in np.column_stack([first, second])[fits][:200]:
+                trial = x + np.bincount(j[moves], d[moves], minlength=program.n)
+                if program.is_feasible(trial):
+                    x = trial
+                    break
+            else:
+                break
+        return x
