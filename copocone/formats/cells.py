@@ -100,7 +100,7 @@ def check_rectangle(rows: Sequence[Row]) -> None:
 def to_matrix(rows: Sequence[Row], exact: bool) -> np.ndarray:
     """The square matrix in rows that hold nothing but its entries."""
     check_rectangle(rows)
-    rows = _with_decimal_points(rows)
+    rows = with_decimal_points(rows)
     n, width = len(rows), rows[0].width
     if n != width:
         for row in rows:  # A stray word explains the shape better than the shape does.
@@ -125,7 +125,7 @@ def _advice(n: int, width: int) -> str:
     return ""
 
 
-def _with_decimal_points(rows: Sequence[Row]) -> Sequence[Row]:
+def with_decimal_points(rows: Sequence[Row]) -> Sequence[Row]:
     """Turn decimal commas into points, if the whole table shows that this is what they are."""
     doubtful: tuple[Row, str] | None = None
     certain: tuple[Row, str] | None = None

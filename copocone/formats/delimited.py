@@ -25,7 +25,7 @@ SPACED_NUMBERS = re.compile(r"[\d.]\s+[-+]?\.?\d")
 
 
 def read_text_matrix(source: Source, exact: bool) -> np.ndarray:
-    stream = _content(source)
+    stream = content_lines(source)
     content = list(itertools.islice(stream, MARGIN))
     separator = None
     if content and (declared := SEPARATOR_LINE.fullmatch(content[0].text)):
@@ -40,14 +40,14 @@ def read_text_matrix(source: Source, exact: bool) -> np.ndarray:
         if len(content) > most:
             ORDER.check(len(content), f"{source.place(line.number)}: the number of rows reaches")
     if separator is None:
-        separator = _find_separator(content)
-    rows = collect(_split(line.text, separator, source.place(line.number)) for line in content)
+        separator = find_separator(content)
+    rows = collect(split_cells(line.text, separator, source.place(line.number)) for line in content)
     if not rows:
         raise source.error("the file holds no numbers" if source.data.strip() else "the file is empty")
     return read_table(rows, exact)
 
 
-def _content(source: Source) -> Iterator[Line]:
+def content_lines(source: Source) -> Iterator[Line]:
     for number, text in lines(source, comments=()):
         if COMMENT_LINE.match(text) or not text.strip(",; \t"):
             continue
@@ -58,7 +58,7 @@ def _content(source: Source) -> Iterator[Line]:
         yield Line(number, text)
 
 
-def _find_separator(content: Sequence[Line]) -> str:
+def find_separator(content: Sequence[Line]) -> str:
     """The separator of the last line that has one, since titles come first. '' stands for white space."""
     for line in reversed(content):
         text = QUOTED.sub("0", line.text).rstrip(",; \t")
@@ -73,7 +73,7 @@ def _find_separator(content: Sequence[Line]) -> str:
     return next((mark for mark in ";," if content and content[-1].text.endswith(mark)), "")
 
 
-def _split(text: str, separator: str, place: str) -> Row:
+def split_cells(text: str, separator: str, place: str) -> Row:
     if separator != ";":
         text = text.rstrip(";" if separator else ",; \t")
     check_width(text, separator or None, place)

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse
 
-from copocone.formats.numerals import to_integer
+from copocone.formats.edges import WeightedEdges
+from copocone.formats.numerals import to_float, to_integer
 from copocone.formats.source import Source
 from copocone.formats.text import decode, encoding_of, normalise, quote, split_lines
 from copocone.limits import ORDER
@@ -28,6 +29,7 @@ class _Listing:
     problem_line: int = 0
     tails: array = field(default_factory=lambda: array("q"))
     heads: array = field(default_factory=lambda: array("q"))
+    weighted: WeightedEdges | None = None
     first_loop_line: int | None = None
     unfinished_line: int | None = None  # the last line, if it has no line end
 
@@ -39,10 +41,13 @@ def is_dimacs(source: Source) -> bool:
     return bool(PROBLEM_LINE.search(normalise(head.decode(encoding, "replace").replace("\ufffd", " "))))
 
 
-def read_dimacs(source: Source) -> scipy.sparse.csr_array:
-    """The symmetric 0/1 adjacency matrix, in float64. Loops are left out, with a warning."""
+def read_dimacs(source: Source, weighted: bool = False) -> scipy.sparse.csr_array:
+    """The symmetric 0/1 adjacency matrix, in float64. Loops are left out, with a warning.
+
+    With `weighted`, the entry of an edge `e u v w` is w, and that of `e u v` is 1.
+    """
     binary = BINARY_START.match(source.data)
-    listing = _read_binary(source, binary) if binary else _read_ascii(source, decode(source))
+    listing = _read_binary(source, binary) if binary else _read_ascii(source, decode(source), weighted)
     n, tails, heads = listing.n, np.asarray(listing.tails), np.asarray(listing.heads)
     loops = np.unique(tails[tails == heads])
     proper = tails != heads
@@ -58,7 +63,7 @@ def read_dimacs(source: Source) -> scipy.sparse.csr_array:
             "Loops are left out, so such a vertex may still lie in a stable set.",
             stacklevel=2,
         )
-    return adjacency
+    return listing.weighted.matrix(source, n) if listing.weighted else adjacency
 
 
 def _check_count(source: Source, listing: _Listing, edges: int, loops: int) -> None:
@@ -79,14 +84,16 @@ def _check_count(source: Source, listing: _Listing, edges: int, loops: int) -> N
         )
 
 
-def _read_ascii(source: Source, text: str) -> _Listing:
-    listing = _Listing()
+def _read_ascii(source: Source, text: str, weighted: bool = False) -> _Listing:
+    listing = _Listing(weighted=WeightedEdges() if weighted else None)
     number = 0
     for number, line in split_lines(text, comments=("c", "C", "#", "%")):
         fields = line.split(maxsplit=5)
         keyword = fields[0].lower()
         if keyword == "e" and listing.n:
-            u, v = _read_edge(source, fields, listing.n, number)
+            u, v = _read_edge(source, fields[:3] if weighted else fields, listing.n, number)
+            if listing.weighted:
+                listing.weighted.add(u - 1, v - 1, _read_weight(source, fields, number), number)
             listing.tails.append(u - 1)
             listing.heads.append(v - 1)
             if u == v and not listing.first_loop_line:
@@ -125,7 +132,7 @@ def _read_edge(source: Source, fields: list[str], n: int, number: int) -> tuple[
         raise source.error(f"{quote(' '.join(fields))} lacks a vertex. Is the file cut off?", number)
     elif fields[3:] not in ([], ["1"]) and fields[3][0] not in "cC#%":
         raise source.error(
-            f"expected 'e u v', but found {quote(' '.join(fields))}. Edge weights are not supported.", number
+            f"expected 'e u v', but found {quote(' '.join(fields))}. Edge weights are for max-cut only.", number
         )
     else:
         u, v = (to_integer(token, source.place(number)) for token in fields[1:3])
@@ -134,6 +141,14 @@ def _read_edge(source: Source, fields: list[str], n: int, number: int) -> tuple[
     if not (0 < u <= n and 0 < v <= n):
         raise source.error(f"vertex {quote(v if 0 < u <= n else u)} is not between 1 and {n}", number)
     return u, v
+
+
+def _read_weight(source: Source, fields: list[str], number: int) -> float:
+    if len(fields) == 3 or fields[3][0] in "cC#%":
+        return 1.0
+    if len(fields) > 4 and fields[4][0] not in "cC#%":
+        raise source.error(f"expected 'e u v w', but found {quote(' '.join(fields))}", number)
+    return to_float(fields[3], source.place(number))
 
 
 def _read_binary(source: Source, start: re.Match[bytes]) -> _Listing:
