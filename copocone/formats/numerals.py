@@ -22,6 +22,7 @@ DECIMAL = re.compile(
     re.ASCII,
 )
 RATIO = re.compile(r"([+-]?\d++) ?//? ?([+-]?\d++)", re.ASCII)
+INFINITY = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE | re.ASCII)
 NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|<na>|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
 COMPLEX = re.compile(r"\(?[-+.\deE]*[\d.]\*?(?:[ijI]|im)\)?")
 ELLIPSES = ("..", "...", "…", "⋮", "⋯", "⋱")
@@ -46,10 +47,19 @@ def to_float(token: str, place: str) -> float:
     """The nearest float, which is finite."""
     if not (match := DECIMAL.fullmatch(token)):
         return float(to_fraction(token, place))
-    value = float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
+    value = _nearest(match)
     if math.isinf(value):
         raise _too_large(token, place)
     return value
+
+
+def to_limit(token: str, place: str) -> float:
+    """As `to_float` for a bound, which is infinite if it says so or lies past the range of floats."""
+    if INFINITY.fullmatch(token):
+        return float(token)
+    if match := DECIMAL.fullmatch(token):
+        return _nearest(match)
+    return to_float(token, place)
 
 
 def to_fraction(token: str, place: str) -> Fraction:
@@ -101,9 +111,15 @@ def not_a_number(token: str, place: str) -> InputError:
         cause = f"{quote(token)} is not a finite number"
     elif COMPLEX.fullmatch(token):
         cause = f"{quote(token)} is complex, but entries must be real"
+    elif token.count(",") == 1 and DECIMAL.fullmatch(token.replace(",", ".")):
+        cause = f"{quote(token)} is not a number here. Use a decimal point and no thousands separator."
     else:
         cause = f"{quote(token)} is not a number"
     return InputError(f"{place}: {cause}")
+
+
+def _nearest(decimal: re.Match[str]) -> float:
+    return float(f"{decimal[1] or decimal[3]}e{decimal[2] or decimal[4] or 0}")
 
 
 def _check_length(token: str, place: str) -> None:

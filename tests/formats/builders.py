@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -68,3 +69,14 @@ def binary_graph(adjacency):
     preamble = f"c a graph\np edge {len(adjacency)} {int(np.tril(adjacency).sum())}\n".encode()
     rows = [np.packbits(row[: i + 1].astype(np.uint8)).tobytes() for i, row in enumerate(adjacency)]
     return Source("g.clq.b", b"%d\n" % len(preamble) + preamble + b"".join(rows))
+
+
+def sample(name, old="", new=""):
+    """A file in the folder of samples, with one piece of its text replaced."""
+    content = (Path(__file__).parent / "samples" / name).read_text()
+    assert old in content
+    return Source(name, content.replace(old, new, 1).encode())
+
+
+def objective(data, x):
+    return x @ data.Q @ x + data.c @ x + data.constant

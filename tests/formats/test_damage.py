@@ -2,20 +2,25 @@
 
 import contextlib
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
-from formats.builders import M, binary_graph, cell, mat, mtx, npy, npz, text, xlsx, zipped
+from formats.builders import M, binary_graph, cell, mat, mtx, npy, npz, sample, text, xlsx, zipped
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse import csc_array
 
 from copocone.errors import InputError, TooLargeError
 from copocone.formats.archive import unpack
+from copocone.formats.boxqp import read_boxqp
 from copocone.formats.dimacs import is_dimacs, read_dimacs
+from copocone.formats.graph6 import read_graph6
+from copocone.formats.highs_file import read_lp, read_mps
 from copocone.formats.matrix import read_matrix
 from copocone.formats.model_file import read_model_file
+from copocone.formats.qaplib import read_qaplib
+from copocone.formats.qplib import read_qplib
+from copocone.formats.rudy import is_rudy, read_rudy
 from copocone.formats.source import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
@@ -37,9 +42,18 @@ SAMPLES = {
     "xlsx": (read_matrix, xlsx(M.tolist())),
     "dimacs": (read_dimacs, text("c x\np edge 3 2\ne 1 2\ne 2 3\n")),
     "binary dimacs": (read_dimacs, binary_graph(1 - np.eye(9))),
-    "json model": (read_model_file, Source.load(Path(__file__).parent / "samples" / "model_v1.json")),
+    "json model": (read_model_file, sample("model_v1.json")),
     "npz model": (read_model_file, npz(C=M, A=[M], b=[1], senses=["<="])),
     "mat model": (read_model_file, mat(C=M, A=cell(csc_array(M)), b=1, senses=cell("<="), version=1)),
+    "weighted dimacs": (partial(read_dimacs, weighted=True), text("p edge 3 2\ne 1 2 -1.5\ne 2 3\n")),
+    "rudy": (read_rudy, text("3 3\n1 2 1\n2 3 -2\n1 3 0.5\n")),
+    "graph6": (read_graph6, text(">>graph6<<Dhc\n")),
+    "sparse6": (read_graph6, text(":DaY_~\n")),
+    "boxqp": (read_boxqp, text("2\n1 -2\n4 -6\n-6 1\n")),
+    "qaplib": (read_qaplib, text("2 11\n\n0 1\n2 0\n\n0 3\n4 0\n")),
+    "lp": (read_lp, sample("mixed.lp")),
+    "mps": (read_mps, sample("mixed.mps")),
+    "qplib": (read_qplib, sample("mixed.qplib")),
 }
 PIECES = [
     b"",
@@ -72,9 +86,10 @@ def damage(data, edits):
 @settings(max_examples=40)
 @given(edits=EDITS)
 def test_damaged_file_gives_a_result_or_our_error(name, edits):
-    read, sample = SAMPLES[name]
-    source = Source(sample.name, damage(sample.data, edits))
+    read, whole = SAMPLES[name]
+    source = Source(whole.name, damage(whole.data, edits))
     is_dimacs(source)
+    is_rudy(source)
     with contextlib.suppress(InputError, TooLargeError):
         read(source)
 
@@ -85,8 +100,8 @@ def test_damaged_file_gives_a_result_or_our_error(name, edits):
 )
 @given(edits=EDITS)
 def test_damage_inside_a_sound_archive_gives_a_result_or_our_error(name, member, edits):
-    read, sample = SAMPLES[name]
-    members = unpack(sample)
+    read, whole = SAMPLES[name]
+    members = unpack(whole)
     members[member] = damage(members[member], edits)
     with contextlib.suppress(InputError, TooLargeError):
-        read(zipped(members, sample.name))
+        read(zipped(members, whole.name))

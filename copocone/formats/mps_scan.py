@@ -1,0 +1,305 @@
+"""Check a file in the MPS format, free or fixed, and spell its objective and rows plainly for HiGHS."""
+
+import io
+import math
+import re
+from contextlib import suppress
+
+from copocone.errors import InputError
+from copocone.formats.numerals import is_number, to_float
+from copocone.formats.scan import Scan
+from copocone.formats.source import Source
+from copocone.formats.text import decode, quote
+
+QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX")
+# Each feature, and the field of a line below the keyword that names a row or a variable.
+UNSUPPORTED = {
+    "SOS": ("SOS sets", -1),
+    "SETS": ("SOS sets", -1),
+    "INDICATORS": ("indicator constraints", 1),
+    "LAZYCONS": ("lazy constraints", 1),
+    "DELAYEDROWS": ("lazy constraints", 1),
+    "USERCUTS": ("user cuts", 1),
+    "MODELCUTS": ("user cuts", 1),
+    "GENCONS": ("general constraints", 1),
+    "PWLOBJ": ("piecewise-linear functions", 0),
+}
+WITH_ARGUMENT = ("OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX")
+SECTIONS = {"ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA", *WITH_ARGUMENT, *QUADRATIC, *UNSUPPORTED}
+SENSE = re.compile(r"(MIN|MAX)(?:IMI[SZ]E)?", re.IGNORECASE | re.ASCII)
+COMMENT = re.compile(r"\*|\s*+(?:\*++|#)(?!\S)")
+PULP_MAXIMISES = re.compile(r"\*\s*SENSE:\s*Max", re.IGNORECASE)
+FIXED_FIELDS = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12})\s*")
+FIXED_WIDTH = 61
+WITH_VALUE = ("LO", "UP", "FX", "LI", "UI")
+WITHOUT_VALUE = ("FR", "MI", "PL", "BV")
+OBJECTIVE = "obj"
+
+
+def scan_mps(source: Source) -> Scan:
+    text = decode(source)
+    if not text.strip():
+        raise source.error("the file is empty")
+    try:
+        return _Scanner(source, fixed=False).run(text)
+    except InputError:
+        # Only names with spaces need the fixed columns.
+        with suppress(InputError):
+            return _Scanner(source, fixed=True).run(text)
+        raise
+
+
+class _Scanner:
+    def __init__(self, source: Source, fixed: bool) -> None:
+        self.scan = Scan(source)
+        self.fixed = fixed
+        self.section = ""
+        self.sense = ""
+        self.pulp_line = 0
+        self.objective_name = ""
+        self.rows: dict[str, str] = {}  # the plain name of each row
+        self.kinds: dict[str, str] = {}
+        self.entries: dict[int, dict[str, float]] = {}
+        self.sides: dict[str, dict[str, float]] = {"RHS": {}, "RANGES": {}}
+        self.set_names: dict[str, str] = {}
+        self.in_marker = False
+        self.quadratic = ""
+        self.hessian: dict[tuple[int, int], tuple[float, int]] = {}  # value and line
+        self.negative_upper: dict[str, int] = {}
+
+    def run(self, text: str) -> Scan:
+        for number, line in enumerate(io.StringIO(text), 1):
+            if COMMENT.match(line):
+                self.pulp_line = number if PULP_MAXIMISES.match(line) else self.pulp_line
+            elif fields := line.split():
+                self.scan.line = number
+                if self.section == "ENDATA":
+                    raise self.scan.error(f"found {quote(line.strip())} after 'ENDATA'")
+                if not self.open_section(fields):
+                    self.data(self.cut(line) if self.fixed and self.rows_begun() else fields)
+        if not self.section:
+            raise self.scan.source.error("no 'ROWS' section: this is not an MPS file")
+        if self.section != "ENDATA":
+            raise self.scan.error("the file stops without 'ENDATA'. Is it cut off?")
+        self.spell()
+        self.settle_default_bounds()
+        return self.scan
+
+    def rows_begun(self) -> bool:
+        return self.section not in ("", "NAME", "OBJSENSE")
+
+    def cut(self, line: str) -> list[str]:
+        if not (match := FIXED_FIELDS.fullmatch(line.rstrip().ljust(FIXED_WIDTH))):
+            raise self.scan.error("the line does not keep to the fixed columns")
+        return [field.strip() for field in match.groups() if field.strip()]
+
+    def open_section(self, fields: list[str]) -> bool:
+        keyword = fields[0].upper()
+        keyword = "OBJSENSE" if keyword == "OBJSENS" else keyword
+        if keyword == "NAME" and not self.rows and self.section != "OBJNAME":
+            self.section = keyword
+            return True
+        if keyword == "CSECTION" and len(fields) > 1:
+            raise self.scan.unsupported("cone constraints", f"the cone {quote(fields[1])}")
+        if keyword not in SECTIONS or len(fields) > 1 + (keyword in WITH_ARGUMENT):
+            return False
+        self.section = keyword
+        if keyword in QUADRATIC:
+            if len(fields) > 1 and self.row(fields[1]) != OBJECTIVE:
+                raise self.scan.unsupported("quadratic constraints", f"the row {quote(fields[1])}")
+            if keyword == "QCMATRIX":
+                raise self.scan.error("QCMATRIX is for a constraint. Use QMATRIX or QUADOBJ for the objective.")
+            if self.hessian:
+                raise self.scan.error(f"the objective already has a {self.quadratic} section. Keep one.")
+            self.quadratic = keyword
+        elif len(fields) > 1:
+            self.data(fields[1:])
+        return True
+
+    def data(self, fields: list[str]) -> None:
+        # A dollar sign starts a comment, unless it starts a name.
+        for k, field in enumerate(fields[2:], 2):
+            if field[0] == "$" and field not in self.rows and field not in self.scan.columns:
+                fields = fields[:k]
+                break
+        match self.section:
+            case "" if not (len(fields) < 3 and SENSE.fullmatch(fields[-1])):
+                pass  # a title
+            case "OBJSENSE":
+                if not (sense := SENSE.fullmatch(" ".join(fields))) or self.sense:
+                    raise self.unexpected("one sense, MIN or MAX", fields)
+                self.sense = sense[1].upper()
+            case "OBJNAME" if not self.objective_name:
+                self.objective_name = " ".join(fields)
+            case section if section in UNSUPPORTED:
+                feature, k = UNSUPPORTED[section]
+                raise self.scan.unsupported(feature, quote(fields[k] if 0 <= k < len(fields) else " ".join(fields)))
+            case section if section in ("", "NAME", "OBJNAME") or len(fields) == 1:
+                raise self.scan.error(f"{quote(' '.join(fields))} is neither a known section nor a whole line of data")
+            case "ROWS":
+                self.add_row(fields)
+            case "COLUMNS":
+                self.add_entries(fields)
+            case "RHS" | "RANGES":
+                self.add_sides(fields)
+            case "BOUNDS":
+                self.add_bound(fields)
+            case _:
+                self.add_products(fields)
+
+    def unexpected(self, what: str, fields: list[str]) -> InputError:
+        return self.scan.error(f"expected {what} in {self.section}, but found {quote(' '.join(fields))}")
+
+    def row(self, name: str) -> str:
+        if name not in self.rows:
+            raise self.scan.error(f"the row {quote(name)} is not declared in ROWS")
+        return self.rows[name]
+
+    def column(self, name: str) -> int:
+        if name not in self.scan.columns:
+            raise self.scan.error(f"the variable {quote(name)} is not declared in COLUMNS")
+        return self.scan.columns[name]
+
+    def pairs(self, fields: list[str], layout: str) -> list[tuple[str, str]]:
+        if len(fields) not in (3, 5):
+            raise self.unexpected(layout, fields)
+        return list(zip(fields[1::2], fields[2::2], strict=True))
+
+    def check_set(self, name: str) -> None:
+        if name and self.set_names.setdefault(self.section, name) != name:
+            first = self.set_names[self.section]
+            raise self.scan.error(f"{self.section} holds two sets, {quote(first)} and {quote(name)}. Keep one.")
+
+    def add_row(self, fields: list[str]) -> None:
+        kind, name = fields[0].upper(), fields[1]
+        if kind == "N" and (OBJECTIVE in self.kinds or (len(fields) > 2 and all(map(is_number, fields[2:])))):
+            raise self.scan.unsupported("several objectives", f"a further or weighted N row, {quote(name)}")
+        if len(fields) != 2 or kind not in ("N", "L", "G", "E"):
+            raise self.unexpected("N, L, G or E and a name", fields)
+        if name in self.rows:
+            raise self.scan.error(f"the row {quote(name)} is declared twice")
+        self.rows[name] = OBJECTIVE if kind == "N" else f"r{len(self.scan.row_names)}"
+        self.kinds[self.rows[name]] = kind
+        if kind != "N":
+            self.scan.row_names.append(name)
+
+    def add_entries(self, fields: list[str]) -> None:
+        words = [field.strip("'\"‘’").upper() for field in fields]
+        if "MARKER" in words[1:3] and not is_number(fields[-1]):
+            if words[-1].startswith("SOS"):
+                raise self.scan.unsupported("SOS sets", quote(" ".join(fields[:-2])))
+            if words[-1] != ("INTEND" if self.in_marker else "INTORG"):
+                raise self.unexpected("'INTEND'" if self.in_marker else "'INTORG'", fields)
+            self.in_marker = not self.in_marker
+            return
+        j = self.scan.column(fields[0])
+        if j in self.entries and self.in_marker != (j in self.scan.integers):
+            raise self.scan.error(f"{quote(fields[0])} stands both inside and outside the integer markers")
+        if self.in_marker:
+            self.scan.integers.add(j)
+        entries = self.entries.setdefault(j, {})
+        for name, token in self.pairs(fields, "'variable row value'"):
+            if (row := self.row(name)) in entries:
+                raise self.scan.error(f"{quote(fields[0])} has two entries in the row {quote(name)}. Keep one.")
+            entries[row] = to_float(token, self.scan.place)
+            if row != OBJECTIVE:
+                self.scan.check_entry(entries[row], f"the row {quote(name)}")
+
+    def add_sides(self, fields: list[str]) -> None:
+        fields = fields if len(fields) % 2 else ["", *fields]
+        sides = self.sides[self.section]
+        for name, token in self.pairs(fields, "'set row value'"):
+            if (row := self.row(name)) in sides:
+                self.check_set(fields[0])
+                raise self.scan.error(f"the row {quote(name)} has two entries in {self.section}. Keep one.")
+            if row == OBJECTIVE and self.section == "RANGES":
+                raise self.scan.error(f"{quote(name)} is the objective, and can have no range")
+            sides[row] = value = to_float(token, self.scan.place) if row == OBJECTIVE else self.scan.limit(token)
+            if self.section == "RHS":
+                self.scan.check_sides(
+                    name, value if self.kinds[row] in "GE" else 0, value if self.kinds[row] in "LE" else 0
+                )
+            if row in self.sides["RANGES"] and math.isinf(self.sides["RHS"].get(row, 0)):
+                raise self.scan.error(f"the row {quote(name)} has a range, but no finite right-hand side")
+        self.check_set(fields[0])
+
+    def add_bound(self, fields: list[str]) -> None:
+        kind, rest = fields[0].upper(), fields[1:]
+        if kind in WITH_VALUE:
+            has_set = len(rest) == 3
+        else:
+            has_set = len(rest) == 3 or (len(rest) == 2 and (rest[1] in self.scan.columns or not is_number(rest[1])))
+        name, *values = rest[has_set:]
+        if kind in ("SC", "SI"):
+            raise self.scan.unsupported("semicontinuous and semi-integer variables", quote(name))
+        if kind not in WITH_VALUE + WITHOUT_VALUE or not (kind in WITH_VALUE) <= len(values) <= 1:
+            raise self.unexpected("a bound such as 'UP set variable value'", fields)
+        j, value = self.column(name), self.scan.limit(values[0]) if values else 0.0
+        self.check_set(rest[0] if has_set else "")
+        lower = value if kind in ("LO", "LI", "FX") else -math.inf if kind in ("FR", "MI") else None
+        upper = value if kind in ("UP", "UI", "FX") else math.inf if kind in ("FR", "PL") else None
+        self.scan.bound(name, lower, upper)
+        if kind in ("LI", "UI", "BV"):
+            (self.scan.binaries if kind == "BV" else self.scan.integers).add(j)
+        if kind in ("UP", "UI") and value < 0:
+            self.negative_upper[name] = self.scan.line
+
+    def add_products(self, fields: list[str]) -> None:
+        for name, token in self.pairs(fields, "'variable variable value'"):
+            i, j = self.column(fields[0]), self.column(name)
+            if (i, j) in self.hessian or (self.quadratic != "QMATRIX" and (j, i) in self.hessian):
+                hint = "" if (i, j) in self.hessian else f" {self.quadratic} takes one triangle, and QMATRIX both."
+                raise self.scan.error(f"the entry of {quote(fields[0])} and {quote(name)} is given twice.{hint}")
+            value = self.scan.check_entry(to_float(token, self.scan.place), self.quadratic)
+            self.hessian[i, j] = value, self.scan.line
+
+    def triangle(self) -> list[str]:
+        names = list(self.scan.columns)
+        spelled = []
+        for (i, j), (value, line) in self.hessian.items():
+            if self.quadratic == "QMATRIX" and (mirror := self.hessian.get((j, i), (0.0, 0))[0]) != value:
+                raise self.scan.source.error(
+                    f"QMATRIX is not symmetric: the entry of {quote(names[i])} and {quote(names[j])} is {value}, "
+                    f"but its mirror image is {mirror}. List both, or use QUADOBJ for one triangle.",
+                    line,
+                )
+            if value and (self.quadratic != "QMATRIX" or i <= j):
+                spelled.append(f" v{min(i, j)} v{max(i, j)} {value!r}")
+        return spelled
+
+    def spell(self) -> None:
+        if self.objective_name and self.rows.get(self.objective_name) != OBJECTIVE:
+            raise self.scan.source.error(f"OBJNAME is {quote(self.objective_name)}, which is not the N row")
+        if self.pulp_line and not self.sense:
+            self.scan.line, self.sense = self.pulp_line, "MAX"
+            self.scan.doubt("maximising, as this comment of PuLP's says. Add an OBJSENSE section to settle the sense.")
+        plain = self.scan.plain
+        plain += ["NAME plain", "OBJSENSE", f" {self.sense or 'MIN'}", "ROWS", f" N {OBJECTIVE}"]
+        plain += [f" {kind} {row}" for row, kind in self.kinds.items() if row != OBJECTIVE]
+        plain.append("COLUMNS")
+        for j, entries in self.entries.items():
+            plain += [f" v{j} {row} {value!r}" for row, value in entries.items()]
+        for section, sides in self.sides.items():
+            plain += [section, *(f" set {row} {value!r}".replace("inf", "1e30") for row, value in sides.items())]
+        if triangle := self.triangle():
+            plain += ["QUADOBJ", *triangle]
+        plain.append("ENDATA")
+
+    def settle_default_bounds(self) -> None:
+        """Solvers disagree on two defaults."""
+        scan = self.scan
+        for name, line in self.negative_upper.items():
+            if scan.columns[name] not in scan.lower:
+                raise scan.source.error(
+                    f"{quote(name)} has a negative upper bound and no lower one, which some solvers take as 0 "
+                    "and others as minus infinity. Add an MI or LO bound.",
+                    line,
+                )
+        scan.line = 0
+        if bare := scan.integers.difference(scan.lower, scan.upper, scan.binaries):
+            scan.binaries |= bare
+            others = f" (and so are {len(bare) - 1} more)" if len(bare) > 1 else ""
+            scan.doubt(
+                f"the integer variable {quote(list(scan.columns)[min(bare)])} has no bounds, and is taken as binary"
+                f"{others}. Add a BV bound to confirm that, or a PL bound to lift it."
+            )

@@ -1,0 +1,33 @@
+"""A quadratic program as a file states it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+
+@dataclass(frozen=True, eq=False)
+class ProgramData:
+    """Minimise or maximise x'Qx + c'x + constant, where row_lower <= Ax <= row_upper and lb <= x <= ub.
+
+    Q is dense and symmetric, and has no factor 1/2. A missing bound is infinite. A binary variable is an
+    integer between 0 and 1.
+    """
+
+    Q: np.ndarray
+    c: np.ndarray
+    constant: float
+    maximise: bool
+    A: scipy.sparse.csr_array
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    lb: np.ndarray
+    ub: np.ndarray
+    integer: np.ndarray
+    names: list[str]
+    row_names: list[str]
+
+    def __repr__(self) -> str:
+        m, n = self.A.shape
+        sense = "maximise" if self.maximise else "minimise"
+        return f"<ProgramData: {sense}, {n} variables ({self.integer.sum()} integer), {m} rows>"

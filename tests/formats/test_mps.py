@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+from formats.builders import sample, text
+
+from copocone.errors import InputError
+from copocone.formats.highs_file import read_mps
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+TRIANGLE = "QUADOBJ\n x x 4\n x y -3\n y z 0.5\n"
+
+
+def changed(old="", new=""):
+    return read_mps(sample("mixed.mps", old, new))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (TRIANGLE, "QMATRIX\n x x 4\n x y -3\n y x -3\n y z 0.5\n z y 0.5\n"),
+        (TRIANGLE, "QSECTION gain\n x x 4 y -3\n z y 0.5\n"),
+        ("OBJSENSE\n    MAX", "OBJSENSE MAXIMIZE\nOBJNAME gain"),
+        (
+            " x need 1\n M1 'MARKER' 'INTORG'\n",
+            " M1 'MARKER' 'INTORG'\n M 'MARKER' 'INTEND'\nx need 1\nM MARKER INTORG\n",
+        ),
+        (" z link 1\n", " z link 1 $ a remark\n"),
+        (" rhs need", " need"),
+        (" BV bnd z", " BV z"),
+        (" BV bnd z", " BV bnd z 1"),
+        (" BV bnd z", " UI z 1"),
+        ("ENDATA", "SOS\nENDATA\n* the end"),
+    ],
+)
+def test_other_spelling_gives_the_same_program(old, new):
+    data, clean = changed(old, new), changed()
+    assert (data.A != clean.A).nnz == 0
+    for field in ("Q", "c", "constant", "maximise", "row_lower", "row_upper", "lb", "ub", "integer"):
+        assert np.array_equal(getattr(data, field), getattr(clean, field)), field
+
+
+def test_range_extends_a_row_as_its_kind_and_sign_say():
+    data = changed("BOUNDS", "RANGES\n rng cap -4 need 2\n rng link -1\nBOUNDS")
+    assert (data.row_lower.tolist(), data.row_upper.tolist()) == ([6, -1, 2], [10, 1, 3])
+
+
+def test_bound_after_fr_is_kept():
+    data = changed(" LO bnd x -1", " FR bnd x")
+    assert (data.lb[0], data.ub[0]) == (-np.inf, 4.5)
+
+
+def test_marked_integer_without_bounds_is_binary_with_a_warning():
+    with pytest.warns(UserWarning, match="'y' has no bounds"):
+        assert changed(" UP bnd y 6\n").ub[1] == 1
+    assert changed(" UP bnd y 6", " PL bnd y").ub[1] == np.inf
+
+
+def test_sense_in_a_comment_of_pulp_is_followed_with_a_warning():
+    with pytest.warns(UserWarning, match="line 3: maximising"):
+        assert changed("OBJSENSE\n    MAX", "*SENSE:Maximize").maximise
+
+
+def test_names_in_fixed_columns_may_hold_spaces():
+    data = read_mps(
+        text(
+            "NAME\nROWS\n N  cost\n L  row 1\nCOLUMNS\n"
+            "    my x      cost               2.0   row 1              3.0\n"
+            "RHS\n              row 1              4.0\nENDATA\n"
+        )
+    )
+    assert (data.names, data.row_names, data.c[0], data.A[0, 0], data.row_upper[0]) == (["my x"], ["row 1"], 2, 3, 4)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("ENDATA", "QCMATRIX cap\n x x 1\nENDATA", "line 31: quadratic constraints .* 'cap'"),
+        ("QUADOBJ", "QSECTION cap", "quadratic constraints .* 'cap'"),
+        ("ENDATA", "SOS\n S1 SOS s1 1\n x 1\nENDATA", "SOS sets .*s1"),
+        ("'INTORG'", "'SOSORG'", "SOS sets .* 'M1'"),
+        ("UP bnd x", "SC bnd x", "semicontinuous .* 'x'"),
+        ("UP bnd y", "SI bnd y", "semi-integer .* 'y'"),
+        ("ENDATA", "INDICATORS\n IF cap z 1\nENDATA", "indicator constraints .* 'cap'"),
+        ("ENDATA", "CSECTION k 0.0 QUAD\n x\n y\nENDATA", "cone constraints .* 'k'"),
+        ("COLUMNS", "LAZYCONS\n L late\nCOLUMNS", "lazy constraints .* 'late'"),
+        (" L cap", " N cap", "several objectives .* 'cap'"),
+        ("BOUNDS", "LIMITS", "line 22: 'LIMITS' is neither"),
+        ("OBJSENSE", "OBJSENCE", "line 3: 'OBJSENCE' is neither"),
+        (" E link", " E cap", "line 9: the row 'cap' is declared twice"),
+        ("x need 1", "x ned 1", "line 12: the row 'ned' is not declared"),
+        ("x need 1", "x cap 1", "line 12: 'x' has two entries"),
+        ("x need 1", "x need 1e-13", "line 12: the coefficient 1e-13"),
+        ("z link 1", "y need 1", "line 18: 'y' stands both inside and outside"),
+        ("rhs need", "other need", "line 21: RHS holds two sets"),
+        ("UP bnd y", "UP bnd w", "line 25: the variable 'w' is not declared"),
+        ("UP bnd y 6", "UP bnd y -6", "line 25: 'y' has a negative upper bound"),
+        ("UP bnd y", "UP bnd x", "line 25: 'x' has two upper bounds"),
+        ("QUADOBJ", "QMATRIX", "line 29: QMATRIX is not symmetric"),
+        ("y z 0.5", "y x -3", "line 30: .* given twice"),
+        ("ENDATA", "ENDATA\nQUADOBJ", "line 32: found 'QUADOBJ' after"),
+    ],
+)
+def test_refusal_names_the_cause(old, new, message):
+    with pytest.raises(InputError, match=message):
+        changed(old, new)
