@@ -9,11 +9,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from copocone import local, problems, testing
     from copocone.approximation import ConeApproximation, Representation, Search, Size
-    from copocone.bounds import Bounds, SideReport
-    from copocone.errors import CopoconeError, InputError, SolverError, TooLargeError
+    from copocone.bounds import Bounds, SideReport, Step
+    from copocone.certificates.certificate import Certificate, verify
+    from copocone.errors import CertificateError, CopoconeError, InputError, SolverError, TooLargeError
     from copocone.hookspecs import hookimpl
     from copocone.model import Model
     from copocone.program import Program
+    from copocone.proofs.complete_positivity import is_completely_positive
+    from copocone.proofs.copositivity import is_copositive
+    from copocone.proofs.decision import Decision
     from copocone.reading import read
     from copocone.registry import cone, cones
 
@@ -21,8 +25,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bounds",
+    "Certificate",
+    "CertificateError",
     "ConeApproximation",
     "CopoconeError",
+    "Decision",
     "InputError",
     "Model",
     "Program",
@@ -31,24 +38,32 @@ __all__ = [
     "SideReport",
     "Size",
     "SolverError",
+    "Step",
     "TooLargeError",
     "cone",
     "cones",
     "hookimpl",
+    "is_completely_positive",
+    "is_copositive",
     "local",
     "problems",
     "read",
     "testing",
+    "verify",
 ]
 
 _SUBMODULES = ("local", "problems", "testing")
 _HOMES = {
     "approximation": ("ConeApproximation", "Representation", "Search", "Size"),
-    "bounds": ("Bounds", "SideReport"),
-    "errors": ("CopoconeError", "InputError", "SolverError", "TooLargeError"),
+    "bounds": ("Bounds", "SideReport", "Step"),
+    "certificates.certificate": ("Certificate", "verify"),
+    "errors": ("CertificateError", "CopoconeError", "InputError", "SolverError", "TooLargeError"),
     "hookspecs": ("hookimpl",),
     "model": ("Model",),
     "program": ("Program",),
+    "proofs.complete_positivity": ("is_completely_positive",),
+    "proofs.copositivity": ("is_copositive",),
+    "proofs.decision": ("Decision",),
     "reading": ("read",),
     "registry": ("cone", "cones"),
 }

@@ -127,6 +127,11 @@ class ConeApproximation(ABC):
         """
         raise NotImplementedError(f"{self} has no separation")
 
+    def block_monomials(self, n: int) -> list[tuple[tuple[int, ...], list[tuple[int, ...]]]] | None:
+        """For a cone whose rows are the coefficients of (sum x)^r x'Sx - sum of m v'Pv: each block's monomial m and
+        vector v of monomials, as sorted tuples of variables. With these, a certificate can print the identity."""
+        return None
+
     def constraints(self, expression: Any) -> list[Any]:
         """PICOS constraints that put a symmetric affine expression in this cone."""
         from copocone.membership import in_cone

@@ -5,9 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from copocone.errors import CertificateError
+
+if TYPE_CHECKING:
+    from copocone.certificates.certificate import Certificate
 
 UNSAFE = "the bounds hold only to the solver's tolerance, and may be slightly on the wrong side"
 
@@ -68,6 +73,17 @@ class Bounds:
     @property
     def gap(self) -> float:
         return relative_gap(self.lower, self.upper)
+
+    def certificate(self) -> Certificate:
+        """An exact proof of the bounds, which gives up only their last digits.
+
+        It warns of a side that cannot be proved, and raises CertificateError if neither can.
+        """
+        from copocone.proofs.sandwich import certify
+
+        if self._evidence is None:
+            raise CertificateError("a Program has no certificate: its bounds hold only to the solver's tolerance")
+        return certify(self._evidence)
 
     def _table(self) -> list[tuple[str, str]]:
         rows = [

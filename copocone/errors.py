@@ -15,3 +15,7 @@ class TooLargeError(CopoconeError):
 
 class SolverError(CopoconeError):
     """Every engine that was allowed to run has failed."""
+
+
+class CertificateError(CopoconeError):
+    """A certificate does not prove its claim, or none can be made. The message gives the failing condition."""

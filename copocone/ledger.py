@@ -15,7 +15,7 @@ from copocone.engines.prepared import Prepared
 from copocone.engines.safe import Lower, slack_error
 from copocone.errors import SolverError
 from copocone.origin import Origin, Solution, Verdict
-from copocone.standard_form import StandardForm
+from copocone.standard_form import EPS, StandardForm
 
 # Bounds that cross by more than this, relative to the scaled data, are not explained by any tolerance.
 CROSSING = 1e-6
@@ -36,6 +36,8 @@ class Ledger:
     solution: Solution | None = None
     ray: Lower | None = None
     verdict: Verdict | None = None
+    #: Set when the aim is a gap rather than a cone's value. An integer objective's bound is then rounded.
+    target_gap: float | None = None
 
     @property
     def lower_value(self) -> float:
@@ -46,6 +48,23 @@ class Ledger:
         if self.solution is not None:
             return self.origin.from_user(self.solution.value) / self.prepared.scaling.unit
         return math.inf if self.upper is None else self.upper.value
+
+    @property
+    def goal(self) -> float:
+        """The lower bound that would be good enough."""
+        origin, unit = self.origin, self.prepared.scaling.unit
+        if self.target_gap is None or math.isinf(self.upper_value):
+            return math.inf
+        value = origin.value_to_user(self.upper_value * unit)
+        # Small data is still wanted to a relative accuracy, as in `bound`.
+        room = 0.95 * self.target_gap * max(abs(value), min(1.0, self.prepared.floor * unit))
+        room = max(room, 0.999) if origin.integer and self.solution is not None else room
+        return origin.from_user(value + (room if origin.maximise else -room)) / unit
+
+    def accept_solution_as_optimal(self) -> None:
+        """Record that the problem's own exact search has found nothing better."""
+        value = self.upper_value - 4 * EPS * abs(self.upper_value)
+        self.offer_lower(Lower(value, True, None, np.full(1, value), value, 0.0))
 
     def offer_lower(self, lower: Lower) -> None:
         # A bound that is safe is never traded for one that is not.
@@ -106,6 +125,8 @@ class Ledger:
                 )
             lower = -math.inf
         inner = origin.bound_to_user(min(lower, upper) * unit)
+        if self.target_gap is not None and origin.integer and self.safe and math.isfinite(inner):
+            inner = float(math.floor(inner) if origin.maximise else math.ceil(inner))
         outer = self.solution.value if self.solution is not None else origin.value_to_user(upper * unit)
         return (min(outer, inner), inner) if origin.maximise else (inner, max(outer, inner))
 

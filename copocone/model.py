@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from copocone import registry
+from copocone import arguments, registry
 from copocone.approximation import ConeApproximation
 from copocone.bounds import Bounds
 from copocone.engines.faces import find_face
 from copocone.errors import InputError
 from copocone.origin import Origin, Plain
 from copocone.progress import Progress
+from copocone.refinement import Refinement
 from copocone.sandwich import Options, Sandwich
 from copocone.standard_form import SIGNS, StandardForm, checked_form
 
@@ -87,6 +88,22 @@ class Model:
         cones = registry.both_sides(inner, outer, r)
         options = Options(solver, tol, time_limit, progress, seed, max_iterations)
         return Sandwich(self._form, self._origin, options).bound(*cones)
+
+    def refine(
+        self,
+        gap: float = 1e-4,
+        time_limit: float | None = None,
+        *,
+        solver: str = "auto",
+        progress: Progress = None,
+        seed: int = 0,
+    ) -> Bounds:
+        """Strengthen both sides, the cheapest step first, until the gap or the time limit is reached.
+
+        `Bounds.history` records each step. For a standard QP or a graph this ends with an exact search.
+        """
+        options = Options(solver, arguments.number(gap, "gap", strict=True), time_limit, progress, seed)
+        return Refinement(Sandwich(self._form, self._origin, options)).run()
 
     def relax(self, cone: Cone = "P+N", r: int = 0, side: str = "primal") -> picos.Problem:
         """The program with `cone` in place of the copositive cone, as a new PICOS problem.

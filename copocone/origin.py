@@ -101,6 +101,11 @@ class Origin:
         """Feasible points, as they are found."""
         return iter(())
 
+    def exact_search(self, best: Solution | None) -> Iterator[Solution | int] | None:
+        """The problem's own exact search, if it has one. It yields its work and each better point, and when it ends
+        the last point is optimal."""
+        return None
+
     def multipliers(self, form: StandardForm, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """A y and a P with C - sum y_i A_i - P >= 0 that would prove the point optimal, if they are at hand."""
         return None

@@ -151,6 +151,7 @@ class _Run:
         self.restriction, self.relaxation = _Side(math.inf), _Side(-math.inf)
         self.start, self.clock = time.monotonic(), Clock.after(options.time_limit)
         self.reporter, self.history = Reporter(options.progress), list[Step]()
+        self.failures: list[str] = []
         self.search = Search(ADAPTIVE_ROWS, threads.available(), np.random.default_rng(options.seed))
 
     def solve_both(self, restriction: list[_Member] | None, relaxation: list[_Member] | None) -> str:
@@ -189,11 +190,14 @@ class _Run:
             problem = self.problem.clone()
             for constraint in (constraint for member in members for constraint in member.constraints()):
                 problem.add_constraint(constraint)
+            if not problem.variables:
+                problem.add_constraint(membership.fresh_variable("none", 1) >= 0)  # CVXOPT needs a variable.
             try:
                 status, solution = self._first_answer(problem, clock)
-            except SolverError:
+            except SolverError as error:
                 if side.rounds == 1:
-                    raise
+                    side.status = "failed"
+                    self.failures.append(str(error))
                 return
             side.status, side.engine = status, solution.solver
             with _applied(problem, solution):
@@ -247,7 +251,9 @@ class _Run:
     def result(self, stopped: str, inner: SideReport | None, outer: SideReport | None) -> Bounds:
         lower, upper = self._bounds()
         status = "optimal" if relative_gap(lower, upper) <= self.options.tol else stopped
-        notes = []
+        notes = list(dict.fromkeys(self.failures))
+        if notes and math.isinf(lower) and lower == -upper:
+            raise SolverError("; ".join(notes))
         if self.relaxation.value == math.inf:
             status = "infeasible"
         elif self.restriction.value == -math.inf:

@@ -37,7 +37,6 @@ class Format:
     noun: str
     reader: Callable[[Source], Any]
     models: Mapping[str, Callable[[Any], Model]]
-    usual: str | None = None
 
 
 def _program(data: ProgramData) -> Model:
@@ -54,7 +53,7 @@ MATRIX = Format("a matrix", read_matrix, {"stqp": problems.stqp, "box-qp": probl
 DIMACS = Format("a DIMACS graph", read_dimacs, GRAPH_PROBLEMS)
 WEIGHTED_DIMACS = Format("a DIMACS graph", partial(read_dimacs, weighted=True), GRAPH_PROBLEMS)
 GRAPH6 = Format("a graph6 file", read_graph6, GRAPH_PROBLEMS)
-RUDY = Format("a weighted edge list", read_rudy, GRAPH_PROBLEMS, usual="max-cut")
+RUDY = Format("a weighted edge list", read_rudy, {"max-cut": problems.max_cut})
 MODEL = Format("a model file", read_model_file, {"cop": lambda data: Model(**data)})
 BOXQP = Format("a BoxQP file", read_boxqp, {"box-qp": lambda data: problems.box_qp(data[0], data[1], sense="max")})
 QAPLIB = Format("a QAPLIB file", read_qaplib, {"qap": lambda data: problems.qap(*data)})
@@ -88,7 +87,6 @@ def model_in(source: Source, problem: str | None) -> Model:
     if problem is not None and problem not in form.models:
         raise source.error(f"this is {form.noun}, so the problem is {choices}, not {problem}")
     data = form.reader(source)
-    problem = problem or form.usual
     if problem is None and len(form.models) > 1:
         raise source.error(f"{form.noun} may pose several problems: choose one with --problem {choices}")
     try:

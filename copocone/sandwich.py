@@ -73,7 +73,7 @@ class Sandwich:
             self.ledger.offer(Verdict("infeasible", safe=True))
         self.reports: dict[str, SideReport] = {}
         self.outcomes: dict[str, Outcome] = {}
-        self._name, self._history = "start", list[Step]()
+        self._name, self._history = "fallback", list[Step]()
         self._failures: list[str] = []
         self._sought_mass = False
 
@@ -106,10 +106,10 @@ class Sandwich:
         ledger, floor = self.ledger, self.ledger.prepared.floor
         gap = ledger.upper_value - ledger.lower_value
         tight = gap < math.inf and gap <= self.options.tol * max(abs(ledger.upper_value), floor)
-        return tight or ledger.settled(0.0)
+        return tight or ledger.settled(0.0) or ledger.lower_value >= ledger.goal
 
-    def solve(self, cone: ConeApproximation, clock: Clock, rounds: int | None = None, tol: float | None = None) -> None:
-        """Run one side."""
+    def solve(self, cone: ConeApproximation, clock: Clock, rounds: int | None = None, effort: float = 1.0) -> None:
+        """Run one side: for at most so many `rounds` if those are given, and with `effort` times the usual work."""
         ledger, options = self.ledger, self.options
         if ledger.verdict is not None or (not clock.remaining and cone.side in self.reports):
             return
@@ -119,7 +119,7 @@ class Sandwich:
         with self.step(cone.side, cone.name, cone.r if cone.has_levels else None, outcome) as name_engine:
             if cone.adaptive and self.origin.searches:
                 name_engine("local search")
-                return self.search(clock, outcome, FIRST_SEARCH_SHARE if rounds else 1.0)
+                return self.search(clock, outcome, FIRST_SEARCH_SHARE if rounds else effort)
             engines = self.plan(cone)
             name_engine(engines[0])
             if cone.side == "inner":
@@ -127,7 +127,9 @@ class Sandwich:
             prepared = ledger.prepared
             task = Task(
                 *(prepared.form, cone, ledger, prepared.envelope, prepared.face),
-                tol=tol or options.tol,
+                tol=options.tol if ledger.target_gap is None else min(options.tol, 1e-4) / 2,
+                patience=effort,
+                goal=ledger.goal,
                 floor=prepared.floor,
                 clock=clock,
                 max_iterations=limit,
@@ -151,8 +153,9 @@ class Sandwich:
         blocks = np.kron(task.layout.shares, task.layout.groups[0].shape.pack(guess[1] * scaling.objective))
         mass = task.likely_mass(ledger.solution.point.sum() ** 2 * scaling.mass)
         lower = safe_lower(task.form, task.cone, task.layout, task.envelope, task.face, y, blocks, mass)
-        if settled := task.closed(lower.value, ledger.upper_value):
+        if (settled := task.closed(lower.value, ledger.upper_value)) or lower.safe:
             task.submit(lower)
+        if settled:
             task.outcome.status = "optimal"
         return settled
 
@@ -184,7 +187,7 @@ class Sandwich:
     def step(self, side: str, name: str, level: int | None, outcome: Outcome) -> Iterator[Callable[[str], None]]:
         """Account for one step. Its deadline or its failure ends the step, not the run."""
         began, engines = time.monotonic(), ["none"]
-        report = SideReport(name, level, "", "", 0.0)
+        report, enclosing = SideReport(name, level, "", "", 0.0), self._name
         self._name = report.label
         try:
             yield engines.append
@@ -208,6 +211,7 @@ class Sandwich:
                 self.outcomes[side] = outcome
             log.info("%s side: %s", side, self.reports[side])
         self._record()
+        self._name = enclosing
 
     def run(self, steps: Callable[[], None], inner: bool = True, outer: bool = True) -> Bounds:
         """Take the steps, and report whatever they have reached, also after Ctrl-C."""

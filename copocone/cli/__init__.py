@@ -4,8 +4,10 @@ import click
 
 from copocone import __version__
 from copocone.cli.bound import bound
+from copocone.cli.check import check
 from copocone.cli.cones import cones
 from copocone.cli.messages import PoliteGroup
+from copocone.cli.verify import verify
 
 
 @click.group(cls=PoliteGroup, context_settings={"help_option_names": ["-h", "--help"]})
@@ -15,4 +17,6 @@ def main() -> None:
 
 
 main.add_command(bound)
+main.add_command(check)
 main.add_command(cones)
+main.add_command(verify)

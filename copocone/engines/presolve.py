@@ -69,6 +69,8 @@ def essential_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray) -> tup
     gram = gram.toarray() if sparse.issparse(gram) else gram
     triangle, pivots, rank, _ = linalg.lapack.dpstrf(gram, tol=SUSPECT)
     basis, factor, rhs = pivots[:rank] - 1, (triangle[:rank, :rank], False), b[rows] * scales
+    equalities = keep & (signs == 0)
+    largest = np.abs(b[equalities] / np.sqrt(A[equalities].multiply(A[equalities]).sum(axis=1))).max()
     for suspect in pivots[rank:] - 1:
         y = np.zeros(len(rows))
         y[suspect] = 1
@@ -77,7 +79,8 @@ def essential_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray) -> tup
         y[np.abs(y) < DEPENDENT] = 0
         if np.linalg.norm(M.T @ y) > DEPENDENT * np.abs(y).sum():
             continue
-        if abs(rhs @ y) > CONSISTENT * (np.abs(rhs) @ np.abs(y)):
+        # A right-hand side that has cancelled to nearly zero carries the rounding of the largest.
+        if abs(rhs @ y) > CONSISTENT * (np.abs(rhs) + 1e-3 * largest) @ np.abs(y):
             ray = np.zeros(len(b))
             ray[rows] = np.sign(rhs @ y) * y * scales
             return keep, ray

@@ -144,6 +144,8 @@ class Splitting:
         task, mass = self.task, self.task.layout.masses @ now.w
         if task.envelope.bounded and task.closed(now.estimate, task.recorder.upper_value):
             return "optimal"
+        if task.envelope.bounded and now.estimate - 0.1 * task.accuracy(now.estimate) >= task.goal:
+            return "good_enough"
         wanted = 0.5 * task.accuracy(now.estimate)
         if now.error <= wanted and now.infeasibility <= 10 * task.tol**0.75:
             return "optimal"

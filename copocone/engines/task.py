@@ -85,7 +85,7 @@ class Task:
     """One relaxation to solve: a scaled standard form over one cone.
 
     The value is wanted to `tol`, relative to the larger of itself and `floor`. `patience` stretches the
-    work after which an engine settles for less. `warm` is the outcome of an
+    work after which an engine settles for less, and a lower bound of `goal` is enough. `warm` is the outcome of an
     earlier run on the same cone, and `guide` that of the inner side, which an outer cone may follow.
     """
 
@@ -100,6 +100,7 @@ class Task:
     max_iterations: int | None = None
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     patience: float = 1.0
+    goal: float = math.inf
     warm: Outcome | None = None
     guide: Outcome | None = None
     outcome: Outcome = field(default_factory=Outcome)

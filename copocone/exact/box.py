@@ -19,8 +19,8 @@ class Constraints:
     """rows[i] @ x lies in row_ranges[i], x[j] lies in ranges[j], some x[j] are integers, some x[i] x[j] are 0."""
 
     rows: list[Vector]
-    row_ranges: list[Range]
-    ranges: list[Range]
+    row_ranges: Sequence[Range]
+    ranges: Sequence[Range]
     integer: list[int]
     pairs: list[tuple[int, int]]
 

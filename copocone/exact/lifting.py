@@ -63,7 +63,8 @@ class Lift:
         return self.order - 1, unit
 
     def equate(self, vector: Vector, slack: int | None = None) -> None:
-        if vector := {k: value for k, value in vector.items() if value}:
+        # An equation with no variable left is true or is caught as infeasible, unless it is off only by rounding.
+        if (vector := {k: value for k, value in vector.items() if value}).keys() - {0}:
             self.equations.append(vector)
             self.slacks.append(slack)
 
@@ -82,8 +83,9 @@ def lift(constraints: Constraints, box: list[Range]) -> Lift:
         # A derived upper bound follows from the rows, so a slack for it would add nothing.
         if j in integer or (lower is not None and upper is not None and upper == constraints.ranges[j][1]):
             capped += [k for k in vector if k]
-    for row, (lower, upper) in zip(constraints.rows, constraints.row_ranges, strict=True):
-        capped += _add_row(result, row, lower, upper)
+    imposed = {0, *capped}
+    for row, ends in zip(constraints.rows, constraints.row_ranges, strict=True):
+        capped += _add_row(result, row, ends, imposed)
     implied = _implied_ceilings(result)
     for k in capped:
         ceiling = result.ceilings[k]
@@ -116,8 +118,9 @@ def _shift(result: Lift, lower: fmpq | None, upper: fmpq | None) -> Vector:
     return {k: ONE, k + 1: -ONE}
 
 
-def _add_row(result: Lift, row: Vector, lower: fmpq | None, upper: fmpq | None) -> list[int]:
+def _add_row(result: Lift, row: Vector, ends: Range, imposed: set[int]) -> list[int]:
     """Add one row as an equation. Returns its slack if the row's other end must still be imposed on that."""
+    lower, upper = ends
     vector: Vector = {0: fmpq(0)}
     for j, a in row.items():
         for k, value in result.variables[j].items():
@@ -125,10 +128,12 @@ def _add_row(result: Lift, row: Vector, lower: fmpq | None, upper: fmpq | None) 
     if lower is not None and lower == upper:
         result.equate({**vector, 0: vector[0] - lower})
         return []
-    least, most = extremes(vector, {k: (ONE if k == 0 else fmpq(0), result.ceilings[k]) for k in vector})
-    # An end that the box already keeps is left out.
+    ranges: dict[int, Range] = {k: (ONE if k == 0 else fmpq(0), result.ceilings[k]) for k in vector}
+    # An end is left out if the variables' own ceilings keep it. A derived ceiling may rest on this very row.
+    least, most = extremes(vector, {k: ranges[k] if k in imposed else (fmpq(0), None) for k in vector})
     lower = None if lower is None or (least is not None and least >= lower) else lower
     upper = None if upper is None or (most is not None and most <= upper) else upper
+    least, most = extremes(vector, ranges)
     if upper is not None:
         end, far, sign = upper, least if lower is None else lower, 1
     elif lower is not None:

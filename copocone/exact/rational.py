@@ -33,7 +33,7 @@ def exactly(array: np.ndarray, convert: Callable[[float], fmpq] = binary) -> np.
     values, places = np.unique(array, return_inverse=True)
     converted = np.empty(len(values), dtype=object)
     converted[:] = [convert(value) for value in values.tolist()]
-    return converted[places].reshape(np.shape(array))
+    return converted[places.ravel()].reshape(np.shape(array))
 
 
 def approximately(array: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from copocone.exact.cliques import StableSetSearch
 from copocone.model import Model, model_of
 from copocone.origin import Effort, Origin, Solution
 from copocone.problems.graphs import adjacency, vertex_names
@@ -77,6 +78,15 @@ class StableSets(Origin):
             weights = rng.random(n) if effort.relaxed is None else effort.relaxed[effort.likely_row()]
             order = np.argsort(-weights, kind="stable")
             yield self.solution(tabu_search(conflicts, order, min(STEPS_PER_VERTEX * n, 10**8 // n), effort.seed()))
+
+    def exact_search(self, best: Solution | None) -> Iterator[Solution | int]:
+        size = 0 if best is None else int(best.value)
+        search = StableSetSearch(self.conflicts.tolist(), size)
+        for work in search:
+            if search.size > size:
+                size = search.size
+                yield self.solution(np.isin(np.arange(len(self.conflicts)), search.best))
+            yield work
 
     def solution(self, chosen: np.ndarray) -> Solution:
         assert not self.conflicts[np.ix_(chosen, chosen)].any()

@@ -96,6 +96,14 @@ def gram_form_size(n: int, r: int, families: Sequence[tuple[int, int]]) -> cc.Si
     return cc.Size(count(n, r + 2), n * n * count(n, r) + entries, dict(+blocks))
 
 
+def gram_form_monomials(
+    n: int, families: Sequence[tuple[np.ndarray, int]]
+) -> list[tuple[tuple[int, ...], list[tuple[int, ...]]]]:
+    """What each block of `gram_form` stands for."""
+    bases = {degree: [tuple(factors) for factors in monomials(n, degree).tolist()] for _, degree in families}
+    return [(tuple(shift), bases[degree]) for shifts, degree in families for shift in shifts.tolist()]
+
+
 def _products(n: int, shifts: np.ndarray, degree: int) -> np.ndarray:
     """The number of x^b u v, for each x^b in `shifts` and all monomials u, v of this degree."""
     basis = monomials(n, degree)

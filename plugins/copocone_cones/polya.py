@@ -20,6 +20,9 @@ class Polya(cc.ConeApproximation):
     def representation(self, n: int) -> cc.Representation:
         return cc.Representation(_rows(n, monomials(n, self.r + 2)))
 
+    def block_monomials(self, n: int) -> list[tuple[tuple[int, ...], list[tuple[int, ...]]]]:
+        return []
+
     def size(self, n: int) -> cc.Size:
         return cc.Size(rows=count(n, self.r + 2), nonzeros=n * n * count(n, self.r))
 

@@ -1,7 +1,7 @@
 """The inner semidefinite hierarchy Q_r."""
 
 import copocone as cc
-from copocone_cones.monomials import count, gram_form, gram_form_size, monomials
+from copocone_cones.monomials import count, gram_form, gram_form_monomials, gram_form_size, monomials
 
 
 class QuadraticMultipliers(cc.ConeApproximation):
@@ -15,6 +15,9 @@ class QuadraticMultipliers(cc.ConeApproximation):
 
     def representation(self, n: int) -> cc.Representation:
         return gram_form(n, self.r, [(monomials(n, self.r), 1)])
+
+    def block_monomials(self, n: int) -> list[tuple[tuple[int, ...], list[tuple[int, ...]]]]:
+        return gram_form_monomials(n, [(monomials(n, self.r), 1)])
 
     def size(self, n: int) -> cc.Size:
         return gram_form_size(n, self.r, [(count(n, self.r), 1)])

@@ -1,7 +1,7 @@
 """The cone P+N."""
 
 import copocone as cc
-from copocone_cones.monomials import gram_form, gram_form_size, monomials
+from copocone_cones.monomials import gram_form, gram_form_monomials, gram_form_size, monomials
 
 
 class SemidefinitePlusNonnegative(cc.ConeApproximation):
@@ -17,6 +17,9 @@ class SemidefinitePlusNonnegative(cc.ConeApproximation):
 
     def representation(self, n: int) -> cc.Representation:
         return gram_form(n, 0, [(monomials(n, 0), 1)])
+
+    def block_monomials(self, n: int) -> list[tuple[tuple[int, ...], list[tuple[int, ...]]]]:
+        return gram_form_monomials(n, [(monomials(n, 0), 1)])
 
     def size(self, n: int) -> cc.Size:
         return gram_form_size(n, 0, [(1, 1)])

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 import copocone as cc
-from copocone_cones.monomials import gram_form, gram_form_size
+from copocone_cones.monomials import gram_form, gram_form_monomials, gram_form_size
 
 
 class SumOfSquares(cc.ConeApproximation):
@@ -21,13 +21,17 @@ class SumOfSquares(cc.ConeApproximation):
     side = "inner"
 
     def representation(self, n: int) -> cc.Representation:
-        families = [
-            (np.array(list(combinations(range(n), odd)), dtype=np.int32), degree) for odd, degree in self._patterns(n)
-        ]
-        return gram_form(n, self.r, families)
+        return gram_form(n, self.r, self._families(n))
+
+    def block_monomials(self, n: int) -> list[tuple[tuple[int, ...], list[tuple[int, ...]]]]:
+        return gram_form_monomials(n, self._families(n))
 
     def size(self, n: int) -> cc.Size:
         return gram_form_size(n, self.r, [(math.comb(n, odd), degree) for odd, degree in self._patterns(n)])
+
+    def _families(self, n: int) -> list[tuple[np.ndarray, int]]:
+        patterns = self._patterns(n)
+        return [(np.array(list(combinations(range(n), odd)), dtype=np.int32), degree) for odd, degree in patterns]
 
     def _patterns(self, n: int) -> list[tuple[int, int]]:
         """Each number of odd exponents, with the degree that is left for the squares of the variables."""

@@ -119,6 +119,10 @@ def test_bounds_that_only_the_rows_give_are_derived():
     assert burer(-np.eye(2), A_ub=[[2, 3]], b_ub=[11], integer=[0, 1]).bound().x.tolist() == [5, 0]
 
 
+def test_a_row_is_kept_when_a_bound_is_derived_from_it():
+    assert burer([[-1]], A_ub=[[1]], b_ub=[3]).bound().lower == pytest.approx(-9, rel=1e-5)
+
+
 def test_decimal_data_means_what_it_says():
     bounds = burer(np.eye(3), A_eq=[[0.1, 0.2, 0.7]], b_eq=[0.3], binary=range(3), names="abc").bound()
     assert (bounds.status, bounds.solution) == ("optimal", {"x": {"a": 1, "b": 1, "c": 0}})

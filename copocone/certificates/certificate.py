@@ -1,0 +1,67 @@
+"""A certificate as an object and as a file."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from copocone.certificates.fields import FORMAT, VERSION
+from copocone.certificates.verifier import proved_statement
+from copocone.errors import CertificateError, InputError
+from copocone.formats.source import Source
+from copocone.formats.text import load_json
+from copocone.saving import write_atomically
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    """A problem, a claim about it, and rational data that proves the claim. `content` is the JSON document."""
+
+    content: dict[str, Any]
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Certificate:
+        """Read a file. This checks nothing but its syntax: `copocone.verify` does the rest."""
+        source = Source.load(path)
+        try:
+            return Certificate(load_json(source))
+        except InputError as error:
+            raise CertificateError(str(error)) from None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        members = (
+            f"{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}" for key, value in self.content.items()
+        )
+        write_atomically(path, ("{\n" + ",\n".join(members) + "\n}\n").encode())
+
+    @cached_property
+    def statement(self) -> str:
+        """What the certificate proves. The first use verifies it."""
+        return proved_statement(self.content)
+
+    def explain(self) -> str:
+        """The statement and its proof in words, with a small decomposition as a sum of squares."""
+        from copocone.proofs.explanation import explanation
+
+        return explanation(self.statement, self.content)
+
+    def __repr__(self) -> str:
+        content = self.content if isinstance(self.content, dict) else {}
+        return f"<Certificate: {content.get('claim')}>"
+
+
+def certificate_of(problem: dict[str, Any], claim: dict[str, Any], inner: Any = None, outer: Any = None) -> Certificate:
+    head = {"format": FORMAT, "version": VERSION, "claim": claim, "problem": problem}
+    return Certificate({**head, "inner": inner, "outer": outer})
+
+
+def verify(certificate: Certificate | str | os.PathLike[str]) -> str:
+    """The statement that a certificate, or the file of one, proves. Raises CertificateError if it does not."""
+    if isinstance(certificate, str | os.PathLike):
+        certificate = Certificate.load(certificate)
+    if not isinstance(certificate, Certificate):
+        raise InputError(f"certificate is of type {type(certificate).__name__}, but must be a Certificate or a path")
+    return proved_statement(certificate.content)

@@ -1,0 +1,136 @@
+"""Reading the fields of a certificate, none of which is trusted, and writing numbers into one."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from flint import fmpq, fmpz
+
+from copocone import limits
+from copocone.errors import CertificateError
+from copocone.formats.text import quote
+
+FORMAT, VERSION = "copocone-certificate", 1
+NUMBER = re.compile(r"(-?[0-9]+)(?:/(0*[1-9][0-9]*)|\.([0-9]+))?")
+# About what a fraction takes in an array, with its temporary copies.
+FRACTION_BYTES = 300
+
+
+def written(value: Any) -> Any:
+    """A number, or nested lists of numbers, for JSON: an integer where every reader holds it, otherwise a string."""
+    if isinstance(value, list | tuple | np.ndarray):
+        return [written(entry) for entry in value]
+    if value is None:
+        return None
+    number = fmpq(int(value) if isinstance(value, np.integer) else value)
+    return int(number.p) if number.q == 1 and abs(number.p) < 2**53 else str(number)
+
+
+def require(condition: Any, message: str) -> None:
+    if not condition:
+        raise CertificateError(message)
+
+
+@dataclass(frozen=True)
+class Field:
+    """A value from the file, and its place there."""
+
+    value: Any
+    place: str = ""
+
+    def _expect(self, condition: bool, wanted: str) -> None:
+        if not condition:
+            raise CertificateError(f"{self.place or 'the certificate'} is {quote(self.value)}, but must be {wanted}")
+
+    def __bool__(self) -> bool:
+        return self.value is not None
+
+    def __getitem__(self, key: str) -> Field:
+        """A member of an object. One that is absent is false, and an error to read."""
+        self._expect(isinstance(self.value, dict), "an object")
+        return Field(self.value.get(key), f"{self.place}.{key}".lstrip("."))
+
+    def only(self, *keys: str) -> Field:
+        """Refuse any other member, which would look like part of what is proved."""
+        self._expect(isinstance(self.value, dict), "an object")
+        for key in self.value.keys() - set(keys):
+            raise CertificateError(f"{self.place or 'the certificate'} has the unknown member {quote(key)}")
+        return self
+
+    def entries(self, length: int | None = None) -> list[Field]:
+        fits = isinstance(self.value, list) and length in (None, len(self.value))
+        self._expect(fits, "a list" if length is None else f"a list of length {length}")
+        return [Field(entry, f"{self.place}[{k}]") for k, entry in enumerate(self.value)]
+
+    def choice(self, *options: Any) -> Any:
+        self._expect(any(type(o) is type(self.value) and o == self.value for o in options), f"one of {options}")
+        return self.value
+
+    def text(self) -> str:
+        self._expect(isinstance(self.value, str), "a string")
+        return self.value
+
+    def index(self, stop: float = float("inf"), start: int = 0) -> int:
+        self._expect(type(self.value) is int and start <= self.value < stop, f"a whole number in [{start}, {stop})")
+        return self.value
+
+    def order(self) -> int:
+        """The order of a matrix, given as a number or by its rows, once it is known to fit."""
+        n = len(self.value) if isinstance(self.value, list) and self.value else self.index(start=1)
+        check_order(n, self.place)
+        return n
+
+    def number(self) -> fmpq:
+        if type(self.value) is int:
+            return fmpq(self.value)
+        match = NUMBER.fullmatch(self.value) if isinstance(self.value, str) else None
+        self._expect(match is not None, "an integer, or a string such as '-2/3' or '0.25'")
+        assert match is not None
+        return fmpq(fmpz(match[1] + (match[3] or "")), fmpz(match[2] or 1) * fmpz(10) ** len(match[3] or ""))
+
+    def nonnegative(self) -> fmpq:
+        self._expect((number := self.number()) >= 0, "at least 0")
+        return number
+
+    def vector(self, length: int | None = None, *, nonnegative: bool = False) -> np.ndarray:
+        read = Field.nonnegative if nonnegative else Field.number
+        return np.array([read(entry) for entry in self.entries(length)], dtype=object)
+
+    def rows(self, width: int, count: int | None = None, *, nonnegative: bool = False) -> np.ndarray:
+        rows = [row.vector(width, nonnegative=nonnegative) for row in self.entries(count)]
+        return np.array(rows, dtype=object).reshape(len(rows), width)
+
+    def square(self, n: int | None = None) -> np.ndarray:
+        n = self.order() if n is None else n
+        return self.rows(n, n)
+
+    def symmetric(self, n: int | None = None) -> np.ndarray:
+        matrix = self.square(n)
+        require((matrix == matrix.T).all(), f"{self.place} is not symmetric")
+        return matrix
+
+    def triangle(self, n: int, *, diagonal: bool = True) -> dict[tuple[int, int], fmpq]:
+        """A sparse symmetric matrix, as [i, j, value] with i <= j."""
+        result = {}
+        for entry in self.entries():
+            first, second, value = entry.entries(3)
+            i = first.index(n)
+            key = i, second.index(n, i + (not diagonal))
+            require(key not in result, f"{entry.place} repeats an entry")
+            result[key] = value.number()
+        return result
+
+    def sparse(self, n: int) -> dict[int, fmpq]:
+        """A sparse vector, as [index, value]."""
+        pairs = [entry.entries(2) for entry in self.entries()]
+        result = {index.index(n): value.number() for index, value in pairs}
+        require(len(result) == len(pairs), f"{self.place} repeats an index")
+        return result
+
+
+def check_order(n: int, what: str) -> None:
+    limits.ORDER.check(n, f"the order of {what} is")
+    limits.MEMORY.check(FRACTION_BYTES * n * n, f"in fractions, {what} needs about")

@@ -1,0 +1,162 @@
+"""Standard forms in fractions, and the check of a lower bound on one."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from flint import fmpq, fmpq_mat
+
+from copocone import limits, registry
+from copocone.approximation import ConeApproximation, Representation
+from copocone.certificates.fields import FRACTION_BYTES, Field, require
+from copocone.errors import CertificateError, InputError
+from copocone.exact.rational import exactly
+from copocone.exact.supports import SupportSearch
+
+#: A symmetric matrix by its entries (i, j) with i <= j.
+Triangle = Mapping[tuple[int, int], fmpq]
+
+
+@dataclass(frozen=True, eq=False)
+class ExactForm:
+    """min <C, X> with sign * (<A_i, X> - b_i) >= 0, or = 0 where the sign is 0, over completely positive X.
+
+    Every X that stands for a feasible point has <E, X> <= mass and X <= ceilings ceilings', where those are known.
+    """
+
+    C: np.ndarray
+    A: list[Triangle]
+    b: list[fmpq]
+    signs: list[int]
+    mass: fmpq | None = None
+    ceilings: list[Any] | None = None
+    #: The equations of a lift. They help in making a proof, and play no part in checking one.
+    equations: list[dict[int, fmpq]] | None = None
+
+    @property
+    def n(self) -> int:
+        return len(self.C)
+
+    def slack(self, C: np.ndarray, y: np.ndarray) -> np.ndarray:
+        S = C.copy()
+        for multiplier, matrix in zip(y, self.A, strict=True):
+            add_triangle(S, matrix, -multiplier)
+        return S
+
+
+def filled(n: int, value: int) -> np.ndarray:
+    return np.full((n, n), fmpq(value), dtype=object)
+
+
+def add_triangle(S: np.ndarray, matrix: Triangle, factor: fmpq | int = 1) -> np.ndarray:
+    for (i, j), value in matrix.items() if factor else ():
+        S[i, j] = S[j, i] = S[i, j] + factor * value
+    return S
+
+
+def product(*matrices: np.ndarray) -> np.ndarray:
+    result, *others = (fmpq_mat(len(matrix), matrix.shape[1], matrix.ravel().tolist()) for matrix in matrices)
+    for other in others:
+        result *= other
+    return np.array(result.entries(), dtype=object).reshape(result.nrows(), result.ncols())
+
+
+def sum_of_squares(field: Field, n: int, *, nonnegative: bool = False) -> np.ndarray:
+    """The sum of weights[k] * vectors[k] vectors[k]', which is PSD, and completely positive if `nonnegative`."""
+    weights = field.only("weights", "vectors")["weights"].vector(nonnegative=True)
+    vectors = field["vectors"].rows(n, len(weights), nonnegative=nonnegative)
+    return product(vectors.T * weights, vectors)
+
+
+def proved_lower(form: ExactForm, C: np.ndarray, proof: Field) -> fmpq:
+    """The lower bound on <C, X> that a proof shows.
+
+    S = C - sum y_i A_i + shift * E + patch is copositive, so <C, X> >= b'y - shift * <E, X> - <patch, X>.
+    """
+    value, shift, patch = _checked_multipliers(form, C, proof)
+    if shift:
+        mass = form.mass
+        if proof["mass"]:
+            objective, own_shift, own_patch = _checked_multipliers(form, filled(form.n, -1), proof["mass"])
+            require(own_shift < 1 and not own_patch, f"{proof.place}.mass needs a shift below 1 and no patch")
+            mass = -objective / (1 - own_shift)
+        if mass is None:
+            raise CertificateError(f"{proof.place}.shift is not 0, but nothing bounds <E, X>")
+        value -= shift * mass
+    for (i, j), amount in patch.items():
+        ceilings = form.ceilings or [None] * form.n
+        require(None not in (ceilings[i], ceilings[j]), f"{proof.place}.patch is on X[{i}, {j}], which has no bound")
+        value -= (1 if i == j else 2) * amount * ceilings[i] * ceilings[j]
+    return value
+
+
+def _checked_multipliers(form: ExactForm, C: np.ndarray, proof: Field) -> tuple[fmpq, fmpq, Triangle]:
+    y = proof.only("y", "shift", "patch", "mass", "copositive")["y"].vector(len(form.b))
+    for i, sign in enumerate(form.signs):
+        require(sign * y[i] >= 0, f"{proof.place}.y[{i}] has the wrong sign for its inequality")
+    S, shift, patch = shifted_slack(form, C, proof)
+    check_copositive(S, proof["copositive"])
+    return sum((value * rhs for value, rhs in zip(y, form.b, strict=True)), fmpq(0)), shift, patch
+
+
+def shifted_slack(form: ExactForm, C: np.ndarray, proof: Field) -> tuple[np.ndarray, fmpq, Triangle]:
+    shift = proof["shift"].nonnegative() if proof["shift"] else fmpq(0)
+    patch = proof["patch"].triangle(form.n) if proof["patch"] else {}
+    require(all(amount >= 0 for amount in patch.values()), f"{proof.place}.patch has a negative entry")
+    return add_triangle(form.slack(C, proof["y"].vector(len(form.b))) + shift, patch), shift, patch
+
+
+def check_copositive(S: np.ndarray, proof: Field, *, strict: bool = False) -> None:
+    """By a decomposition in an inner cone, or by replaying the search over supports."""
+    if proof["method"].choice("cone", "search") == "cone":
+        require(not strict, f"{proof.place}: a decomposition shows no strictness without a margin")
+        cone = named_cone(proof.only("method", "cone", "r", "blocks"))
+        for k in np.flatnonzero(residuals(representation_of(cone, len(S)), S, proof["blocks"]) < 0)[:1]:
+            raise CertificateError(f"{proof.place}: row {k} of the cone {cone} is negative")
+        return
+    scale = proof.only("method", "scale")["scale"].nonnegative() if proof["scale"] else None
+    require(scale != 0, f"{proof.place}.scale is 0")
+    search = SupportSearch(integer_matrix(S, scale), strict)
+    deque(search, maxlen=0)
+    require(search.negative is None, f"{proof.place}: the search finds that the matrix is not copositive")
+    require(not strict or search.zero is None, f"{proof.place}: the search finds a zero, so the matrix is not strict")
+
+
+def integer_matrix(S: np.ndarray, scale: fmpq | None = None) -> list[list[int]]:
+    """scale * S rounded down, whose copositivity implies that of S. By default nothing is rounded."""
+    scale = fmpq(math.lcm(*{int(entry.q) for entry in S.flat})) if scale is None else scale
+    return [[int((entry * scale).floor()) for entry in row] for row in S.tolist()]
+
+
+def named_cone(proof: Field) -> ConeApproximation:
+    try:
+        return registry.resolve(proof["cone"].text(), proof["r"].index(), f"{proof.place}.cone", "inner")
+    except InputError as error:
+        raise CertificateError(str(error)) from None
+
+
+def representation_of(cone: ConeApproximation, n: int) -> Representation:
+    if (size := cone.size(n)) is not None:
+        limits.MEMORY.check(
+            FRACTION_BYTES * (size.nonzeros + size.rows), f"in fractions, {cone} at n = {n} needs about"
+        )
+    return cone.representation(n)
+
+
+def residuals(representation: Representation, S: np.ndarray, blocks: Field) -> np.ndarray:
+    """rows @ S - gram @ blocks, where each coefficient of the cone is the exact value of its float."""
+    sizes, result = representation.block_sizes, _applied(representation.rows, S.ravel())
+    grams = [sum_of_squares(block, n).ravel() for block, n in zip(blocks.entries(len(sizes)), sizes, strict=True)]
+    return result - _applied(representation.gram, np.concatenate(grams)) if grams else result
+
+
+def _applied(matrix: Any, vector: np.ndarray) -> np.ndarray:
+    result, used = np.full(matrix.shape[0], fmpq(0), dtype=object), np.diff(matrix.indptr) > 0
+    if used.any():
+        result[used] = np.add.reduceat(exactly(matrix.data) * vector[matrix.indices], matrix.indptr[:-1][used])
+    return result

@@ -1,0 +1,127 @@
+"""Each kind of problem, rebuilt from its data: its standard form, and the value of a feasible point."""
+
+from __future__ import annotations
+
+from collections import deque
+from functools import cached_property
+
+import numpy as np
+from flint import fmpq
+
+from copocone.certificates.fields import Field, require
+from copocone.certificates.forms import ExactForm, add_triangle, filled, proved_lower, sum_of_squares
+from copocone.exact.cliques import StableSetSearch
+
+SIGNS = {"==": 0, ">=": 1, "<=": -1}
+
+
+class Problem:
+    noun: str
+    form: ExactForm
+    maximise = False
+    integer = False
+
+    def value_at(self, point: Field) -> fmpq:
+        """The objective at a point that is checked to be feasible."""
+        raise NotImplementedError
+
+    def bound(self, proof: Field) -> fmpq:
+        """The bound that a proof shows on the far side: below a minimum, or above a maximum."""
+        lower = proved_lower(self.form, self.form.C, proof)
+        lower = fmpq(lower.ceil()) if self.integer else lower
+        return -lower if self.maximise else lower
+
+    def statement(self, lower: str | None, upper: str | None) -> str:
+        return f"The {'maximum' if self.maximise else 'minimum'} of {self.noun} is {between(lower, upper)}."
+
+
+def between(lower: str | None, upper: str | None) -> str:
+    if lower == upper:
+        return f"exactly {lower}"
+    return " and ".join(f"at {word} {end}" for word, end in (("least", lower), ("most", upper)) if end is not None)
+
+
+def maximises(data: Field) -> bool:
+    return data["sense"].choice("min", "max") == "max"
+
+
+class CopositiveProgram(Problem):
+    def __init__(self, data: Field) -> None:
+        C = data.only("kind", "C", "A", "b", "senses")["C"].symmetric()
+        b = list(data["b"].vector())
+        A = [matrix.triangle(len(C)) for matrix in data["A"].entries(len(b))]
+        self.form = ExactForm(C, list(A), b, [SIGNS[sense.choice(*SIGNS)] for sense in data["senses"].entries(len(b))])
+        self.noun = f"this completely positive program of order {len(C)}"
+
+    def value_at(self, point: Field) -> fmpq:
+        form = self.form
+        X = sum_of_squares(point, form.n, nonnegative=True)
+        for k, (matrix, rhs, sign) in enumerate(zip(form.A, form.b, form.signs, strict=True)):
+            excess = sum(((1 if i == j else 2) * value * X[i, j] for (i, j), value in matrix.items()), -rhs)
+            require(excess == 0 or sign * excess > 0, f"{point.place} breaks constraint {k}")
+        return (form.C * X).sum()
+
+
+def over_simplex(C: np.ndarray) -> ExactForm:
+    ones = {(i, j): fmpq(1) for i in range(len(C)) for j in range(i, len(C))}
+    return ExactForm(C, [ones], [fmpq(1)], [0], mass=fmpq(1))
+
+
+class Simplex(Problem):
+    """A point is given by its weights, in any scale."""
+
+    def __init__(self, data: Field) -> None:
+        Q = data.only("kind", "Q", "c", "sense")["Q"].symmetric()
+        self._pose(Q, data["c"].vector(len(Q)), maximises(data))
+        self.noun = f"this quadratic over the simplex of order {len(Q)}"
+
+    def _pose(self, Q: np.ndarray, c: np.ndarray, maximise: bool) -> None:
+        self.maximise, self.form = maximise, over_simplex((Q + (c[:, None] + c) / 2) * (-1 if maximise else 1))
+
+    def value_at(self, point: Field) -> fmpq:
+        x = point.vector(self.form.n, nonnegative=True)
+        require(x.any(), f"{point.place} is zero")
+        return x @ self.form.C @ x / x.sum() ** 2 * (-1 if self.maximise else 1)
+
+
+class StableSets(Problem):
+    maximise = integer = True
+
+    def __init__(self, data: Field) -> None:
+        self.clique, self.n = data.only("kind", "n", "edges")["kind"].value == "clique", data["n"].order()
+        self.conflicts = np.zeros((self.n, self.n), dtype=bool)
+        for edge in data["edges"].entries():
+            i, j = (end.index(self.n) for end in edge.entries(2))
+            self.conflicts[i, j] = self.conflicts[j, i] = True
+        self.conflicts = (self.conflicts != self.clique) & ~np.eye(self.n, dtype=bool)
+        self.noun = f"this graph on {self.n} vertices"
+
+    @cached_property
+    def form(self) -> ExactForm:  # type: ignore[override]
+        ones = np.argwhere(np.triu(self.conflicts) | np.eye(self.n, dtype=bool)).tolist()
+        return over_simplex(add_triangle(filled(self.n, 0), {(i, j): fmpq(1) for i, j in ones}))
+
+    def value_at(self, point: Field) -> fmpq:
+        chosen = sorted({vertex.index(self.n) for vertex in point.entries()})
+        require(not self.conflicts[np.ix_(chosen, chosen)].any(), f"{point.place} is not a {self._set}")
+        return fmpq(len(chosen))
+
+    def bound(self, proof: Field) -> fmpq:
+        if proof["branching"]:
+            search = StableSetSearch(self.conflicts.tolist(), proof.only("branching")["branching"].index())
+            deque(search, maxlen=0)
+            require(not search.best, f"{proof.place}: the search finds a {self._set} of {search.size} vertices")
+            return fmpq(search.size)
+        # The uniform point on a stable set of k vertices has the value 1 / k.
+        lower = proved_lower(self.form, self.form.C, proof)
+        require(lower > 0, f"{proof.place} shows no positive bound")
+        return fmpq((1 / lower).floor())
+
+    @property
+    def _set(self) -> str:
+        return "clique" if self.clique else "stable set"
+
+    def statement(self, lower: str | None, upper: str | None) -> str:
+        text = f"The {'clique' if self.clique else 'stability'} number of {self.noun} is {between(lower, upper)}"
+        whole = upper is not None and upper.isdigit()
+        return text + (f": it has no {self._set} of {int(upper or 0) + 1} vertices." if whole else ".")

@@ -1,0 +1,139 @@
+"""Quadratic programs, rebuilt from their data and lifted."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from flint import fmpq
+
+from copocone import limits
+from copocone.certificates.fields import FRACTION_BYTES, Field, check_order, require
+from copocone.certificates.forms import ExactForm, Triangle, add_triangle, filled, product
+from copocone.certificates.problems import Problem, maximises
+from copocone.errors import CertificateError
+from copocone.exact.box import Constraints, Derived, Range, Vector, narrowed, unproved
+from copocone.exact.lifting import lift
+
+ZERO, ONE = fmpq(0), fmpq(1)
+
+
+class QuadraticProgram(Problem):
+    def __init__(self, data: Field) -> None:
+        n = data.only("kind", "Q", "c", "constant", "sense", "rows", "ranges", "integer", "pairs", "derived")[
+            "c"
+        ].order()
+        self.Q, self.c = add_triangle(filled(n, 0), data["Q"].triangle(n)), data["c"].vector(n)
+        self.constant, self.maximise = data["constant"].number(), maximises(data)
+        rows = [row.only("terms", "range") for row in data["rows"].entries()]
+        pairs = [[end.index(n) for end in pair.entries(2)] for pair in data["pairs"].entries()]
+        self.constraints = Constraints(
+            [row["terms"].sparse(n) for row in rows],
+            [_range(row["range"]) for row in rows],
+            [_range(ends) for ends in data["ranges"].entries(n)],
+            [entry.index(n) for entry in data["integer"].entries()],
+            [(i, j) for i, j in pairs],
+        )
+        self.derived = [
+            Derived(j.index(n), end.choice("lower", "upper") == "upper", value.number(), multipliers.sparse(len(rows)))
+            for j, end, value, multipliers in (claim.entries(4) for claim in data["derived"].entries())
+        ]
+        require(len({claim[:2] for claim in self.derived}) == len(self.derived), "problem.derived repeats a bound")
+        self.noun = f"this quadratic program in {n} variables"
+
+    @cached_property
+    def integer(self) -> bool:  # type: ignore[override]
+        used = set(np.flatnonzero((self.Q != 0).any(axis=0) | (self.c != 0)).tolist())
+        parts = (*(2 * self.Q).flat, *(self.Q.diagonal() + self.c), self.constant)
+        return used <= set(self.constraints.integer) and all(part.q == 1 for part in parts)
+
+    @cached_property
+    def form(self) -> ExactForm:  # type: ignore[override]
+        for claim in unproved(self.constraints, self.derived):
+            raise CertificateError(f"problem.derived: the rows do not give the bound on variable {claim.variable}")
+        box = narrowed(self.constraints, self.derived)
+        binaries = 0
+        for lower, upper in (box[j] for j in set(self.constraints.integer)):
+            if lower is None or upper is None:
+                raise CertificateError("an integer variable has no bounds")
+            binaries += (upper.floor() - lower.ceil()).bit_length()
+        check_order(binaries, "the lift")
+        lifted = lift(self.constraints, box)
+        check_order(n := lifted.order, "the lift")
+        products = lifted.products()
+        entries = sum(len(part.left) * len(part.right) for part in products)
+        limits.MEMORY.check(FRACTION_BYTES * entries, "in fractions, the lift needs about")
+        W = np.array([[vector.get(k, ZERO) for k in range(n)] for vector in lifted.variables], dtype=object)
+        C = product(W.T, self.Q, W)
+        C[0] += self.c @ W
+        C[0, 0] += self.constant
+        mass = None if None in lifted.ceilings else sum(filter(None, lifted.ceilings), ZERO) ** 2
+        A, b = [_symmetric_product(part.left, part.right) for part in products], [part.value for part in products]
+        return ExactForm(
+            (C + C.T) / (-2 if self.maximise else 2), A, b, [0] * len(b), mass, lifted.ceilings, lifted.equations
+        )
+
+    def value_at(self, point: Field) -> fmpq:
+        x, constraints = self._variables(point), self.constraints
+        for j, ends in enumerate(constraints.ranges):
+            require(_within(x[j], ends), f"{point.place}[{j}] is outside its bounds")
+        for j in constraints.integer:
+            require(x[j].q == 1, f"{point.place}[{j}] is not an integer")
+        for k, (row, ends) in enumerate(zip(constraints.rows, constraints.row_ranges, strict=True)):
+            require(_within(sum((a * x[j] for j, a in row.items()), ZERO), ends), f"{point.place} breaks row {k}")
+        for i, j in constraints.pairs:
+            require(x[i] * x[j] == 0, f"{point.place} breaks the complementary pair ({i}, {j})")
+        return x @ self.Q @ x + self.c @ x + self.constant
+
+    def _variables(self, point: Field) -> np.ndarray:
+        return point.vector(len(self.c))
+
+
+class Assignment(QuadraticProgram):
+    def __init__(self, data: Field) -> None:
+        n = self.size = data.only("kind", "flow", "distance")["flow"].order()
+        check_order(n * n + 1, "the lift")
+        Q = np.kron(data["flow"].square(n), data["distance"].square(n))
+        self.Q, self.c, self.constant, self.derived = (Q + Q.T) / 2, np.full(n * n, ZERO), ZERO, []
+        grid = np.arange(n * n).reshape(n, n)
+        lines = [*grid.tolist(), *grid.T.tolist()]
+        pairs = sorted(pair for line in lines for pair in combinations(line, 2))
+        rows = [dict.fromkeys(line, ONE) for line in lines]
+        self.constraints = Constraints(rows, [(ONE, ONE)] * (2 * n), [(ZERO, ONE)] * (n * n), list(range(n * n)), pairs)
+        self.noun = f"this quadratic assignment problem of size {n}"
+
+    def _variables(self, point: Field) -> np.ndarray:
+        places = [entry.index(self.size) for entry in point.entries(self.size)]
+        return np.array([fmpq(int(k == place)) for place in places for k in range(self.size)], dtype=object)
+
+
+class Cut(QuadraticProgram):
+    """A set and its complement have the same cut, so the last vertex may be left out of the set."""
+
+    maximise = True
+
+    def __init__(self, data: Field) -> None:
+        n = data.only("kind", "n", "edges")["n"].order()
+        weights = add_triangle(filled(n, 0), data["edges"].triangle(n, diagonal=False))
+        self.Q, self.c, self.constant, self.derived = -weights, weights.sum(axis=1), ZERO, []
+        self.constraints = Constraints([], [], [(ZERO, ONE)] * (n - 1) + [(ZERO, ZERO)], list(range(n)), [])
+        self.noun = f"the cuts of this graph on {n} vertices"
+
+
+def _range(field: Field) -> Range:
+    lower, upper = (end.number() if end else None for end in field.entries(2))
+    return lower, upper
+
+
+def _within(value: fmpq, ends: Range) -> bool:
+    return (ends[0] is None or ends[0] <= value) and (ends[1] is None or value <= ends[1])
+
+
+def _symmetric_product(left: Vector, right: Vector) -> Triangle:
+    result: dict[tuple[int, int], fmpq] = {}
+    for i, a in left.items():
+        for j, b in right.items():
+            key = (min(i, j), max(i, j))
+            result[key] = result.get(key, ZERO) + (a * b if i == j else a * b / 2)
+    return result

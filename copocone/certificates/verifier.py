@@ -1,0 +1,92 @@
+"""The verifier. docs/certificates.md states the format and each check."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from flint import fmpq
+
+from copocone.certificates import problems, programs
+from copocone.certificates.fields import FORMAT, VERSION, Field, require
+from copocone.certificates.forms import check_copositive, filled, proved_lower, sum_of_squares
+
+KINDS: dict[str, Callable[[Field], problems.Problem]] = {
+    "cop": problems.CopositiveProgram,
+    "stqp": problems.Simplex,
+    "clique": problems.StableSets,
+    "stable-set": problems.StableSets,
+    "qp": programs.QuadraticProgram,
+    "qap": programs.Assignment,
+    "max-cut": programs.Cut,
+}
+
+
+def proved_statement(content: Any) -> str:
+    """What the content of a certificate proves. Raises CertificateError with the condition that fails."""
+    root = Field(content)
+    require(isinstance(content, dict) and content.get("format") == FORMAT, "this is not a copocone certificate")
+    version = root["version"].index(start=1)
+    require(version <= VERSION, f"the certificate has version {version}, newer than {VERSION}: upgrade copocone")
+    root.only("format", "version", "problem", "claim", "inner", "outer")
+    kind = root["problem"]["kind"].choice("copositivity", "complete-positivity", *KINDS)
+    if kind in KINDS:
+        return _bounds(KINDS[kind](root["problem"]), root["claim"], root["inner"], root["outer"])
+    M = root["problem"].only("kind", "M")["M"].symmetric()
+    check = _copositivity if kind == "copositivity" else _complete_positivity
+    return f"This {len(M)} x {len(M)} matrix is {check(M, root['claim'], root['inner'], root['outer'])}."
+
+
+def _bounds(problem: problems.Problem, claim: Field, inner: Field, outer: Field) -> str:
+    if claim["infeasible"]:
+        claim.only("infeasible")["infeasible"].choice(True)
+        require(proved_lower(problem.form, filled(problem.form.n, 0), inner) > 0, "inner shows no contradiction")
+        return f"No point meets the constraints of {problem.noun}."
+    lower, upper = claim.only("lower", "upper")["lower"], claim["upper"]
+    require(lower or upper, "the certificate claims nothing")
+    (far, near), sign = ((upper, lower), -1) if problem.maximise else ((lower, upper), 1)
+    if near:
+        value = problem.value_at(outer)
+        require(sign * (near.number() - value) >= 0, f"{near.place} is past the value of outer, {shown(value)}")
+    if far:
+        bound = problem.bound(inner)
+        require(sign * (bound - far.number()) >= 0, f"{far.place} is past what inner shows, {shown(bound)}")
+    return problem.statement(shown(lower.number()) if lower else None, shown(upper.number()) if upper else None)
+
+
+def _copositivity(M: Any, claim: Field, inner: Field, outer: Field) -> str:
+    answer = claim.only("copositive", "strictly")["copositive"].choice(True, False)
+    strictly = claim["strictly"].choice(True, False, None) if answer else claim["strictly"].choice(False, None)
+    if not answer or strictly is False:
+        x = outer.vector(len(M), nonnegative=True)
+        require(x.any(), "outer is zero")
+        require(x @ M @ x == 0 if answer else x @ M @ x < 0, f"outer has x'Mx = {shown(x @ M @ x)}")
+    if not answer:
+        return "not copositive"
+    margin = inner.only("margin", "copositive")["margin"].nonnegative()
+    check_copositive(M - margin, inner["copositive"], strict=bool(strictly) and margin == 0)
+    return {True: "strictly copositive", False: "copositive, but not strictly", None: "copositive"}[strictly]
+
+
+def _complete_positivity(M: Any, claim: Field, inner: Field, outer: Field) -> str:
+    if claim.only("completely_positive", "distance")["completely_positive"].choice(True, False):
+        distance, X = claim["distance"].nonnegative(), sum_of_squares(outer, len(M), nonnegative=True)
+        require(max(abs(entry) for entry in (M - X).flat) <= distance, "outer is farther from M than claim.distance")
+        return (
+            f"within {shown(distance)}, entry by entry, of a completely positive one"
+            if distance
+            else "completely positive"
+        )
+    S = inner.only("S", "copositive")["S"].symmetric(len(M))
+    require((S * M).sum() < 0, "inner.S does not have <S, M> < 0")
+    check_copositive(S, inner["copositive"])
+    return "not completely positive"
+
+
+def shown(value: fmpq) -> str:
+    """The exact value: as a decimal if it is a short one, otherwise as a fraction."""
+    for places in range(40):
+        if (scaled := value * 10**places).q == 1:
+            digits = str(abs(scaled.p)).rjust(places + 1, "0")
+            return "-" * (value < 0) + (f"{digits[:-places]}.{digits[-places:]}" if places else digits)
+    return str(value)

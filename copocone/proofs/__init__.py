@@ -1,0 +1,1 @@
+"""Making certificates: from floating-point evidence to fractions that the verifier accepts."""

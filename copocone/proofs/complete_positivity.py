@@ -1,0 +1,204 @@
+"""Deciding whether a matrix is completely positive: a factor for yes, a copositive matrix for no."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from flint import fmpq
+from scipy import sparse
+
+from copocone.certificates.certificate import certificate_of
+from copocone.certificates.fields import written
+from copocone.certificates.forms import filled, integer_matrix, product
+from copocone.clock import Clock, OutOfTime
+from copocone.errors import CopoconeError
+from copocone.exact.rational import approximately, exactly, feasible_weights, nearest, simplest
+from copocone.model import Model
+from copocone.proofs.copositivity import decide
+from copocone.proofs.decision import Decision, as_fractions, exact_matrix, in_floats, size_of
+from copocone.proofs.decomposition import rounded_up
+from copocone.proofs.factorisation import distance, nearest_factor
+
+# A factor that misses the matrix, scaled to a unit diagonal, by at most this gives "yes, to a tolerance".
+TOLERANCE = 1e-11
+# Entries with more digits than this look computed. Such a matrix is not refuted for an eigenvalue within rounding.
+MOST_EXACT_DIGITS = 13
+ROUNDING = 1e-13
+# How far inside the cone an exact factorisation is sought.
+DEPTHS = (1e-3, 1e-6)
+RESTARTS = 4
+LARGEST_FOR_K1 = 30
+# Work for the exact search on a separating matrix, a few seconds' worth. This question may end undecided.
+SEARCH_WORK = 1e7
+
+
+def is_completely_positive(M: Any, *, time_limit: float | None = None, seed: int = 0) -> Decision:
+    """Whether M = BB' for some B >= 0. M may hold floats, integers and Fractions.
+
+    For yes, the `witness` is such a B in floats, and `exact` says whether the certificate gives M itself or only a
+    matrix within 1e-11 of it, relatively. For no, it is a copositive S with <S, M> < 0. Otherwise the answer is None.
+    """
+    clock = Clock.after(time_limit)
+    try:
+        question = _Question(exact_matrix(M), clock, np.random.default_rng(seed))
+        return next((found for found in question.tests() if found is not None), Decision(None, "no proof found"))
+    except OutOfTime:
+        return Decision(None, "time limit")
+    except KeyboardInterrupt:
+        return Decision(None, "interrupted")
+
+
+class _Question:
+    """`unit` is M in floats with each variable scaled by its entry of `scales`, a power of two."""
+
+    def __init__(self, M: np.ndarray, clock: Clock, rng: np.random.Generator) -> None:
+        self.M, self.clock, self.rng, self.n = M, clock, rng, len(M)
+        self.too_hard = False
+        lengths = [entry.p.bit_length() - entry.q.bit_length() if entry else 0 for entry in M.diagonal()]
+        self.scales = np.array([fmpq(2) ** (length // 2) for length in lengths], dtype=object)
+        self.scaled = M / np.outer(self.scales, self.scales)
+
+    def tests(self) -> Iterator[Decision | None]:
+        M, n = self.M, self.n
+        for i, j in np.argwhere(M < 0)[:1]:
+            S = filled(n, 0)
+            S[i, j] = S[j, i] = fmpq(1)
+            yield self._refuted(S, {"method": "search"}, "a negative entry")
+        yield self._completed(np.zeros((0, n), dtype=object), M, "diagonal dominance")
+        direction = _negative_direction(M, self.clock)
+        refutation = (
+            None
+            if direction is None
+            else self._refuted(np.outer(direction, direction), {"method": "search"}, "a negative eigenvalue")
+        )
+        computed = max(abs(entry) for row in integer_matrix(M) for entry in row) > 10**MOST_EXACT_DIGITS
+        if refutation is not None and not (computed and np.linalg.eigvalsh(in_floats(self.scaled))[0] > -ROUNDING * n):
+            yield refutation
+        unit = approximately(self.scaled)
+        yield from self._by_factors(unit)
+        if n <= LARGEST_FOR_K1 and not self.too_hard:
+            yield self._separated(_by_relaxation(unit, self.clock), "K_1")
+
+    def _by_factors(self, unit: np.ndarray) -> Iterator[Decision | None]:
+        n, rank = self.n, int(np.linalg.matrix_rank(unit, tol=1e-11, hermitian=True))
+        widest, close = min(rank * (rank + 1) // 2, 4 * n), None
+        for width in [rank, min(2 * rank, widest), *[widest] * RESTARTS]:
+            B = nearest_factor(unit, self.rng.random((n, width)) ** 2 / np.sqrt(width), self.clock)
+            if distance(unit, B) <= TOLERANCE:
+                yield self._with_simple_columns(B) if close is None or width == widest else None
+                if close is None and rank == n:
+                    yield from (self._from_inside(unit, B, depth) for depth in DEPTHS)
+                close = B if close is None else close
+                if width == widest:
+                    break
+            elif width == widest and close is None and not self.too_hard:
+                # At the nearest completely positive X, the matrix X - M is copositive and separates.
+                yield self._separated(B @ B.T - unit, "the nearest factor")
+        if close is not None:
+            vectors = exactly(close.T) * self.scales
+            error = rounded_up(max(map(abs, (self.M - product(vectors.T, vectors)).flat)))
+            yield self._proved([fmpq(1)] * len(vectors), vectors, "a numerical factor", error)
+
+    def _from_inside(self, unit: np.ndarray, B: np.ndarray, depth: float) -> Decision | None:
+        """Factor a matrix a little deeper in the cone, and make up the dominant difference exactly."""
+        edges = np.where(np.eye(self.n), 0, np.minimum(unit, 1))
+        deeper = unit - depth * (edges + np.diag(edges.sum(axis=1) + 1)) / self.n
+        B = nearest_factor(deeper, np.hstack([B, 0.01 * self.rng.random(B.shape)]), self.clock)
+        vectors = exactly(np.round(B.T * 2**36) / 2**36)
+        return self._completed(vectors, self.scaled - product(vectors.T, vectors), "a rounded factor", self.scales)
+
+    def _completed(self, vectors: np.ndarray, rest: np.ndarray, method: str, scales: Any = 1) -> Decision | None:
+        """Add the e_i + e_j and the e_i that make up a rest, if that is nonnegative and diagonally dominant."""
+        spare, (i, j) = 2 * rest.diagonal() - rest.sum(axis=1), np.nonzero(np.triu(rest != 0, 1))
+        if (rest < 0).any() or (spare < 0).any():
+            return None
+        eye = exactly(np.eye(self.n))
+        weights = [*[fmpq(1)] * len(vectors), *rest[i, j], *spare]
+        return self._proved(weights, np.vstack([vectors, eye[i] + eye[j], eye]) * scales, method)
+
+    def _with_simple_columns(self, B: np.ndarray) -> Decision | None:
+        """On the boundary only the right columns will do, and for simple data those are often simple."""
+        B = B[:, B.max(axis=0) > 1e-6] * approximately(self.scales / size_of(self.scales))[:, None]
+        vectors, (i, j) = exactly((B / B.max(axis=0)).T, lambda value: simplest(value, 1000)), np.triu_indices(self.n)
+        if len(i) * len(vectors) > 50_000:
+            return None
+        guess = B.max(axis=0) ** 2
+        factor = size_of(self.scales) ** 2
+        weights = feasible_weights(
+            (vectors[:, i] * vectors[:, j]).T, self.M[i, j] / factor, np.zeros(len(i), dtype=int), guess
+        )
+        return None if weights is None else self._proved(list(weights * factor), vectors, "a rational factor")
+
+    def _separated(self, S: np.ndarray | None, method: str) -> Decision | None:
+        """Spend half of a nearly copositive S's advantage on making it copositive, then prove that."""
+        unit = approximately(self.scaled)
+        if S is None or not (room := -np.vdot(S, unit) / unit.sum()) > TOLERANCE * np.abs(S).max():
+            return None
+        grid = 2.0 ** np.floor(np.log2(room / 8))
+        exact = exactly(np.ceil(((S + S.T) / 2 + room / 2) / grid)) / np.outer(self.scales, self.scales)
+        decision = decide(exact, self.clock, self.rng, SEARCH_WORK)
+        self.too_hard = decision.answer is None
+        if not decision.answer or decision.certificate is None or not (exact * self.M).sum() < 0:
+            return None
+        inner = decision.certificate.content["inner"]
+        return self._refuted(exact - fmpq(inner["margin"]), inner["copositive"], method)
+
+    def _proved(self, weights: list[fmpq], vectors: np.ndarray, method: str, error: Any = 0) -> Decision:
+        used = np.array([weight != 0 and vector.any() for weight, vector in zip(weights, vectors, strict=True)])
+        kept, vectors = np.array(weights, dtype=object)[used], vectors[used]
+        outer = {"weights": written(kept), "vectors": written(vectors)}
+        certificate = certificate_of(
+            self._problem, {"completely_positive": True, "distance": written(error)}, outer=outer
+        )
+        factor = approximately(vectors).T * np.sqrt([nearest(weight) for weight in kept])
+        return Decision(True, method, factor, certificate, exact=not error)
+
+    def _refuted(self, S: np.ndarray, proof: dict[str, Any], method: str) -> Decision:
+        inner = {"S": written(S), "copositive": proof}
+        return Decision(
+            False, method, as_fractions(S), certificate_of(self._problem, {"completely_positive": False}, inner)
+        )
+
+    @property
+    def _problem(self) -> dict[str, Any]:
+        return {"kind": "complete-positivity", "M": written(self.M)}
+
+
+def _negative_direction(M: np.ndarray, clock: Clock) -> np.ndarray | None:
+    """A rational v with v'Mv < 0, or None if M is PSD up to rounding. The test is exact for a small M."""
+    values, vectors = np.linalg.eigh(in_floats(M))
+    for digits in (1, 4, 16):
+        v = exactly(np.round(vectors[:, 0] * 10.0**digits))
+        if v @ M @ v < 0:
+            return v
+    if values[0] > 1e-12 * len(M) or len(M) > 40:
+        return None
+    basis = exactly(np.eye(len(M)))
+    for k in range(len(M)):
+        clock.check()
+        if M[k, k] < 0:
+            return basis[k]
+        if M[k, k] > 0:
+            ratios = M[k] / M[k, k]
+            M, basis = M - np.outer(M[k], ratios), basis - np.outer(ratios, basis[k])
+        elif M[k].any():
+            j = int(np.flatnonzero(M[k] != 0)[0])
+            return basis[j] - basis[k] * (abs(M[j, j]) + 1) / M[k, j]
+    return None
+
+
+def _by_relaxation(M: np.ndarray, clock: Clock) -> np.ndarray | None:
+    """The S in K_1 with <S, I + E> fixed that has the least <S, M>: the dual of min X_00 with X - M along I + E."""
+    n = len(M)
+    A = [
+        sparse.coo_array(([0.5, 0.5, -(1.0 if i == j else 0.5)], ([i, j, 0], [j, i, 0])), shape=(n, n))
+        for i, j in list(zip(*np.triu_indices(n), strict=True))[1:]
+    ]
+    model = Model(np.eye(n, 1) @ np.eye(1, n), A, [matrix.multiply(M).sum() for matrix in A])
+    try:
+        limit = None if clock.remaining == np.inf else clock.remaining
+        return model.bound("K", None, 1, time_limit=limit, progress=False).S
+    except CopoconeError:
+        return None

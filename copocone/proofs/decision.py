@@ -1,0 +1,85 @@
+"""The answer to a question about one matrix, and that matrix in fractions."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from flint import fmpq
+
+from copocone import arguments
+from copocone.certificates.certificate import Certificate
+from copocone.certificates.fields import check_order
+from copocone.errors import InputError
+from copocone.exact.rational import approximately
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Decision:
+    """`answer` is True, False, or None if there is no proof either way. docs/reference.md describes each field."""
+
+    answer: bool | None
+    method: str
+    witness: np.ndarray | None = None
+    certificate: Certificate | None = None
+    strict: bool | None = None
+    exact: bool = True
+
+    def __bool__(self) -> bool:
+        if self.answer is None:
+            raise ValueError("the question is undecided: test `.answer is True`, or allow more time")
+        return self.answer
+
+    def __repr__(self) -> str:
+        details = [f"strict={self.strict}"] * (self.answer is True and self.strict is not None)
+        details += ["to a tolerance"] * (not self.exact)
+        return f"<Decision: {', '.join([str(self.answer), *details, self.method])}>"
+
+
+def exact_matrix(M: Any) -> np.ndarray:
+    """The symmetric part of M in fractions. A float is the binary number that it is."""
+    entries = np.array(M, dtype=object) if isinstance(M, list | tuple) else None
+    if entries is None and isinstance(M, np.ndarray) and M.dtype.kind in "Oiu":
+        entries = np.asarray(M).astype(object)
+    if entries is None or entries.ndim != 2 or not all(map(_is_exact, entries.flat)):
+        floats = arguments.dense_matrix(M, "M")
+        entries = floats.astype(object) if entries is None else entries
+    if entries.shape[0] != entries.shape[1] or not entries.size:
+        raise InputError(f"M is {arguments.shape_text(entries.shape)}, but must be a square matrix, at least 1 x 1")
+    check_order(len(entries), "M")
+    matrix = np.array([_fraction(entry) for entry in entries.flat], dtype=object).reshape(entries.shape)
+    if (matrix != matrix.T).any():
+        arguments.symmetric_matrix(in_floats(matrix), "M")
+        return (matrix + matrix.T) / 2
+    return matrix
+
+
+def _is_exact(entry: Any) -> bool:
+    return isinstance(entry, numbers.Rational)
+
+
+def _fraction(entry: Any) -> fmpq:
+    if isinstance(entry, numbers.Rational):
+        return fmpq(int(entry.numerator), int(entry.denominator))
+    return fmpq(*(entry if isinstance(entry, Decimal) else float(entry)).as_integer_ratio())
+
+
+def size_of(M: np.ndarray) -> fmpq:
+    """A power of two near the largest entry."""
+    largest = max(map(abs, M.flat))
+    return fmpq(2) ** (largest.p.bit_length() - largest.q.bit_length()) if largest else fmpq(1)
+
+
+def in_floats(M: np.ndarray) -> np.ndarray:
+    """M / size_of(M), which no entry can overflow."""
+    return approximately(M / size_of(M))
+
+
+def as_fractions(values: Any) -> np.ndarray:
+    array = np.array(values, dtype=object)
+    entries = [Fraction(int(fmpq(entry).p), int(fmpq(entry).q)) for entry in array.flat]
+    return np.array(entries, dtype=object).reshape(array.shape)

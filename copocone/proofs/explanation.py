@@ -1,0 +1,145 @@
+"""A verified certificate in words."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from flint import fmpq
+
+from copocone import registry
+from copocone.certificates.fields import Field
+from copocone.certificates.forms import named_cone, shifted_slack
+from copocone.certificates.verifier import KINDS
+from copocone.clock import Clock
+from copocone.errors import CopoconeError
+from copocone.exact.rational import nearest
+
+# A decomposition is written out up to this order, and this many squares.
+LARGEST_ORDER = 11
+MOST_SQUARES = 80
+
+#: A polynomial by its monomials, each the sorted tuple of its variables.
+Polynomial = dict[tuple[int, ...], fmpq]
+
+
+def explanation(statement: str, content: dict[str, Any]) -> str:
+    root = Field(content)
+    kind, inner, outer = content["problem"]["kind"], root["inner"], root["outer"]
+    lines = [statement]
+    if outer:
+        lines += ["", *_point(kind, outer, content["claim"])]
+    if inner:
+        lines += ["", *_inner(kind, root["problem"], inner, content["claim"])]
+    return "\n".join(lines)
+
+
+def _point(kind: str, outer: Field, claim: dict[str, Any]) -> Iterator[str]:
+    if isinstance(outer.value, dict):
+        terms = list(zip(outer["weights"].vector(), outer["vectors"].entries(), strict=True))
+        yield f"{'M' if kind == 'complete-positivity' else 'A feasible X'} is the sum of w vv' over {len(terms)} terms:"
+        yield from (
+            f"  w = {_number(weight)}, v = {_vector(vector.vector())}" for weight, vector in terms[:MOST_SQUARES]
+        )
+    elif kind == "copositivity":
+        yield f"x'Mx {'= 0' if claim['copositive'] else '< 0'} at x = {_vector(outer.vector())}."
+    else:
+        what = {"clique": "vertices", "stable-set": "vertices", "qap": "locations"}.get(kind)
+        yield f"Feasible: {f'the {what}, counted from 0,' if what else 'the point'} {_vector(outer.vector())}."
+
+
+def _inner(kind: str, problem: Field, inner: Field, claim: dict[str, Any]) -> Iterator[str]:
+    if inner["branching"]:
+        yield "Branch and bound, which the verifier replays, finds no larger set."
+        return
+    if kind == "copositivity":
+        S, margin = problem["M"].symmetric() - inner["margin"].number(), inner["margin"].number()
+        name = "S" if margin else "M"
+        yield from [f"Let S = M - {_number(margin)} E."] * bool(margin)
+    elif kind == "complete-positivity":
+        S, name = inner["S"].symmetric(), "S"
+        yield "This S has <S, M> < 0, though it is copositive:"
+        yield from (f"  {_vector(row)}" for row in S[:LARGEST_ORDER])
+    else:
+        form, name = KINDS[kind](problem).form, "S"
+        S, shift, patch = shifted_slack(form, form.C * ("infeasible" not in claim), inner)
+        repair = f" + {_number(shift)} E" * bool(shift) + " + a small nonnegative patch" * bool(patch)
+        start = "" if "infeasible" in claim else "C "
+        yield f"Let S = {start}- sum y_i A_i{repair}, with y = {_vector(inner['y'].vector())}."
+    proof = inner["copositive"]
+    if proof["method"].value == "search":
+        yield f"The search over supports, which the verifier replays, shows that {name} is copositive."
+        if kind not in KINDS and (found := _small_decomposition(S)) is not None:
+            yield "So does this identity."
+            yield from _identity(name, S, Field(found))
+    else:
+        yield from _identity(name, S, proof)
+
+
+def _small_decomposition(S: np.ndarray) -> dict[str, Any] | None:
+    from copocone.proofs.inner_cone import decomposition_of
+
+    for cone in (registry.cone("P+N"), registry.cone("K", 1)) if len(S) <= LARGEST_ORDER else ():
+        try:
+            if found := decomposition_of(S, cone, Clock(), boundary=True):
+                return found[1]
+        except CopoconeError:
+            continue
+    return None
+
+
+def _identity(name: str, S: np.ndarray, proof: Field) -> Iterator[str]:
+    cone, n, blocks = named_cone(proof), len(S), proof["blocks"].entries()
+    squares = sum(len(block["weights"].value) for block in blocks)
+    small = n <= LARGEST_ORDER and squares <= MOST_SQUARES and cone.r <= 3
+    if not small or (meanings := cone.block_monomials(n)) is None:
+        yield f"{name} is in the inner cone {cone}, by {squares} squares in {len(blocks)} blocks."
+        return
+    left: Polynomial = defaultdict(fmpq)
+    for (i, j), value in np.ndenumerate(S):
+        left[min(i, j), max(i, j)] += value
+    for _ in range(cone.r):
+        left = _times(left, {(i,): fmpq(1) for i in range(n)})
+    terms = []
+    for block, (multiplier, basis) in zip(blocks, meanings, strict=True):
+        for weight, vector in zip(block["weights"].vector(), block["vectors"].rows(len(basis)), strict=True):
+            if not vector.any():
+                continue
+            lead = max(vector, key=abs)
+            root, front = dict(zip(basis, vector / lead, strict=True)), {multiplier: weight * lead**2}
+            for monomial, value in _times(front, _times(root, root)).items():
+                left[monomial] -= value
+            terms.append(f"{_text(front)} ({_text(root)})^2".removeprefix("1 "))
+    total = " + ".join(f"x{i + 1}" for i in range(n))
+    yield (f"({total}){f'^{cone.r}' * (cone.r > 1)} " if cone.r else "") + f"x'{name}x ="
+    terms += [_text(left)] * (any(left.values()) or not terms)
+    yield from (f"  {'+' if k else ' '} {term}" for k, term in enumerate(terms))
+
+
+def _times(first: Polynomial, second: Polynomial) -> Polynomial:
+    result: Polynomial = defaultdict(fmpq)
+    for a, u in first.items():
+        for b, v in second.items():
+            result[tuple(sorted(a + b))] += u * v
+    return result
+
+
+def _text(polynomial: Polynomial) -> str:
+    text = ""
+    for monomial, value in sorted(polynomial.items()):
+        powers = [f"x{i + 1}{f'^{monomial.count(i)}' * (monomial.count(i) > 1)}" for i in sorted(set(monomial))]
+        if value:
+            words = [_number(abs(value))] * (abs(value) != 1 or not powers) + powers
+            text += f" {'-' if value < 0 else '+'} {' '.join(words)}"
+    return text.removeprefix(" + ").strip() or "0"
+
+
+def _number(value: fmpq) -> str:
+    """Exact if that is short. Otherwise six digits, marked with a tilde."""
+    return str(value) if value.height_bits() <= 24 else f"~{nearest(value):.6g}"
+
+
+def _vector(values: np.ndarray) -> str:
+    return f"({', '.join([*map(_number, values[:40]), *['...'] * (len(values) > 40)])})"

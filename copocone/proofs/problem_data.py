@@ -1,0 +1,103 @@
+"""Each problem's data, and its feasible point, as a certificate holds them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from flint import fmpq
+
+from copocone.certificates.fields import written
+from copocone.errors import CertificateError
+from copocone.exact.rational import exactly, intended, simplest, solve_near
+from copocone.origin import Origin, Solution
+from copocone.problems.assignment import Assignment
+from copocone.problems.cuts import Cut
+from copocone.problems.lifted import Lifted
+from copocone.problems.simplex import Simplex
+from copocone.problems.stable_sets import StableSets
+from copocone.qp.program import QuadraticProgram
+from copocone.standard_form import SIGNS, StandardForm
+
+
+def numbers(array: Any) -> Any:
+    return written(exactly(np.asarray(array, dtype=float), intended).tolist())
+
+
+def _triangle(i: np.ndarray, j: np.ndarray, values: np.ndarray) -> list[list[Any]]:
+    upper = i <= j
+    return [list(entry) for entry in zip(i[upper].tolist(), j[upper].tolist(), numbers(values[upper]), strict=True)]
+
+
+def _dense_triangle(matrix: np.ndarray) -> list[list[Any]]:
+    i, j = np.nonzero(matrix)
+    return _triangle(i, j, matrix[i, j])
+
+
+def _sparse(vector: dict[int, fmpq]) -> list[list[Any]]:
+    return [[k, written(value)] for k, value in vector.items()]
+
+
+def problem_data(form: StandardForm, origin: Origin) -> dict[str, Any]:
+    kind, sense = origin.kind, "max" if origin.maximise else "min"
+    match origin:
+        case Simplex():
+            return {"kind": kind, "Q": numbers(origin.Q), "c": numbers(origin.c), "sense": sense}
+        case StableSets():
+            edges = np.triu(origin.conflicts != (kind == "clique"), 1)
+            return {"kind": kind, "n": form.n, "edges": np.argwhere(edges).tolist()}
+        case Assignment():
+            return {"kind": kind, "flow": numbers(origin.F), "distance": numbers(origin.D)}
+        case Cut():
+            return {"kind": kind, "n": len(origin.weights), "edges": _dense_triangle(origin.weights)}
+        case Lifted():
+            program, exact = origin.program, origin.program.constraints
+            rows = zip(exact.rows, exact.row_ranges, strict=True)
+            return {
+                "kind": "qp",
+                "Q": _dense_triangle(program.Q),
+                "c": numbers(program.c),
+                "constant": written(intended(program.constant)),
+                "sense": sense,
+                "rows": [{"terms": _sparse(row), "range": written(ends)} for row, ends in rows],
+                "ranges": written(exact.ranges),
+                "integer": exact.integer,
+                "pairs": program.pairs.tolist(),
+                "derived": [
+                    [j, "upper" if up else "lower", written(at), _sparse(y)] for j, up, at, y in origin.derived
+                ],
+            }
+    words, matrices = {sign: word for word, sign in SIGNS.items()}, map(form.matrix, range(form.m))
+    A = [_triangle(matrix.row, matrix.col, matrix.data) for matrix in matrices]
+    return {"kind": kind, "C": numbers(form.C), "A": A, "b": numbers(form.b), "senses": [words[s] for s in form.signs]}
+
+
+def point_data(origin: Origin, solution: Solution) -> list[Any]:
+    match origin:
+        case StableSets():
+            return np.flatnonzero(solution.x).tolist()
+        case Assignment() | Cut():
+            return solution.x.tolist()
+        case Lifted():
+            return written(_exactly_feasible(origin.program, solution.x))
+    return written(tidy(solution.point))
+
+
+def tidy(x: np.ndarray) -> np.ndarray:
+    """Fractions next to x: simple ones, where those are as close as rounding."""
+    pairs = [(simplest(value, 10**4), value) for value in x.tolist()]
+    return np.array([s if abs(float(s) - v) <= 1e-14 * abs(v) else intended(v) for s, v in pairs], dtype=object)
+
+
+def _exactly_feasible(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
+    """Move the variables that are strictly inside their bounds so that the tight rows hold exactly."""
+    free = ~program.integer & (program.lb < x) & (x < program.ub) & (x != 0)
+    point, values = np.where(free, tidy(x), exactly(x, intended)), program.A @ x
+    ends = np.where(values - program.row_lower <= program.row_upper - values, program.row_lower, program.row_upper)
+    tight = np.abs(values - ends) <= 100 * program.tolerances(x)
+    A = exactly(program.A[tight].toarray(), intended)
+    rest = exactly(ends[tight], intended) - A[:, ~free] @ point[~free]
+    if (moved := solve_near(A[:, free], list(rest), list(point[free]))) is None:
+        raise CertificateError("the point meets its rows only up to the rounding of their data")
+    point[free] = moved
+    return point

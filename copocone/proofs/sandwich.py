@@ -1,0 +1,206 @@
+"""The certificate for a pair of bounds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from flint import fmpq
+
+from copocone import arguments, registry
+from copocone.certificates.certificate import Certificate, certificate_of
+from copocone.certificates.fields import Field, written
+from copocone.certificates.forms import filled, product, proved_lower
+from copocone.certificates.problems import Problem
+from copocone.certificates.verifier import KINDS, shown
+from copocone.clock import Clock
+from copocone.engines import choice
+from copocone.engines.exhaustive import GRID
+from copocone.engines.feasible import Upper, points_of
+from copocone.engines.prepared import Prepared
+from copocone.engines.safe import Lower
+from copocone.engines.sizes import size_of
+from copocone.engines.task import Task
+from copocone.errors import CertificateError, CopoconeError
+from copocone.exact.rational import binary, exactly, feasible_weights, simplest
+from copocone.ledger import Ledger
+from copocone.origin import Plain
+from copocone.problems.stable_sets import StableSets
+from copocone.proofs.decomposition import decompositions
+from copocone.proofs.problem_data import point_data, problem_data
+
+# A claim is rounded outward to this many digits.
+DIGITS = 15
+# A polyhedral cone with more nonzeros than this is slower to check row by row than by the search over supports.
+MOST_LISTED = 5_000_000
+# Without a bound on the mass, S must be inside the cone. It is sought this far inside, on scaled data.
+INTERIOR = 1e-6
+
+
+def certify(ledger: Ledger) -> Certificate:
+    """Prove as much of the ledger as can be proved. Warns of a side that cannot be; raises if neither can."""
+    data = problem_data(ledger.form, ledger.origin)
+    problem = KINDS[data["kind"]](Field(data, "problem"))
+    if ledger.verdict is not None:
+        if ledger.verdict.status != "infeasible":
+            raise CertificateError("there is no certificate for an unbounded problem, which has no bound to prove")
+        return certificate_of(data, {"infeasible": True}, inner=_contradiction(ledger, problem))
+
+    claim, proofs, reasons = {}, {}, []
+    far, near = ("upper", "lower") if problem.maximise else ("lower", "upper")
+    sides = (("inner", far, ledger.lower, _inner), ("outer", near, ledger.solution or ledger.upper, _outer))
+    for side, end, evidence, prove in sides:
+        try:
+            if evidence is not None:
+                value, proofs[side] = prove(ledger, problem)
+                claim[end] = shown(_outward(value, up=end == "upper"))
+        except CertificateError as error:
+            reasons.append(f"the {end} bound has no exact proof: {error}")
+    if not claim:
+        raise CertificateError("; ".join(reasons) or "both bounds are infinite, so there is nothing to prove")
+    for reason in reasons:
+        arguments.warn(reason)
+    return certificate_of(data, dict(sorted(claim.items())), **proofs)
+
+
+def _outward(value: fmpq, *, up: bool) -> fmpq:
+    if value.height_bits() <= 40:
+        return value
+    unit = fmpq(10) ** (math.ceil(math.log10(abs(int(value.p))) - math.log10(int(value.q))) - DIGITS)
+    return unit * ((value / unit).ceil() if up else (value / unit).floor())
+
+
+def _best(proofs: Iterator[Any], check: Callable[[Field], fmpq], sign: int = 1) -> tuple[fmpq, Any]:
+    """The strongest of the candidates that the verifier accepts."""
+    accepted, failure = [], CertificateError("no multipliers were found")
+    for proof in proofs:
+        try:
+            accepted.append((check(Field(proof, "inner")), proof))
+        except CertificateError as error:
+            failure = error
+    if not accepted:
+        raise failure
+    return max(accepted, key=lambda pair: sign * pair[0])
+
+
+def _inner(ledger: Ledger, problem: Problem) -> tuple[fmpq, Any]:
+    lower, prepared = ledger.lower, ledger.prepared
+    assert lower is not None
+    if isinstance(ledger.origin, StableSets) and lower.value <= 0:
+        raise CertificateError("it is infinite")
+    if isinstance(ledger.origin, StableSets) and _by_search(lower, ledger.form.n):
+        size = math.floor(ledger.origin.bound_to_user(lower.value * prepared.scaling.unit))
+        return fmpq(size), {"branching": size}
+    proofs = _proofs(problem, problem.form.C, prepared, lower)
+    try:
+        return _best(proofs, problem.bound, -1 if problem.maximise else 1)
+    except CertificateError:
+        if prepared.envelope.bounded:
+            raise
+    inside = replace(prepared, form=replace(prepared.form, C=prepared.form.C - INTERIOR))
+    if (lower := _solved(inside, lower.cone).lower) is None or not lower.shift < INTERIOR:
+        raise CertificateError("nothing bounds <E, X>, and no S was found strictly inside the cone")
+    return _best(_proofs(problem, problem.form.C, prepared, lower), problem.bound, -1 if problem.maximise else 1)
+
+
+def _by_search(lower: Lower, n: int) -> bool:
+    if lower.cone is None:
+        return True
+    size = size_of(lower.cone, n)
+    return not size.blocks and size.nonzeros > MOST_LISTED
+
+
+def _proofs(problem: Problem, C: np.ndarray, prepared: Prepared, lower: Lower) -> Iterator[dict[str, Any]]:
+    for proof in _bare_proofs(problem, C, prepared, lower):
+        if proof.get("shift") and problem.form.mass is None and prepared.envelope.bounded:
+            proof["mass"] = _mass_proof(problem, prepared)
+        yield proof
+
+
+def _bare_proofs(problem: Problem, C: np.ndarray, prepared: Prepared, lower: Lower) -> list[dict[str, Any]]:
+    if not _by_search(lower, len(C)):
+        return decompositions(problem.form, C, prepared, lower)
+    objective = binary(prepared.scaling.objective)
+    search = {"method": "search", "scale": written(GRID * objective)}
+    shift = (binary(lower.shift) + fmpq(2, GRID)) / objective
+    return [{"y": written(exactly(prepared.multipliers(lower.y))), "shift": written(shift), "copositive": search}]
+
+
+def _mass_proof(problem: Problem, prepared: Prepared) -> dict[str, Any]:
+    envelope, unit = prepared.envelope, replace(prepared, scaling=replace(prepared.scaling, objective=1.0))
+    if envelope.direction is not None:
+        y = exactly(unit.multipliers(-envelope.direction))
+        return {"y": written(y), "shift": written(fmpq(1, 2**40)), "copositive": {"method": "search"}}
+    if (proof := envelope.proof or prepared.with_mass(Clock()).envelope.proof) is None:
+        raise CertificateError("no proof of the bound on <E, X> was found")
+    return _bare_proofs(problem, filled(problem.form.n, -1), unit, proof)[-1]
+
+
+def _solved(prepared: Prepared, cone: Any) -> Ledger:
+    """Run an inner cone once more, on other data."""
+    ledger, cone = Ledger(prepared.form, Plain(), prepared), cone or registry.cone("P+N")
+    task = Task(prepared.form, cone, ledger, prepared.envelope, prepared.face, tol=1e-8)
+    try:
+        list(choice.run(task, choice.plan(prepared.form, cone, "auto", timed=False)))
+    except CopoconeError as error:
+        raise CertificateError(str(error)) from None
+    return ledger
+
+
+def _contradiction(ledger: Ledger, problem: Problem) -> dict[str, Any]:
+    prepared, zero = ledger.prepared, filled(problem.form.n, 0)
+
+    def proofs() -> Iterator[dict[str, Any]]:
+        if prepared.contradiction is not None:
+            y = prepared.contradiction / np.abs(prepared.contradiction).max()
+            yield {"y": written([simplest(value) for value in y.tolist()]), "copositive": {"method": "search"}}
+        elif (ray := ledger.ray or _solved(replace(prepared, form=prepared.form.feasibility), None).ray) is not None:
+            yield from _proofs(problem, zero, prepared, ray)
+            for digits in (1, 3):
+                y = prepared.multipliers(ray.y)
+                y = [simplest(value, 10**digits) for value in (y / np.abs(y).max()).tolist()]
+                yield {"y": written(y), "copositive": {"method": "search"}}
+
+    try:
+        value, proof = _best(proofs(), lambda field: proved_lower(problem.form, zero, field))
+    except CertificateError as error:
+        raise CertificateError(
+            f"the problem is infeasible to tolerance, but no exact proof was found: {error}"
+        ) from None
+    if value <= 0:
+        raise CertificateError("the problem is infeasible to tolerance, but rounding loses the contradiction")
+    return proof
+
+
+def _outer(ledger: Ledger, problem: Problem) -> tuple[fmpq, Any]:
+    if ledger.solution is not None:
+        point: Any = point_data(ledger.origin, ledger.solution)
+    else:
+        assert ledger.upper is not None
+        point = _factorisation(problem, ledger.upper, ledger.prepared.scaling.mass, ledger.origin.decodes)
+    return problem.value_at(Field(point, "outer")), point
+
+
+def _factorisation(problem: Problem, upper: Upper, mass: float, needs_point: bool) -> dict[str, Any]:
+    """The linear program's last basis, solved again in fractions."""
+    form = problem.form
+    points = None if needs_point else points_of(upper.rows, form.n)
+    if points is None:
+        raise CertificateError("the rows of the outer cone are not squares dd' of points, so X has no factorisation")
+    vectors = exactly(points)
+    M = np.full((len(form.A), len(points)), fmpq(0), dtype=object)
+    for row, matrix in zip(M, form.A, strict=True):
+        if matrix and len(points):
+            i, j = np.array(list(matrix)).T
+            near = (points[:, i] * points[:, j]).any(axis=0)
+            values = np.array(list(matrix.values()), dtype=object) * np.where(i == j, 1, 2).astype(object)
+            row += product(vectors[:, i[near]] * vectors[:, j[near]], values[near, None])[:, 0]
+    weights = feasible_weights(
+        M, np.array(form.b, dtype=object), np.array(form.signs, dtype=object), upper.weights / mass
+    )
+    if weights is None:
+        raise CertificateError("X meets the constraints only up to the rounding of their data")
+    return {"weights": written(weights), "vectors": written(vectors)}
