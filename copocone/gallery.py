@@ -1,0 +1,34 @@
+"""Matrices from the literature that tell one relaxation from another."""
+
+import math
+
+import numpy as np
+
+from copocone import arguments, limits
+
+__all__ = ["baston", "horn", "morton_doyle"]
+
+
+def horn() -> np.ndarray:
+    """Horn's 5 x 5 matrix: copositive and in K_1, but not in P+N."""
+    return baston(1)
+
+
+def baston(m: int) -> np.ndarray:
+    """The matrix of (sum x)^2 - 2 sum_i x_i (x_{i+1} + x_{i+4} + ... + x_{i+3m+1}), in 3m + 2 cyclic variables.
+
+    For every m from 1 it is in K_1 but not in P+N (Baston, 1969; Parrilo, 2000).
+    """
+    n = 3 * arguments.whole_number(m, "m", least=1) + 2
+    limits.ORDER.check(n, "the order 3m + 2 is")
+    steps = (np.arange(n) - np.arange(n)[:, None]) % n
+    return np.where(steps % 3 == 1, -1.0, 1.0)
+
+
+def morton_doyle() -> np.ndarray:
+    """A complex 4 x 4 matrix whose structured singular value is about 0.8723, while the standard bound on it is 1."""
+    g, h = 3 + math.sqrt(3), math.sqrt(3) - 1
+    a, b, d, f = math.sqrt(2 / g), 1 / math.sqrt(g), -math.sqrt(h / g), (1 + 1j) / math.sqrt(g * h)
+    U = np.array([[a, 0], [b, b], [b, 1j * b], [d, f]])
+    V = np.array([[0, a], [b, -b], [b, -1j * b], [-1j * f, -d]])
+    return U @ V.conj().T
