@@ -1,0 +1,154 @@
+"""Piecewise quadratic Lyapunov functions for systems that are linear on polyhedral cones."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from copocone import arguments, registry
+from copocone.approximation import ConeApproximation
+from copocone.clock import Clock, OutOfTime
+from copocone.control import cells
+from copocone.control.positivity import Claim, checked_rows, confirmed, strongest
+from copocone.engines.blocks import triangle
+from copocone.errors import InputError, SolverError
+from copocone.model import Cone
+from copocone.sos import lmi
+from copocone.sos.systems import named_items
+
+# Each inequality must hold by this much on scaled data, a hundred times what the faces are uncertain by.
+LEAST_MARGIN = 100 * cells.THIN
+
+
+@dataclass(frozen=True, eq=False)
+class Lyapunov:
+    """V(x) = x'(matrices[k])x on cones[k]: continuous, positive, and with dV/dt <= -rate V on every trajectory.
+
+    Call it on a point, or on an array of points along the last axis. Without a proof, `matrices` is None.
+    """
+
+    proved: bool
+    cones: tuple[np.ndarray, ...]
+    matrices: np.ndarray | None = None
+    rate: float = 0.0
+
+    def __call__(self, x: Any) -> Any:
+        if self.matrices is None:
+            raise InputError("no proof was found, so there is no function to evaluate: look at `proved` first")
+        x, n = arguments.real_array(x, "x"), self.matrices.shape[1]
+        if x.shape[-1:] != (n,):
+            raise InputError(f"x is {arguments.shape_text(x.shape)}, but its last axis must have length {n}")
+        depths = [(x @ cells.unit_rows(rows).T).min(axis=-1, initial=math.inf) for rows in self.cones]
+        values = np.einsum("...i,...ij,...j->...", x, self.matrices[np.argmax(depths, axis=0)], x)
+        return values if x.ndim > 1 else float(values)
+
+    def __bool__(self) -> bool:
+        return self.proved
+
+    def __repr__(self) -> str:
+        if not self.proved:
+            return "<Lyapunov: no proof found>"
+        return f"<Lyapunov: exponentially stable, with dV/dt <= -{self.rate:.3g} V>"
+
+
+def piecewise_lyapunov(
+    systems: Any, cones: Any, inner: Cone = "P+N", r: int = 0, *, time_limit: float | None = None
+) -> Lyapunov:
+    """Try to prove stable the system with dx/dt = systems[k] @ x wherever cones[k] @ x >= 0.
+
+    The cones must cover the space. Where several meet or overlap, the velocity may be any convex combination of
+    theirs, so the proof includes sliding motion.
+    """
+    cone, clock = registry.resolve(inner, r, "inner", "inner"), Clock.after(time_limit)
+    matrices, regions = named_items(systems, "systems"), named_items(cones, "cones")
+    if not matrices or len(matrices) != len(regions):
+        raise InputError(f"systems has {len(matrices)} items and cones {len(regions)}, but each system needs a cone")
+    like = ("systems[0]", arguments.square_matrix(matrices[0][1], "systems[0]").shape[0])
+    A = np.array([arguments.dense_matrix(value, name, like) for name, value in matrices])
+    given = tuple(checked_rows(value, name, like) for name, value in regions)
+    rows = [cells.unit_rows(region) for region in given]
+    lmi.check_fits("the search for a Lyapunov function", A.size // 2, 2 * A.size)
+    try:
+        if (x := cells.uncovered_point(rows, clock)) is not None:
+            where = f": none holds x = {(x / np.abs(x).max()).round(12).tolist()}" if x.any() else ""
+            raise InputError(f"cones must cover the whole space{where}")
+        search = _Search(A, rows, list(cells.shared_faces(rows, clock)))
+    except (OutOfTime, SolverError):
+        return Lyapunov(False, given)
+    for v, multipliers in strongest(search.claims, cone, clock, 1.0):
+        if (rate := search.rate(v, multipliers, cone)) > 0:
+            return Lyapunov(True, given, search.matrices(v), rate)
+    return Lyapunov(False, given)
+
+
+class _Search:
+    """The claims that make V a Lyapunov function, in a vector v: first V's coordinates, then the faces' multipliers.
+
+    At almost every time that a trajectory spends on a face, its velocity f has N'f = 0 for the face's normals N.
+    So dV/dt = 2 x'(P + WN')f for any W, and it is enough that this is negative for each cone's own f. Where
+    trajectories cross the face, a large W makes it so.
+    """
+
+    def __init__(self, A: np.ndarray, cones: list[np.ndarray], faces: list[cells.Face]) -> None:
+        self.n = n = A.shape[1]
+        # A change of speed in one cone changes no path, nor the directions in which a path can slide.
+        speeds = [lmi.scale_of(matrix) for matrix in A]
+        A, I = A / np.reshape(speeds, (-1, 1, 1)), np.eye(n)
+        self.pieces = _continuous_functions(len(A), n, faces)
+        starts = np.cumsum([self.pieces.shape[2], *(face.span.shape[1] * face.normals.shape[1] for face in faces)])
+        self.length = int(starts[-1])
+        self.claims = [self._claim(rows, (0, piece)) for rows, piece in zip(cones, self.pieces, strict=True)]
+        #: For each claim of decrease, the factor that takes its margin back to the user's time.
+        self.speeds = list(speeds)
+        for rows, piece, matrix in zip(cones, self.pieces, A, strict=True):
+            self.claims.append(self._claim(rows, (0, -2 * np.kron(I, matrix.T) @ piece)))
+        for face, start in zip(faces, starts, strict=False):
+            for k in face.members:
+                velocity = A[k] @ face.span
+                own = -2 * np.kron(face.span.T, velocity.T) @ self.pieces[face.members[0]]
+                across = -2 * np.kron(np.eye(face.span.shape[1]), velocity.T @ face.normals)
+                self.claims.append(self._claim(face.rows, (0, own), (start, across)))
+                self.speeds.append(speeds[k])
+
+    def _claim(self, rows: np.ndarray, *parts: tuple[int, np.ndarray]) -> Claim:
+        """The claim for the symmetric part of a matrix. Each part acts on v from its own starting place."""
+        order = rows.shape[1]
+        matrix = np.zeros((order, order, self.length))
+        for start, part in parts:
+            matrix[:, :, start : start + part.shape[1]] = part.reshape(order, order, part.shape[1])
+        matrix = (matrix + matrix.transpose(1, 0, 2)) / 2
+        return Claim(lmi.Affine(sparse.csr_array(matrix.reshape(order * order, -1))), rows)
+
+    def matrices(self, v: np.ndarray) -> np.ndarray:
+        return (self.pieces @ v[: self.pieces.shape[2]]).reshape(-1, self.n, self.n)
+
+    def rate(self, v: np.ndarray, multipliers: list[np.ndarray], cone: ConeApproximation) -> float:
+        """The rate of decay that v really proves, or 0."""
+        margins = []
+        for claim, C in zip(self.claims, multipliers, strict=True):
+            form = (claim.form.matrix @ v).reshape(claim.rows.shape[1], -1)
+            doubt = LEAST_MARGIN * max(1.0, np.abs(v).max(), np.abs(C).max(initial=0))
+            margins.append(confirmed(form, claim.rows, C, cone)[0] - doubt)
+            if not margins[-1] > 0:
+                return 0.0
+        largest = max(-lmi.least_eigenvalue(-P) for P in self.matrices(v))
+        return float(min(np.multiply(margins[len(self.pieces) :], self.speeds)) / largest)
+
+
+def _continuous_functions(count: int, n: int, faces: list[cells.Face]) -> np.ndarray:
+    """A basis of the piecewise quadratic functions that agree on every face, indexed by cone, entry and function."""
+    unpacking, pick = triangle(n).unpacking.toarray(), np.eye(count)
+    jumps = np.zeros((1, count * unpacking.shape[1]))
+    for face in faces:
+        first, *others = face.members
+        on_face = np.kron(face.span.T, face.span.T) @ unpacking
+        jumps = np.vstack([jumps, np.kron(pick[others] - pick[first], on_face)])
+        if len(jumps) > 2 * jumps.shape[1]:
+            jumps = scipy.linalg.qr(jumps, mode="economic")[1]
+    basis = scipy.linalg.null_space(jumps, cells.THIN / 100)
+    return unpacking @ basis.reshape(count, unpacking.shape[1], -1)
