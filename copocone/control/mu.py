@@ -46,7 +46,8 @@ def mu_bound(
         raise InputError(f"real is {real!r}, but must be True, False, or one of them for each of the {n} rows of M")
     flags = np.broadcast_to(flags.astype(bool), n)
     # A diagonal similarity leaves mu as it is, and one by powers of two rounds nothing.
-    M = scipy.linalg.matrix_balance(M, permute=False)[0]
+    with np.errstate(invalid="ignore"):  # SciPy casts the factors to integers, and does not use the result.
+        M = scipy.linalg.matrix_balance(M, permute=False)[0]
     scale = lmi.scale_of(M)
     loop = _Loop(M / scale, flags)
     loop.check_fits(order)

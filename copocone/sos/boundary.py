@@ -6,49 +6,49 @@ import numpy as np
 import scipy.linalg
 from flint import fmpq, fmpq_mat
 
+from copocone.clock import Clock
 from copocone.exact.rational import approximately, exactly, simplest, solve_near
 from copocone.sos.monomials import GramSpace
 
 # An eigenvalue below the first number is taken for zero, and the range is rounded to the second as denominator.
 GUESSES = ((1e-6, 1000), (1e-6, 30), (1e-3, 30))
-# The rational linear system takes a second or two with this many entries.
-MOST_ENTRIES = 1_000_000
+# The rational linear system takes seconds with this many entries.
+MOST_ENTRIES = 250_000
 
 
-def exact_gram(space: GramSpace, G: np.ndarray, coefficients: np.ndarray) -> np.ndarray | None:
+def exact_gram(space: GramSpace, G: np.ndarray, coefficients: np.ndarray, clock: Clock) -> np.ndarray | None:
     """A PSD Gram matrix near G for exactly these rational coefficients, rounded to floats; None if none is found.
 
     Each block is sought as VRV', where V is a guess in small fractions at its range.
     """
     for zero, denominator in GUESSES:
-        ranges = [_range(G, space.weights, group, zero, denominator) for group in space.classes]
-        if len(coefficients) * sum(R.size + len(R) for _, R in ranges) // 2 > MOST_ENTRIES:
+        ranges = [_range(G[np.ix_(group, group)], zero, denominator) for group in space.classes]
+        if not clock.remaining or len(space.live) * sum(R.size + len(R) for _, R in ranges) // 2 > MOST_ENTRIES:
             return None
         if (blocks := _solved(space, ranges, coefficients)) is not None:
-            return space.assemble(blocks) / np.outer(space.weights, space.weights)
+            return space.assemble(blocks)
     return None
 
 
-def _range(
-    G: np.ndarray, weights: np.ndarray, group: np.ndarray, zero: float, denominator: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """A rational V and a float R with VRV' near one block of G, over the monomials without their weights."""
-    block, weights = G[np.ix_(group, group)], weights[group]
+def _range(block: np.ndarray, zero: float, denominator: int) -> tuple[np.ndarray, np.ndarray]:
+    """A rational V and a float R with VRV' near the block."""
     values, vectors = np.linalg.eigh(block)
-    U = weights[:, None] * vectors[:, values > zero]
+    U = vectors[:, values > zero]
     if not U.size:
         return np.zeros(U.shape, dtype=object), np.zeros((0, 0))
     pivots = scipy.linalg.qr(U.T, mode="r", pivoting=True)[1][: U.shape[1]]
     V = exactly(np.linalg.solve(U[pivots].T, U.T).T, lambda value: simplest(value, denominator))
-    return V, (block * np.outer(weights, weights))[np.ix_(pivots, pivots)]
+    return V, block[np.ix_(pivots, pivots)]
 
 
 def _solved(
     space: GramSpace, ranges: list[tuple[np.ndarray, np.ndarray]], coefficients: np.ndarray
 ) -> list[np.ndarray] | None:
-    columns, guess = [], []
+    # Every term of the form is live: two monomials whose product is a term are in one block.
+    columns, guess, coefficients = [], [], coefficients[space.live]
     for block, (V, R) in zip(space.blocks, ranges, strict=True):
-        places, used = space.places[block].reshape(len(V), -1), [np.flatnonzero(column != 0) for column in V.T]
+        places = np.searchsorted(space.live, space.places[block]).reshape(len(V), -1)
+        used = [np.flatnonzero(column != 0) for column in V.T]
         for i, j in zip(*np.triu_indices(len(R)), strict=True):
             column = np.full(len(coefficients), fmpq(0), dtype=object)
             terms = np.outer(V[used[i], i], V[used[j], j]) * (1 if i == j else 2)

@@ -25,7 +25,7 @@ Form = dict[tuple[int, ...], float]
 
 # Squares that miss the form by more than this, relative to its size, are not worth returning.
 LARGEST_ERROR = 1e-6
-# Multinomial coefficients up to this degree stay far inside the range of floats.
+# Past this degree, monomials differ too much in size for floats to compare them.
 LARGEST_DEGREE = 200
 
 
@@ -65,7 +65,7 @@ def decompose(form: Mapping[tuple[int, ...], Any], *, time_limit: float | None =
     entries, n, degree = sum(len(group) ** 2 for group in classes), support.shape[1], int(support[0].sum())
     moments = min(math.comb(n + degree - 1, degree), (entries + len(basis)) // 2)
     lmi.check_fits(f"the search for squares among {len(basis)} monomials", moments, entries)
-    space = GramSpace(basis, classes)
+    space = GramSpace(basis, classes, np.ones(len(basis)))
     scale = lmi.scale_of(approximately(np.array(list(terms.values()), dtype=object)))
     exact = np.array([terms.pop(tuple(z), fmpq(0)) / binary(scale) for z in space.monomials.tolist()], dtype=object)
     if terms:
@@ -81,7 +81,7 @@ def decompose(form: Mapping[tuple[int, ...], Any], *, time_limit: float | None =
         if least > 0:
             return _squares(space, G, target, scale, proved=True)
         if least > -LARGEST_ERROR * size:
-            if (singular := exact_gram(space, G, exact)) is not None:
+            if (singular := exact_gram(space, G, exact, clock)) is not None:
                 return _squares(space, singular, target, scale, proved=True)
             best = min(best, _squares(space, G, target, scale, proved=False), key=lambda result: result.error)
     return best
@@ -142,9 +142,10 @@ def _squares(space: GramSpace, G: np.ndarray, target: np.ndarray, scale: float, 
             factors.append(np.zeros(space.order))
             factors[-1][group] = math.sqrt(values[k]) * vectors[:, k]
     L = np.array(factors).reshape(-1, space.order)
+    # On the unit sphere |z| <= 1, so the norm of a Gram matrix bounds its form.
     missed = np.linalg.norm(target - space.fold @ (L.T @ L).ravel())
     rounding = 16 * EPS * (space.order + 4) * (np.sum(L**2) + np.linalg.norm(target))
     monomials = list(map(tuple, space.basis.tolist()))
-    rows = (L * space.weights * math.sqrt(scale)).tolist()
+    rows = (L * math.sqrt(scale)).tolist()
     squares = tuple({z: value for z, value in zip(monomials, row, strict=True) if value} for row in rows)
     return Decomposition(proved, squares, float((missed + rounding) * scale))

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable
-
 import numpy as np
 from scipy import sparse
 
@@ -38,28 +35,19 @@ def check_products_fit(what: str, length: int, n: int) -> None:
     limits.MEMORY.check(length**2 * (16 * n + 100), words)
 
 
-def multinomial(exponent: Iterable[int]) -> int:
-    total, result = 0, 1
-    for power in exponent:
-        total += power
-        result *= math.comb(total, power)
-    return result
-
-
 class GramSpace:
-    """The forms z'Gz, where z holds the monomials of `basis`, each times the root of its multinomial coefficient.
+    """The forms z'Gz, where z holds the monomials of `basis`, each times its weight.
 
-    With these weights |z|^2 <= |x|^(2d), with equality for a full basis. `fold` takes G, row by row, to the form's
-    coefficients, each divided by its entry of `norms`. Its rows are orthonormal.
+    `fold` takes G, row by row, to the form's coefficients, each divided by its entry of `norms`. Its rows are
+    orthonormal.
     """
 
-    def __init__(self, basis: np.ndarray, classes: list[np.ndarray]) -> None:
+    def __init__(self, basis: np.ndarray, classes: list[np.ndarray], weights: np.ndarray) -> None:
         self.basis, self.classes, self.order = basis, classes, len(basis)
-        self.weights = np.sqrt([float(multinomial(exponent)) for exponent in basis.tolist()])
         sums = (basis[:, None] + basis).reshape(-1, basis.shape[1])
         self.monomials, places = np.unique(sums, axis=0, return_inverse=True)
         self.places = places.ravel()
-        products = np.outer(self.weights, self.weights).ravel()
+        products = np.outer(weights, weights).ravel()
         self.norms = np.sqrt(np.bincount(self.places, products**2))
         self.fold = sparse.csr_array((products / self.norms[self.places], (self.places, np.arange(len(sums)))))
         self.blocks = [(group[:, None] * self.order + group).ravel() for group in classes]

@@ -126,7 +126,9 @@ class Quartic:
 
     def __init__(self, A: np.ndarray, B: np.ndarray) -> None:
         self.n, self.forms = A.shape[1], np.concatenate([A, B])
-        self.space, self.shape = GramSpace(*quartic_classes(self.forms)), triangle(self.n)
+        basis, classes = quartic_classes(self.forms)
+        self.shape = triangle(self.n)
+        self.space = GramSpace(basis, classes, self.shape.scale)
         self.a, self.b = (self.shape.pack(forms).reshape(-1, len(self.shape)) for forms in (A, B))
         self.pairs = np.triu_indices(len(A), 1)
         self.trace = self.space.moments.T @ self.space.identity

@@ -66,3 +66,8 @@ def test_a_large_matrix_is_refused_at_order_two():
 def test_bad_input_is_refused(options, words):
     with pytest.raises(cc.InputError, match=words):
         cc.control.mu_bound(**{"M": np.eye(2), **options})
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_diagonal_similarity_does_not_change_the_bound():
+    assert 2 <= cc.control.mu_bound([[1, 2.0**300], [2.0**-300, 1]], order=1).upper < 2.001

@@ -52,10 +52,11 @@ def test_motzkins_form_is_a_sum_of_squares_only_when_multiplied():
     assert_adds_up(result, form)
 
 
-def test_horns_quartic_needs_one_multiplication():
-    units = [tuple(row) for row in (2 * np.eye(5, dtype=int)).tolist()]
+@pytest.mark.parametrize("m", [1, 3])
+def test_bastons_quartic_needs_one_multiplication(m):
+    units = [tuple(row) for row in (2 * np.eye(3 * m + 2, dtype=int)).tolist()]
     quartic = Counter()
-    for (i, j), entry in np.ndenumerate(cc.gallery.horn()):
+    for (i, j), entry in np.ndenumerate(cc.gallery.baston(m)):
         quartic.update(times({units[i]: entry}, {units[j]: 1}))
     assert not cc.sos.decompose(quartic)
     assert cc.sos.decompose(times(quartic, dict.fromkeys(units, 1)))
@@ -114,3 +115,7 @@ def test_a_bad_form_is_refused(form, words):
 def test_a_form_with_too_many_monomials_is_refused():
     with pytest.raises(cc.TooLargeError, match="Gram matrix of order"):
         cc.sos.decompose({tuple(row): 1 for row in (12 * np.eye(30, dtype=int)).tolist()})
+
+
+def test_a_form_of_high_degree_is_proved():
+    assert cc.sos.decompose({(60, 0): 1, (30, 30): -1, (0, 60): 1})
