@@ -7,8 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from copocone import local, problems, testing
+    from copocone import control, gallery, local, methods, problems, sos, testing
     from copocone.approximation import ConeApproximation, Representation, Search, Size
+    from copocone.batch.many import bound_many
     from copocone.bounds import Bounds, SideReport, Step
     from copocone.certificates.certificate import Certificate, verify
     from copocone.errors import CertificateError, CopoconeError, InputError, SolverError, TooLargeError
@@ -40,21 +41,27 @@ __all__ = [
     "SolverError",
     "Step",
     "TooLargeError",
+    "bound_many",
     "cone",
     "cones",
+    "control",
+    "gallery",
     "hookimpl",
     "is_completely_positive",
     "is_copositive",
     "local",
+    "methods",
     "problems",
     "read",
+    "sos",
     "testing",
     "verify",
 ]
 
-_SUBMODULES = ("local", "problems", "testing")
+_SUBMODULES = ("control", "gallery", "local", "methods", "problems", "sos", "testing")
 _HOMES = {
     "approximation": ("ConeApproximation", "Representation", "Search", "Size"),
+    "batch.many": ("bound_many",),
     "bounds": ("Bounds", "SideReport", "Step"),
     "certificates.certificate": ("Certificate", "verify"),
     "errors": ("CertificateError", "CopoconeError", "InputError", "SolverError", "TooLargeError"),

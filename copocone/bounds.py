@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import math
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
@@ -84,6 +85,22 @@ class Bounds:
         if self._evidence is None:
             raise CertificateError("a Program has no certificate: its bounds hold only to the solver's tolerance")
         return certify(self._evidence)
+
+    def plot(self, by: str | None = None, ax: Any = None) -> Any:
+        """Draw the sandwich closing, by "level" or by "time", and return the matplotlib axes.
+
+        By level, which is the default above level 0, this solves the lower levels of the same cones.
+        """
+        from copocone.plotting import draw
+
+        return draw(self, by, ax)
+
+    def _repr_html_(self) -> str:
+        cells = (
+            f"<tr><th>{name}</th><td style='text-align:left'>{html.escape(text)}</td></tr>"
+            for name, text in self._table()
+        )
+        return f"<table>{''.join(cells)}</table>"
 
     def _table(self) -> list[tuple[str, str]]:
         rows = [

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from copocone.approximation import ConeApproximation
 from copocone.bounds import relative_gap
 from copocone.engines.feasible import Upper, factor_of, points_of, safe_upper
 from copocone.engines.prepared import Prepared
@@ -36,6 +37,8 @@ class Ledger:
     solution: Solution | None = None
     ray: Lower | None = None
     verdict: Verdict | None = None
+    #: The inner and the outer cone, if the user chose them.
+    cones: tuple[ConeApproximation | None, ...] = ()
     #: Set when the aim is a gap rather than a cone's value. An integer objective's bound is then rounded.
     target_gap: float | None = None
 

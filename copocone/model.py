@@ -12,11 +12,12 @@ from copocone.approximation import ConeApproximation
 from copocone.bounds import Bounds
 from copocone.engines.faces import find_face
 from copocone.errors import InputError
+from copocone.journal import Options
 from copocone.origin import Origin, Plain
 from copocone.progress import Progress
 from copocone.refinement import Refinement
-from copocone.sandwich import Options, Sandwich
-from copocone.standard_form import SIGNS, StandardForm, checked_form
+from copocone.sandwich import Sandwich
+from copocone.standard_form import StandardForm, checked_form
 
 if TYPE_CHECKING:
     import picos
@@ -59,8 +60,7 @@ class Model:
 
     @property
     def senses(self) -> list[str]:
-        words = {sign: word for word, sign in SIGNS.items()}
-        return [words[sign] for sign in self._form.signs]
+        return self._form.senses
 
     @property
     def problem(self) -> str:

@@ -15,9 +15,9 @@ from copocone.approximation import ConeApproximation
 from copocone.bounds import Bounds
 from copocone.engines import exhaustive
 from copocone.engines.sizes import packed_entries, size_of
-from copocone.engines.task import MASS_HEADROOM, Outcome
+from copocone.engines.task import MASS_HEADROOM
 from copocone.errors import TooLargeError
-from copocone.sandwich import FIRST_ROUNDS, Sandwich
+from copocone.sandwich import FIRST_OUTER_SHARE, Sandwich
 
 # Before a relaxation, the exact search gets about the time that the relaxation will take: this much of its own
 # work for each entry of the blocks.
@@ -48,14 +48,13 @@ class Refinement:
 
     def _steps(self) -> Iterator[Callable[[], None]]:
         sandwich, clock, n = self.sandwich, self.sandwich.clock, self.ledger.form.n
-        yield partial(sandwich.solve, self.adaptive, clock.share(0.25), FIRST_ROUNDS + min(self.ledger.form.m, 50))
+        yield partial(sandwich.solve, self.adaptive, clock.share(FIRST_OUTER_SHARE), first_look=True)
         for level, cone in enumerate(self._ladder()):
             if level:
                 yield partial(self._search_exactly, WORK_PER_ENTRY * packed_entries(size_of(cone, n)))
             yield partial(sandwich.solve, cone, clock.share(0.6 if self._exact or not level else 0.9))
             yield partial(sandwich.solve, self.adaptive, clock.share(0.5), effort=2**level)
-            report = sandwich.reports["inner"]
-            if report.status == "not_converged" and self._exact is None:
+            if sandwich.journal.status("inner") == "not_converged" and self._exact is None:
                 yield partial(sandwich.solve, cone, clock.share(0.5), effort=4)
         yield partial(self._search_exactly, math.inf)
         # With a time limit, whatever is left goes to the side that can still gain.
@@ -78,12 +77,11 @@ class Refinement:
         """Continue the exact search, from where it paused, for this much work."""
         if self._exact is None:
             return
-        outcome, clock = Outcome(status="paused"), self.sandwich.clock
-        with self.sandwich.step("inner", "exact search", None, outcome) as name_engine:
-            name_engine("enumeration")
+        with self.sandwich.journal.step("inner", "exact search") as outcome:
+            outcome.engine, outcome.status = "enumeration", "paused"
             for work in self._exact:
                 outcome.iterations, budget = outcome.iterations + 1, budget - work
-                clock.check()
+                self.sandwich.clock.check()
                 if budget < 0:
                     return
             self._exact = None

@@ -38,6 +38,11 @@ class StandardForm:
     def m(self) -> int:
         return len(self.b)
 
+    @property
+    def senses(self) -> list[str]:
+        words = {sign: word for word, sign in SIGNS.items()}
+        return [words[sign] for sign in self.signs]
+
     @cached_property
     def magnitudes(self) -> sparse.csr_array:
         return abs(self.A)
@@ -68,10 +73,10 @@ def over_simplex(C: np.ndarray, noise: float = 0.0) -> StandardForm:
     return StandardForm(C, sparse.csr_array(np.ones((1, C.size))), np.ones(1), np.zeros(1, dtype=int), noise)
 
 
-def checked_form(C: Any, A: Any, b: Any, senses: Any) -> StandardForm:
+def checked_form(C: Any, A: Any, b: Any, senses: Any, name: str = "C") -> StandardForm:
     """The standard form of the caller's arguments."""
-    C = arguments.symmetric_matrix(C, "C")
-    rows = _constraint_rows(_matrices(A), len(C))
+    C = arguments.symmetric_matrix(C, name)
+    rows = _constraint_rows(_matrices(A), len(C), name)
     m = rows.shape[0]
     reason = f"A has {m} {'matrix' if m == 1 else 'matrices'}"
     return StandardForm(C, rows, arguments.vector([] if b is None else b, "b", m, reason), _signs(senses, m, reason))
@@ -90,12 +95,12 @@ def _matrices(A: Any) -> list[Any]:
         raise InputError(f"A is of type {type(A).__name__}, but must be a list of matrices") from None
 
 
-def _constraint_rows(matrices: list[Any], n: int) -> sparse.csr_array:
+def _constraint_rows(matrices: list[Any], n: int, name: str) -> sparse.csr_array:
     if not matrices:
         return sparse.csr_array((0, n * n))
     places, values = [], []
     for k, given in enumerate(matrices):
-        matrix = arguments.square_matrix(given, f"A[{k}]", ("C", n))
+        matrix = arguments.square_matrix(given, f"A[{k}]", (name, n))
         dense = isinstance(matrix, np.ndarray)
         places.append(np.flatnonzero(matrix) if dense else matrix.row.astype(np.int64) * n + matrix.col)
         values.append(matrix.ravel()[places[-1]] if dense else matrix.data)

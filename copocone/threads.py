@@ -1,23 +1,50 @@
-"""How many cores this process may use."""
+"""How many cores a run may use."""
 
 import os
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 VARIABLE = "COPOCONE_THREADS"
 
+_share: ContextVar[int | None] = ContextVar("share", default=None)
+_lock, _restore, _users = threading.Lock(), ExitStack(), list[int]()
+
 
 def available() -> int:
-    """Every core that the process may run on, unless COPOCONE_THREADS says fewer."""
+    """Every core that the process may run on, unless COPOCONE_THREADS or `limited` says fewer."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     wanted = os.environ.get(VARIABLE, "").strip()
-    return max(1, min(cores, int(wanted))) if wanted.isdecimal() else cores
+    return max(1, min(cores, int(wanted) if wanted.isdecimal() else cores, _share.get() or cores))
 
 
-def blas(threads: int) -> AbstractContextManager[Any]:
-    """Limit the threads of BLAS and LAPACK inside a `with` block."""
-    return _controller().limit(limits=threads, user_api="blas")
+@contextmanager
+def limited(threads: int | None) -> Iterator[None]:
+    """Give the runs in this thread their share of the cores."""
+    token = _share.set(threads)
+    try:
+        yield
+    finally:
+        _share.reset(token)
+
+
+@contextmanager
+def blas(threads: int) -> Iterator[None]:
+    """Limit the threads of BLAS and LAPACK. That is global, so the first run in sets it and the last restores it."""
+    with _lock:
+        if not _users:
+            _restore.enter_context(_controller().limit(limits=threads, user_api="blas"))
+        _users.append(threads)
+    try:
+        yield
+    finally:
+        with _lock:
+            _users.pop()
+            if not _users:
+                _restore.close()
 
 
 @cache

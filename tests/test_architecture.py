@@ -65,7 +65,7 @@ def test_starting_up_loads_no_solver(arguments):
 
 
 def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    reference = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("reference.md", "sos.md"))
     for name in cc.__all__:
         public = getattr(cc, name)
         for entry in [name, *getattr(public, "__all__", ())]:

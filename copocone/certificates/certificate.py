@@ -32,10 +32,7 @@ class Certificate:
             raise CertificateError(str(error)) from None
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        members = (
-            f"{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}" for key, value in self.content.items()
-        )
-        write_atomically(path, ("{\n" + ",\n".join(members) + "\n}\n").encode())
+        write_atomically(path, encoded(self))
 
     @cached_property
     def statement(self) -> str:
@@ -51,6 +48,12 @@ class Certificate:
     def __repr__(self) -> str:
         content = self.content if isinstance(self.content, dict) else {}
         return f"<Certificate: {content.get('claim')}>"
+
+
+def encoded(certificate: Certificate) -> bytes:
+    """JSON with a line for each member, so that the claim can be read at the top."""
+    members = (f"{json.dumps(k)}: {json.dumps(v, separators=(',', ':'))}" for k, v in certificate.content.items())
+    return ("{\n" + ",\n".join(members) + "\n}\n").encode()
 
 
 def certificate_of(problem: dict[str, Any], claim: dict[str, Any], inner: Any = None, outer: Any = None) -> Certificate:

@@ -9,7 +9,7 @@ import numpy as np
 from flint import fmpq
 
 from copocone.certificates.fields import Field, require
-from copocone.certificates.forms import ExactForm, add_triangle, filled, proved_lower, sum_of_squares
+from copocone.certificates.forms import ExactForm, add_triangle, filled, product, proved_lower, sum_of_squares
 from copocone.exact.cliques import StableSetSearch
 
 SIGNS = {"==": 0, ">=": 1, "<=": -1}
@@ -45,21 +45,27 @@ def maximises(data: Field) -> bool:
     return data["sense"].choice("min", "max") == "max"
 
 
+def _constrained(C: np.ndarray, data: Field) -> ExactForm:
+    b = list(data["b"].vector())
+    A = [matrix.triangle(len(C)) for matrix in data["A"].entries(len(b))]
+    return ExactForm(C, list(A), b, [SIGNS[sense.choice(*SIGNS)] for sense in data["senses"].entries(len(b))])
+
+
+def _check_constraints(form: ExactForm, X: np.ndarray, place: str) -> None:
+    for k, (matrix, rhs, sign) in enumerate(zip(form.A, form.b, form.signs, strict=True)):
+        excess = sum(((1 if i == j else 2) * value * X[i, j] for (i, j), value in matrix.items()), -rhs)
+        require(excess == 0 or sign * excess > 0, f"{place} breaks constraint {k}")
+
+
 class CopositiveProgram(Problem):
     def __init__(self, data: Field) -> None:
-        C = data.only("kind", "C", "A", "b", "senses")["C"].symmetric()
-        b = list(data["b"].vector())
-        A = [matrix.triangle(len(C)) for matrix in data["A"].entries(len(b))]
-        self.form = ExactForm(C, list(A), b, [SIGNS[sense.choice(*SIGNS)] for sense in data["senses"].entries(len(b))])
-        self.noun = f"this completely positive program of order {len(C)}"
+        self.form = _constrained(data.only("kind", "C", "A", "b", "senses")["C"].symmetric(), data)
+        self.noun = f"this completely positive program of order {self.form.n}"
 
     def value_at(self, point: Field) -> fmpq:
-        form = self.form
-        X = sum_of_squares(point, form.n, nonnegative=True)
-        for k, (matrix, rhs, sign) in enumerate(zip(form.A, form.b, form.signs, strict=True)):
-            excess = sum(((1 if i == j else 2) * value * X[i, j] for (i, j), value in matrix.items()), -rhs)
-            require(excess == 0 or sign * excess > 0, f"{point.place} breaks constraint {k}")
-        return (form.C * X).sum()
+        X = sum_of_squares(point, self.form.n, nonnegative=True)
+        _check_constraints(self.form, X, point.place)
+        return (self.form.C * X).sum()
 
 
 def over_simplex(C: np.ndarray) -> ExactForm:
@@ -82,6 +88,37 @@ class Simplex(Problem):
         x = point.vector(self.form.n, nonnegative=True)
         require(x.any(), f"{point.place} is zero")
         return x @ self.form.C @ x / x.sum() ** 2 * (-1 if self.maximise else 1)
+
+
+class Hull(Simplex):
+    """A point is given by the weights of the vertices."""
+
+    def __init__(self, data: Field) -> None:
+        ball = data["kind"].value == "l1-ball"
+        Q = data.only("kind", "Q", "c", "sense", *["vertices"] * (not ball))["Q"].symmetric()
+        c, maximise = data["c"].vector(len(Q)), maximises(data)
+        if not ball:
+            V = data["vertices"].rows(len(Q), data["vertices"].order())
+            self._pose(product(V, Q, V.T), V @ c, maximise)
+        elif not c.any() and ((Q >= 0) if maximise else (Q <= 0)).all():
+            self._pose(Q, c, maximise)  # |x| is at least as good as x, and so is a longer x.
+        else:
+            self._pose(np.block([[Q, -Q], [-Q, Q]]), np.append(c, -c), maximise)
+        self.noun = f"this quadratic over {'the l1 ball' if ball else 'a polytope'} in {len(Q)} dimensions"
+
+
+class AllQuadratic(Simplex):
+    def __init__(self, data: Field) -> None:
+        Q = data.only("kind", "Q", "c", "sense", "A", "b", "senses")["Q"].symmetric()
+        self._pose(Q, data["c"].vector(len(Q)), maximises(data))
+        given, form = _constrained(self.form.C, data), self.form
+        self.form = ExactForm(form.C, form.A + given.A, form.b + given.b, form.signs + given.signs, form.mass)
+        self.noun = f"this quadratic over the simplex of order {len(Q)} under quadratic constraints"
+
+    def value_at(self, point: Field) -> fmpq:
+        value, x = super().value_at(point), point.vector()
+        _check_constraints(self.form, np.outer(x, x) / x.sum() ** 2, point.place)
+        return value
 
 
 class StableSets(Problem):

@@ -1,14 +1,14 @@
-"""`copocone bound`."""
+"""`copocone bound`: its options."""
 
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
-from copocone.cli import report
-from copocone.cli.messages import complain, exit_status, explanation, say, say_json
-from copocone.errors import CopoconeError
+from copocone.cli.messages import complain
 from copocone.problem_names import PROBLEMS
-from copocone.saving import check_writable
+
+FOR_CONES = ("inner", "outer", "r", "tol")
 
 
 @click.command()
@@ -20,43 +20,28 @@ from copocone.saving import check_writable
 @click.option("--solver", metavar="NAME", default="auto", show_default=True, help="An engine, or a PICOS solver.")
 @click.option("--tol", metavar="T", type=float, default=1e-6, show_default=True, help="The relative accuracy.")
 @click.option("--gap", metavar="G", type=float, help="Choose and strengthen the cones until this gap is reached.")
-@click.option("--certificate", metavar="OUT", help="Write an exact proof of the bounds to this file.")
 @click.option("--time-limit", metavar="S", type=float, help="Seconds for each file.")
 @click.option("--seed", metavar="N", type=int, default=0, show_default=True, help="The seed of the searches.")
+@click.option("--certificate", metavar="OUT", help="Write an exact proof here; for several files, a folder.")
+@click.option("--plot", metavar="OUT", help="Draw the bounds closing here; for several files, a folder.")
+@click.option("--jobs", metavar="N", type=click.IntRange(min=1), help="Run this many worker processes.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
+@click.option("--output", metavar="CSV", help="Add a row for each file here, and skip those that have one.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each file.")
-def bound(
-    files: tuple[str, ...],
-    problem: str | None,
-    as_json: bool,
-    gap: float | None,
-    certificate: str | None,
-    **options: Any,
-) -> None:
-    """Bound the optimum of the problem in each FILE from both sides."""
-    from copocone.reading import read
+@click.pass_context
+def bound(context: click.Context, /, **given: Any) -> None:
+    """Bound the optimum of the problem in each FILE from both sides.
 
+    A FILE may be a folder of instances, or - for standard input.
+    """
+    from copocone.cli.bounding import Bounding, Request
+
+    if given["jobs"] and given["scheduler"]:
+        raise click.UsageError("--jobs and --scheduler exclude each other")
+    options = {name: given.pop(name) for name in (*FOR_CONES, "gap", "solver", "time_limit", "seed")}
     options.update({side: None for side in ("inner", "outer") if options[side].lower() == "none"})
-    if certificate:
-        check_writable(certificate, sparing=files)
-    status = 0
-    for place, file in enumerate(files):
-        try:
-            model = read(file, problem)
-            bounds = (
-                model.bound(**options)
-                if gap is None
-                else model.refine(gap, **{k: options[k] for k in ("time_limit", "solver", "seed")})
-            )
-        except CopoconeError as error:
-            complain("error", explanation(error))
-            status = max(status, exit_status(error))
-            continue
-        if as_json:
-            say_json(report.as_record(file, model.problem, bounds))
-        else:
-            say("\n" * (place > 0) + report.as_text(file, model.problem, bounds))
-        if certificate:
-            bounds.certificate().save(certificate)
-        if bounds.status == "interrupted":
-            break
-    click.get_current_context().exit(status)
+    unused = ("gap",) if options["gap"] is None else FOR_CONES
+    if any(context.get_parameter_source(name) is not ParameterSource.DEFAULT for name in unused):
+        complain("warning", "--gap chooses the cones itself, so --inner, --outer, -r and --tol are ignored")
+    options = {name: value for name, value in options.items() if name not in unused}
+    context.exit(Bounding(Request(options=options, **given)).run())

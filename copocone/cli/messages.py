@@ -21,12 +21,13 @@ def printable(text: object) -> str:
 
 def say(text: str, *, err: bool = False) -> None:
     """Print a line, whatever the terminal's encoding can hold."""
-    encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
-    click.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
+    stream = sys.stderr if err else sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 def say_json(record: dict[str, Any]) -> None:
-    click.echo(json.dumps(record, allow_nan=False, default=str))
+    say(json.dumps(record, allow_nan=False, default=str))
 
 
 def complain(kind: str, message: object) -> None:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from copocone.cli.messages import printable
 
 if TYPE_CHECKING:
+    from copocone.batch.job import Done
     from copocone.bounds import Bounds
 
 
@@ -26,6 +27,18 @@ def as_record(file: str, problem: str, bounds: Bounds) -> dict[str, Any]:
         "inner": bounds.inner and asdict(bounds.inner),
         "outer": bounds.outer and asdict(bounds.outer),
         "notes": list(bounds.notes),
+    }
+
+
+def as_row(done: Done) -> dict[str, Any]:
+    bounds = done.bounds
+    sides = {name: side for name, side in (("inner", bounds.inner), ("outer", bounds.outer)) if side}
+    return {
+        "problem": done.problem,
+        **{name: getattr(bounds, name) for name in ("status", "lower", "upper", "gap", "safe")},
+        "seconds": round(done.seconds, 3),
+        **{name: printable(f"{side.label} by {side.engine}: {side.status}") for name, side in sides.items()},
+        "message": printable("; ".join([*bounds.notes, *done.warnings, *map(str, filter(None, [done.error]))])),
     }
 
 

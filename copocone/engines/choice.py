@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -86,13 +86,13 @@ def plan(form: StandardForm, cone: ConeApproximation, solver: str, timed: bool) 
     return ["rowgen"] + fallback * (solver != "rowgen")
 
 
-def run(task: Task, engines: list[str]) -> Iterator[str]:
-    """Try the engines in turn until one converges. Yields the name of each as it starts."""
+def run(task: Task, engines: list[str]) -> None:
+    """Try the engines in turn until one converges."""
     failures, limit, finished = [], task.max_iterations, None
     for place, engine in enumerate(engines):
         if finished and engine == "scs":
             break  # A first-order method will not finish what the others could not.
-        yield engine
+        task.outcome.engine = engine
         handover = engine == "splitting" and limit is None and "cvxopt" in engines[place:]
         task.max_iterations = ITERATIONS_BEFORE_HANDOVER if handover else limit
         try:
@@ -114,7 +114,7 @@ def run(task: Task, engines: list[str]) -> Iterator[str]:
             return
     if not finished:
         raise SolverError(f"no engine could solve {task.cone}: {'; '.join(failures)}")
-    yield finished
+    task.outcome.engine = finished
 
 
 def _solve(task: Task, engine: str) -> None:

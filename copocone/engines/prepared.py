@@ -72,7 +72,7 @@ class Prepared:
                 task = Task(form, cone, Discard(), tol=MASS_TOLERANCE, clock=clock, max_iterations=MASS_ITERATIONS)
                 engines = choice.plan(form, cone, "auto", timed=False)
                 for engine in engines[: 1 + ("cvxopt" in engines)]:
-                    list(choice.run(task, [engine]))
+                    choice.run(task, [engine])
                     if (proof := task.outcome.lower) is not None and proof.shift < 0.5:
                         mass = max(0.0, -proof.objective) / (1 - proof.shift) * (1 + 1e-8)
                         return replace(self, envelope=Envelope(mass, proof=proof))

@@ -66,18 +66,18 @@ def check_fits(cone: ConeApproximation, n: int, estimate: Estimate, use: str) ->
 
 def what_fits(cone: ConeApproximation, n: int, fits: Callable[[Size], bool]) -> str:
     def too_large(order: int, r: int) -> bool:
-        size = _at_level(cone, r).size(order)
+        size = at_level(cone, r).size(order)
         return size is None or not fits(size)
 
     options = []
     if (level := bisect.bisect_left(range(cone.r), True, key=lambda r: too_large(n, r)) - 1) >= 0:
-        options.append(f"{_at_level(cone, level)} at this n")
+        options.append(f"{at_level(cone, level)} at this n")
     if order := bisect.bisect_left(range(1, n), True, key=lambda order: too_large(order, cone.r)):
         options.append(f"{cone} up to n = {order}")
     return f"What would fit: {', or '.join(options)}." if options else ""
 
 
-def _at_level(cone: ConeApproximation, r: int) -> ConeApproximation:
+def at_level(cone: ConeApproximation, r: int) -> ConeApproximation:
     other = copy.copy(cone)
     other.r = r
     return other

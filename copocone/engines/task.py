@@ -72,6 +72,7 @@ class Outcome:
     """
 
     status: str = "not_converged"
+    engine: str = "none"
     iterations: int = 0
     X: np.ndarray | None = None
     y: np.ndarray | None = None

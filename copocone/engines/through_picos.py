@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,6 +38,8 @@ MOST_LDL_EQUATIONS = 6000
 # A solution found at a looser tolerance than this does not count as converged.
 LOOSEST_TOLERANCE = 1e-6
 
+# CVXOPT keeps its options in global state.
+_one_at_a_time = threading.RLock()
 _TOLERANCES = ("rel_prim_fsb_tol", "rel_dual_fsb_tol", "abs_ipm_opt_tol", "rel_ipm_opt_tol")
 _OPPOSITE = {"infeasible": "unbounded", "unbounded": "infeasible"}
 
@@ -74,7 +77,7 @@ def attempts(
         if solver != "cvxopt" and clock.remaining < math.inf:
             setting["timelimit"] = max(1, math.ceil(clock.remaining))
         try:
-            with _deadline(clock), warnings.catch_warnings():
+            with _one_at_a_time, _deadline(clock), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 solution = problem.solve(**options, **setting)
         except Exception as error:

@@ -64,6 +64,14 @@ def encoding_of(data: bytes) -> str:
 
 def decode(source: Source) -> str:
     """The text of a file, with `\\n` line ends and with plain spaces and minus signs."""
+    text = normalise(decode_verbatim(source))
+    if "\0" in text:
+        raise source.error("a zero byte: this is binary data, not text", _line_at(text, text.index("\0")))
+    return text
+
+
+def decode_verbatim(source: Source) -> str:
+    """The text of a file, with `\\n` line ends."""
     encoding = encoding_of(source.data)
     try:
         text = source.data.decode(encoding)
@@ -75,10 +83,7 @@ def decode(source: Source) -> str:
     text = text.removesuffix("\x1a")  # the end-of-file mark of DOS
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    text = normalise(text)
-    if "\0" in text:
-        raise source.error("a zero byte: this is binary data, not text", _line_at(text, text.index("\0")))
-    return text
+    return text.removeprefix("\ufeff")
 
 
 def normalise(text: str) -> str:

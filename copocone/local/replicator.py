@@ -1,10 +1,73 @@
 """Replicator dynamics, which climb x'Ax over the simplex."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
+
+from copocone import arguments
+from copocone.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ascent:
+    """The last point x, its value x'Ax, and the values of all points on the way."""
+
+    x: np.ndarray
+    value: float
+    values: np.ndarray
+    converged: bool
+
+    def __repr__(self) -> str:
+        return f"<Ascent to {self.value:.9g} in {len(self.values) - 1} steps{', not converged' * (not self.converged)}>"
+
+
+def replicator_dynamics(A: Any, start: Any = None, *, tol: float = 1e-10, max_steps: int = 100_000) -> Ascent:
+    """Maximise x'Ax by x_i <- x_i (Ax)_i / x'Ax, with A shifted to be nonnegative. No step lowers the value.
+
+    `start` is a nonnegative point, by default the centre. The run ends when no coordinate moves by more than `tol`.
+    """
+    A = arguments.symmetric_matrix(A, "A")
+    shift = max(0.0, -A.min())
+    return _climb(A, start, lambda slopes: np.maximum(slopes + shift, 0), tol, max_steps)
+
+
+def exponential_replicator_dynamics(
+    A: Any, start: Any = None, *, theta: float = 0.05, tol: float = 1e-10, max_steps: int = 100_000
+) -> Ascent:
+    """Maximise x'Ax by x_i <- x_i exp(theta (Ax)_i), normalised. Too large a `theta` overshoots."""
+    A, theta = arguments.symmetric_matrix(A, "A"), arguments.number(theta, "theta", strict=True)
+    return _climb(A, start, lambda slopes: np.exp(np.maximum(theta * (slopes - slopes.max()), -700)), tol, max_steps)
+
+
+def simplex_point(point: Any, name: str, n: int) -> np.ndarray:
+    """The caller's nonnegative point, scaled onto the simplex. None is the centre."""
+    x = np.ones(n) if point is None else arguments.vector(point, name, n, f"A is {n} x {n}")
+    if x.min() < 0 or not x.any():
+        found = f"{name}[{x.argmin()}] is {x.min():g}" if x.any() else f"{name} is zero"
+        raise InputError(f"{found}, but {name} must be nonnegative and not zero")
+    return x / x.sum()
+
+
+def _climb(A: np.ndarray, start: Any, growth: Callable[[np.ndarray], np.ndarray], tol: float, max_steps: int) -> Ascent:
+    x, tol = simplex_point(start, "start", len(A)), arguments.number(tol, "tol")
+    slopes, moved = A @ x, np.inf
+    values = [x @ slopes]
+    for _ in range(arguments.whole_number(max_steps, "max_steps")):
+        grown = x * growth(slopes)
+        grown = grown / grown.sum() if grown.any() else x
+        x, moved, slopes = grown, np.abs(grown - x).max(), A @ grown
+        values.append(x @ slopes)
+        if moved <= tol:
+            break
+    return Ascent(x, float(values[-1]), np.array(values), bool(moved <= tol))
 
 
 def replicate(A: np.ndarray, points: np.ndarray, steps: int) -> np.ndarray:
-    """Take discrete steps x_i <- x_i (Ax)_i / x'Ax from every row of `points` at once. A must be positive."""
+    """Take the discrete steps from every row of `points` at once. A must be positive."""
     for _ in range(steps):
         points = points * (points @ A)
         points /= points.sum(axis=1, keepdims=True)

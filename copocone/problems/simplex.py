@@ -34,8 +34,9 @@ class Simplex(Origin):
         x = point / point.sum()
         used = np.flatnonzero(x)
         Q, c, v = self.Q[np.ix_(used, used)], self.c[used], x[used]
-        # x sums to 1 only up to rounding, and the error covers that too.
+        # x sums to 1 only up to rounding, and the error covers that too. The value of a vertex is an entry of Q.
         error = 4 * (len(used) + 2) * EPS * float(v @ np.abs(Q) @ v + np.abs(c) @ v)
+        error *= len(used) > 1 or bool(c.any())
         return Solution(x, outward(float(v @ Q @ v + c @ v), error, self.maximise), x)
 
     def describe(self, x: np.ndarray) -> dict[str, Any]:

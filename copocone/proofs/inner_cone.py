@@ -37,7 +37,7 @@ def decomposition_of(
     engines = choice.plan(prepared.form, cone, "auto", timed=False)
     task = Task(prepared.form, cone, Discard(), prepared.envelope, tol=1e-6 if boundary else 1e-4, clock=clock)
     # An interior-point method ends in the middle of the optimal face, where the fewest things are zero.
-    list(choice.run(task, ["cvxopt"] if boundary and "cvxopt" in engines else engines))
+    choice.run(task, ["cvxopt"] if boundary and "cvxopt" in engines else engines)
     lower = task.outcome.lower
     if lower is None or lower.value < (-FORCED / 10 if boundary else 0):
         return None

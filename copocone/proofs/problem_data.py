@@ -11,13 +11,15 @@ from copocone.certificates.fields import written
 from copocone.errors import CertificateError
 from copocone.exact.rational import exactly, intended, simplest, solve_near
 from copocone.origin import Origin, Solution
+from copocone.problems.all_quadratic import AllQuadratic
 from copocone.problems.assignment import Assignment
 from copocone.problems.cuts import Cut
 from copocone.problems.lifted import Lifted
+from copocone.problems.polytopes import Hull
 from copocone.problems.simplex import Simplex
 from copocone.problems.stable_sets import StableSets
 from copocone.qp.program import QuadraticProgram
-from copocone.standard_form import SIGNS, StandardForm
+from copocone.standard_form import StandardForm
 
 
 def numbers(array: Any) -> Any:
@@ -41,8 +43,15 @@ def _sparse(vector: dict[int, fmpq]) -> list[list[Any]]:
 def problem_data(form: StandardForm, origin: Origin) -> dict[str, Any]:
     kind, sense = origin.kind, "max" if origin.maximise else "min"
     match origin:
-        case Simplex():
-            return {"kind": kind, "Q": numbers(origin.Q), "c": numbers(origin.c), "sense": sense}
+        case Simplex() | Hull() | AllQuadratic():
+            data = {"kind": kind, "Q": numbers(origin.Q), "c": numbers(origin.c), "sense": sense}
+            if isinstance(origin, AllQuadratic):
+                return data | _constraints(origin.given)
+            return (
+                data | {"vertices": numbers(origin.vertices)}
+                if isinstance(origin, Hull) and kind != "l1-ball"
+                else data
+            )
         case StableSets():
             edges = np.triu(origin.conflicts != (kind == "clique"), 1)
             return {"kind": kind, "n": form.n, "edges": np.argwhere(edges).tolist()}
@@ -67,9 +76,12 @@ def problem_data(form: StandardForm, origin: Origin) -> dict[str, Any]:
                     [j, "upper" if up else "lower", written(at), _sparse(y)] for j, up, at, y in origin.derived
                 ],
             }
-    words, matrices = {sign: word for word, sign in SIGNS.items()}, map(form.matrix, range(form.m))
-    A = [_triangle(matrix.row, matrix.col, matrix.data) for matrix in matrices]
-    return {"kind": kind, "C": numbers(form.C), "A": A, "b": numbers(form.b), "senses": [words[s] for s in form.signs]}
+    return {"kind": kind, "C": numbers(form.C), **_constraints(form)}
+
+
+def _constraints(form: StandardForm) -> dict[str, Any]:
+    A = [_triangle(matrix.row, matrix.col, matrix.data) for matrix in map(form.matrix, range(form.m))]
+    return {"A": A, "b": numbers(form.b), "senses": form.senses}
 
 
 def point_data(origin: Origin, solution: Solution) -> list[Any]:

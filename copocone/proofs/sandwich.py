@@ -144,7 +144,7 @@ def _solved(prepared: Prepared, cone: Any) -> Ledger:
     ledger, cone = Ledger(prepared.form, Plain(), prepared), cone or registry.cone("P+N")
     task = Task(prepared.form, cone, ledger, prepared.envelope, prepared.face, tol=1e-8)
     try:
-        list(choice.run(task, choice.plan(prepared.form, cone, "auto", timed=False)))
+        choice.run(task, choice.plan(prepared.form, cone, "auto", timed=False))
     except CopoconeError as error:
         raise CertificateError(str(error)) from None
     return ledger

@@ -1,0 +1,58 @@
+"""`bound_many`."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+from copocone import arguments, registry, threads
+from copocone.batch.workers import Pool
+from copocone.bounds import Bounds
+from copocone.errors import CopoconeError, InputError, SolverError
+from copocone.journal import Options
+from copocone.model import Model
+
+
+def bound_many(models: Iterable[Model], executor: Executor | None = None, **options: Any) -> list[Any]:
+    """`model.bound(**options)` for each model, in order, through any `concurrent.futures` executor.
+
+    With the option `gap` it is `model.refine`. A model that fails has its CopoconeError in its place in the list,
+    so that it does not cost the others. Without an executor, Ctrl-C leaves the models not yet begun with one too.
+    """
+    check_options(options)
+    jobs = list(models) if isinstance(models, Iterable) else [None]
+    for k in (k for k, model in enumerate(jobs) if not isinstance(model, Model)):
+        raise InputError(f"models must be a list of models, but models[{k}] is of type {type(jobs[k]).__name__}")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor is of type {type(executor).__name__}, but must be an executor or None")
+    executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor  # type: ignore[union-attr]
+    share = max(1, threads.available() // getattr(executor, "_max_workers", threads.available()))
+    options = options if executor is None else {"progress": False, **options}
+    results: list[Any] = [SolverError("interrupted before this model began")] * len(jobs)
+    for k, result in Pool(executor, max(len(jobs), 1), share).run(partial(solve, options=options), jobs):
+        results[k] = result if isinstance(result, Bounds | CopoconeError) else SolverError(repr(result))
+        if executor is None and getattr(result, "status", None) == "interrupted":
+            break
+    return results
+
+
+def solve(model: Model, options: dict[str, Any]) -> Bounds:
+    return (model.refine if "gap" in options else model.bound)(**options)
+
+
+def check_options(options: dict[str, Any]) -> None:
+    """Refuse at once the options that would fail on every model."""
+    method = Model.refine if "gap" in options else Model.bound
+    try:
+        given = inspect.signature(method).bind(None, **options)
+    except TypeError as error:
+        raise InputError(f"{method.__name__} {error}") from None
+    given.apply_defaults()
+    values = given.arguments
+    if method is Model.bound:
+        registry.both_sides(values["inner"], values["outer"], values["r"])
+    tol = values["tol"] if method is Model.bound else arguments.number(values["gap"], "gap", strict=True)
+    Options(values["solver"], tol, values["time_limit"], None, values["seed"], values.get("max_iterations"))

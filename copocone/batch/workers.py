@@ -1,0 +1,134 @@
+"""Executors, and running jobs through one so that a failure costs only its own result."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from copocone import extras, threads
+from copocone.errors import SolverError
+
+THREAD_VARIABLES = (threads.VARIABLE, "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+CONNECT_SECONDS = 10
+# Jobs that wait in an executor whose size is unknown or may grow. Each holds its file in memory.
+QUEUED = 64
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Where jobs run: in `executor`, at most `window` at once and with `threads` each, or else in this process."""
+
+    executor: Executor | None = None
+    window: int = QUEUED
+    threads: int | None = None
+    alive: Callable[[], bool] = lambda: True
+
+    def run(self, function: Callable[..., Any], jobs: Iterable[Any]) -> Iterator[tuple[int, Any]]:
+        """The number and the result of each job as it finishes. What a job raises is its result."""
+        numbered, running = enumerate(jobs), dict[Future[Any], int]()
+        if self.executor is None:
+            yield from ((number, _attempt(function, job, None)) for number, job in numbered)
+            return
+        try:
+            while True:
+                for number, job in islice(numbered, self.window - len(running)):
+                    running[self._submit(self.executor, function, job)] = number
+                if not running:
+                    return
+                if not (done := wait(running, timeout=1, return_when=FIRST_COMPLETED).done) and not self.alive():
+                    raise SolverError("the connection to the scheduler is lost")
+                yield from ((running.pop(future), _result(future)) for future in done)
+        finally:
+            for future in running:
+                future.cancel()
+
+    def _submit(self, executor: Executor, function: Callable[..., Any], job: Any) -> Future[Any]:
+        try:
+            return executor.submit(_attempt, function, job, self.threads)
+        except BrokenExecutor as error:
+            failed: Future[Any] = Future()
+            failed.set_exception(error)
+            return failed
+
+
+def _attempt(function: Callable[..., Any], job: Any, share: int | None) -> Any:
+    try:
+        with threads.limited(share):
+            return function(job)
+    except Exception as error:
+        if os.environ.get("COPOCONE_DEBUG"):
+            raise
+        return error
+
+
+def _result(future: Future[Any]) -> Any:
+    try:
+        return future.result()
+    except BrokenExecutor:
+        return SolverError("its worker was killed, perhaps for lack of memory")
+    except Exception as error:
+        return SolverError(f"its worker failed: {type(error).__name__}: {error}")
+
+
+class _Isolated(Executor):
+    """A process pool in which each worker is a pool of its own, since one death breaks a whole pool."""
+
+    def __init__(self, share: int) -> None:
+        self._share, self._workers = share, dict[ProcessPoolExecutor, Future[Any]]()
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
+        for worker in [worker for worker, last in self._workers.items() if last.done()]:
+            try:
+                self._workers[worker] = worker.submit(function, *arguments, **options)
+                return self._workers[worker]
+            except BrokenExecutor:
+                del self._workers[worker]
+        worker = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker, (self._share,))
+        self._workers[worker] = worker.submit(function, *arguments, **options)
+        return self._workers[worker]
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        for worker, last in self._workers.items():
+            # Before Python 3.14 there is no public way to stop a job that is running.
+            for process in [] if last.done() else list(worker._processes.values()):
+                process.kill()
+            worker.shutdown(wait=False)
+
+
+def _start_worker(share: int) -> None:
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(share)))
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def leave_with_parent() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+@contextmanager
+def local_pool(workers: int) -> Iterator[Pool]:
+    with _Isolated(max(1, threads.available() // workers)) as executor:
+        yield Pool(executor, window=workers)
+
+
+@contextmanager
+def cluster_pool(address: str) -> Iterator[Pool]:
+    distributed = extras.require("distributed", "dask")
+    try:
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise SolverError(f"no Dask scheduler answers at {address!r}: {error}") from None
+    with client:
+        window = max(QUEUED, 2 * sum(client.nthreads().values()))
+        yield Pool(client.get_executor(pure=False), window, threads=1, alive=lambda: client.status == "running")

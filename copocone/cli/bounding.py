@@ -1,0 +1,163 @@
+"""`copocone bound`: running its files, and reporting on each."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from copocone import plotting
+from copocone.batch import job, workers
+from copocone.batch.many import check_options
+from copocone.batch.table import Key, Table
+from copocone.cli import report
+from copocone.cli.files import destinations, instances
+from copocone.cli.messages import FAILURE, complain, exit_status, explanation, printable, say, say_json
+from copocone.errors import CopoconeError
+from copocone.formats.source import Source
+from copocone.saving import check_writable, write_atomically
+
+
+@dataclass(frozen=True)
+class Request:
+    files: tuple[str, ...]
+    problem: str | None
+    options: dict[str, Any]
+    certificate: str | None
+    plot: str | None
+    jobs: int | None
+    scheduler: str | None
+    output: str | None
+    as_json: bool
+
+
+class Bounding:
+    """Rows go to the table as they finish. Standard output keeps the order of the files."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.status = request, 0
+        check_options(request.options)
+        self.files = instances(request.files, (request.output, request.certificate, request.plot))
+        self.several = len(self.files) > 1
+        plots = destinations(request.plot, self.files, ".png")
+        self.formats = {file: plotting.format_for(place) for file, place in plots.items()}
+        self.places = {"certificate": destinations(request.certificate, self.files, ".json"), "plot": plots}
+        self._stdin = self._load("-") if "-" in self.files else None
+        self.table: Table | None = None
+        self.keys: dict[str, Key] = {}
+        if request.output:
+            self._resume(request.output)
+
+    def _resume(self, output: str) -> None:
+        self.table = table = Table(output)
+        # A pattern such as *.csv may have caught the table of an earlier run.
+        same = os.path.realpath(output) if table.is_ours else None
+        files = [
+            file
+            for file in {os.path.abspath(file): file for file in self.files}.values()
+            if os.path.realpath(file) != same
+        ]
+        check_writable(output, sparing=files)
+        settings = {"problem": self.request.problem, **self.request.options}
+        options = " ".join(f"{name}={value}".lower() for name, value in sorted(settings.items()) if value is not None)
+        for file in files:
+            source = self._source(file)
+            digest = hashlib.sha256(source.data).hexdigest() if isinstance(source, Source) else ""
+            self.keys[file] = Key(printable(file), digest, printable(options))
+        self.files = [file for file in files if not table.has(self.keys[file])]
+        table.start(self.keys[file] for file in self.files)
+        if skipped := len(files) - len(self.files):
+            complain("note", f"{skipped} of {len(files)} files have a row in {output} already, and are skipped")
+
+    def _source(self, file: str) -> Source | CopoconeError:
+        return self._stdin if file == "-" and self._stdin is not None else self._load(file)
+
+    @staticmethod
+    def _load(file: str) -> Source | CopoconeError:
+        try:
+            return Source.load(file)
+        except CopoconeError as error:
+            return error
+
+    def run(self) -> int:
+        """The exit status."""
+        request, finished, printed = self.request, dict[int, Any](), 0
+        elsewhere = request.jobs or request.scheduler
+        options = {**request.options, "progress": False if elsewhere or self.several else None}
+        jobs = (
+            job.Job(self._source(file), request.problem, options, bool(request.certificate), self.formats.get(file))
+            for file in self.files
+        )
+        try:
+            with self._pool() as pool, self._progress_bar() as advance:
+                for number, result in pool.run(job.run, jobs):
+                    self._keep(self.files[number], result)
+                    finished[number] = result
+                    while printed in finished:
+                        self._print(self.files[printed], finished.pop(printed), first=not printed)
+                        printed += 1
+                    advance()
+                    if isinstance(result, job.Done) and result.bounds.status == "interrupted":
+                        break
+        except KeyboardInterrupt:
+            pass
+        finally:
+            for number, result in sorted(finished.items()):
+                self._print(self.files[number], result, first=False)
+        if left := len(self.files) - printed - len(finished):
+            complain("error", f"interrupted with {left} files to go{'. Run again to continue' * bool(self.table)}")
+        return max(self.status, FAILURE * bool(left))
+
+    def _pool(self) -> AbstractContextManager[workers.Pool]:
+        if self.request.scheduler:
+            return workers.cluster_pool(self.request.scheduler)
+        if self.request.jobs and self.files:
+            return workers.local_pool(min(self.request.jobs, len(self.files)))
+        return nullcontext(workers.Pool())
+
+    @contextmanager
+    def _progress_bar(self) -> Iterator[Callable[[], None]]:
+        if not self.several or not sys.stderr.isatty():
+            yield lambda: None
+            return
+        from rich import console, progress
+
+        columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
+        terminal = console.Console(stderr=True, soft_wrap=True, highlight=False)
+        with progress.Progress(*columns, console=terminal, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+            task = bar.add_task("", total=len(self.files))
+            yield lambda: bar.advance(task)
+
+    def _keep(self, file: str, result: job.Done | Exception) -> None:
+        """Write what must outlive the command. The row comes last, since it marks the file as done."""
+        for kind, content in result.files.items() if isinstance(result, job.Done) else ():
+            write_atomically(self.places[kind][file], content)
+        if self.table is not None:
+            row = (
+                report.as_row(result)
+                if isinstance(result, job.Done)
+                else {"status": "error", "message": printable(explanation(result))}
+            )
+            self.table.add(self.keys[file], row)
+
+    def _print(self, file: str, result: job.Done | Exception, first: bool) -> None:
+        error = result.error if isinstance(result, job.Done) else result
+        if isinstance(result, job.Done):
+            for warning in result.warnings:
+                complain("warning", f"{file}: {warning}" if self.several and file not in warning else warning)
+            if self.request.as_json:
+                say_json(report.as_record(file, result.problem, result.bounds))
+            elif self.table is not None and self.several:
+                say(f"{printable(file)}: {repr(result.bounds)[8:-1]}")
+            else:
+                say("\n" * (not first) + report.as_text(file, result.problem, result.bounds))
+        elif self.request.as_json and self.several:
+            say_json({"file": file, "status": "error", "error": explanation(result)})
+        if error is not None:
+            message = explanation(error)
+            complain("error", f"{file}: {message}" if self.several and printable(file) not in message else message)
+            self.status = max(self.status, exit_status(error))

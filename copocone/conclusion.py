@@ -1,0 +1,48 @@
+"""From the ledger and the journal of a run to its `Bounds`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from copocone.bounds import Bounds
+from copocone.journal import Journal
+from copocone.ledger import Ledger
+
+
+def conclude(ledger: Ledger, journal: Journal, tol: float, unsettled: str) -> Bounds:
+    verdict, solution = ledger.verdict, None if ledger.verdict else ledger.solution
+    status = verdict.status if verdict else "optimal" if ledger.settled(tol) else unsettled
+    (lower, upper), (X, factor), (y, S) = ledger.bounds(), ledger.outer_point(), ledger.inner_point()
+    unbounded_mass = "inner" in journal.reports and not ledger.prepared.envelope.bounded and not verdict
+    # The ledger lives on as the evidence for a certificate, and must not keep the run alive.
+    ledger.on_change = None
+    return Bounds(
+        lower=float(lower) + 0.0,
+        upper=float(upper) + 0.0,
+        status=status,
+        safe=ledger.safe and not unbounded_mass,
+        X=X,
+        y=y,
+        S=S,
+        x=None if solution is None else solution.x.copy(),
+        factor=factor,
+        inner=journal.reports.get("inner"),
+        outer=journal.reports.get("outer"),
+        history=tuple(journal.history),
+        notes=(*journal.failures, *(() if verdict else _advice(journal, status, X is None, unbounded_mass))),
+        solution={} if solution is None else ledger.origin.describe(solution.x),
+        _evidence=ledger,
+    )
+
+
+def _advice(journal: Journal, status: str, no_point: bool, unbounded_mass: bool) -> Iterator[str]:
+    inner, outer = journal.reports.get("inner"), journal.reports.get("outer")
+    if unbounded_mass:
+        yield "no bound on the sum of the entries of X was found: bound the variables to get safe bounds"
+    if inner and inner.status in ("not_converged", "iteration_limit") and status != "optimal":
+        yield f"{inner.engine} did not converge on {inner.label}, so its bound is weaker than the cone's"
+    if inner and inner.status == "unbounded":
+        yield f"the relaxation over {inner.label} is unbounded: try a higher level or a larger inner cone"
+    if outer and no_point and outer.status not in ("time_limit", "interrupted"):
+        advice = "a higher level, or outer='adaptive'" if outer.level is not None else "another seed"
+        yield f"{outer.label} gave no feasible point: try {advice}"

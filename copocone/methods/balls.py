@@ -1,0 +1,82 @@
+"""Bounds on a quadratic form over the l1 and lp balls (Bomze, Frommlet and Rubey, 2007)."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from copocone import arguments, threads
+from copocone.errors import InputError
+from copocone.model import Cone
+from copocone.problems import l1_ball
+from copocone.standard_form import EPS
+
+MOST_STEPS = 20_000
+# No weight falls below this, so that one that was wrongly driven down can recover.
+LEAST_WEIGHT = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class BallBounds:
+    """lower <= min x'Qx over the ball <= upper, which x attains.
+
+    `lower` is the better of `by_eigenvalue` and `by_l1`. `by_eigenvector` is the upper bound from the eigenvector.
+    """
+
+    lower: float
+    upper: float
+    x: np.ndarray = field(repr=False)
+    by_eigenvalue: float
+    by_l1: float
+    by_eigenvector: float
+
+
+def lp_ball_bounds(Q: Any, p: float, inner: Cone = "P+N", r: int = 0) -> BallBounds:
+    """Safe bounds on min x'Qx over the lp ball, for 1 <= p <= 2.
+
+    That ball lies in the l2 ball, and in the l1 ball blown up by n^(1 - 1/p), which `inner` bounds.
+    """
+    Q = arguments.symmetric_matrix(Q, "Q")
+    if isinstance(p, bool) or not isinstance(p, numbers.Real) or not 1 <= float(p) <= 2:
+        raise InputError(f"p is {p!r}, but must be a number from 1 to 2")
+    n, p = len(Q), float(p)
+    (values, vectors), l1, rounding = np.linalg.eigh(Q), l1_ball(Q).bound(inner, r=r, progress=False), _rounding(Q)
+    by_eigenvalue, by_l1 = min(0.0, values[0] - rounding), min(0.0, l1.lower) * n ** (2 - 2 / p) * (1 + 16 * EPS)
+    points = [v / np.linalg.norm(v, p) for v in (vectors[:, 0], l1.x) if v is not None and v.any()]
+    found = [(float(x @ Q @ x + rounding), x) for x in points]
+    upper, x = min([(0.0, np.zeros(n)), *found], key=lambda pair: pair[0])
+    return BallBounds(float(max(by_eigenvalue, by_l1)), upper, x, float(by_eigenvalue), by_l1, min(0.0, found[0][0]))
+
+
+def nesterov_bound(Q: Any, tol: float = 1e-7) -> float:
+    """Nesterov's lower bound on min x'Qx over the l1 ball: min <Q, W> with 0 <= W <= Diag(u) and u in the simplex.
+
+    For a fixed u that is the sum of the negative eigenvalues of DQD, with D^2 = Diag(u). Their part of the matrix
+    gives an S with S >= 0 and S + Q >= 0, so -max S_ii is a bound, and u_i <- u_i S_ii closes the gap between the
+    two. A step costs one eigendecomposition, where an interior-point method would factor a matrix of order n^2 / 2.
+    """
+    Q, tol = arguments.symmetric_matrix(Q, "Q"), arguments.number(tol, "tol", strict=True)
+    u, best = np.full(len(Q), 1 / len(Q)), None
+    with threads.blas(1):
+        for _ in range(MOST_STEPS):
+            root = np.sqrt(u)
+            values, vectors = np.linalg.eigh(Q * np.outer(root, root))
+            negative = values < -EPS * np.abs(values).max()
+            L = (Q * root) @ vectors[:, negative] / np.sqrt(-values[negative])
+            diagonal = (L * L).sum(axis=1)
+            best = L if best is None or diagonal.max() < (best * best).sum(axis=1).max() else best
+            if diagonal.max() - u @ diagonal <= tol * diagonal.max():
+                break
+            u = np.maximum(u * diagonal / (u @ diagonal), LEAST_WEIGHT)
+    assert best is not None
+    S = best @ best.T
+    # Whatever rounding has left of a negative eigenvalue in S + Q is added to the diagonal of S.
+    return -float(S.diagonal().max() + max(0.0, -np.linalg.eigvalsh(S + Q)[0]) + _rounding(S) + _rounding(Q))
+
+
+def _rounding(M: np.ndarray) -> float:
+    """A bound on the error of an eigenvalue of M, or of x'Mx in the unit ball."""
+    return 8 * (len(M) + 2) * EPS * float(np.linalg.norm(M))

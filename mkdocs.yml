@@ -1,0 +1,26 @@
+site_name: copocone
+strict: true
+theme:
+  name: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Tutorial: index.md
+  - Guides:
+      - Choosing a cone: cones.md
+      - Reformulations: reformulations.md
+      - Proofs: proofs.md
+      - Sums of squares and control: sos.md
+      - Many instances: batches.md
+      - Writing a plugin: plugins.md
+  - Reference:
+      - Python API: reference.md
+      - Command line: commands.md
+      - File formats: formats.md
+      - Certificate format: certificates.md
+      - Limits: limits.md
+  - Results:
+      - Performance: performance.md
+      - The papers reproduced: papers.md
+  - Architecture: architecture.md
