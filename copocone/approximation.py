@@ -101,6 +101,9 @@ class ConeApproximation(ABC):
     #: True for an outer cone whose separation may return rows beyond its representation.
     adaptive: ClassVar[bool] = False
 
+    #: True if the cone may be used on DSD in place of S, for a positive diagonal D, with the same meaning.
+    scale_free: ClassVar[bool] = False
+
     r: int = 0
 
     def __init__(self, r: int = 0) -> None:

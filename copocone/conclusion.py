@@ -4,15 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from copocone.bounds import Bounds
 from copocone.journal import Journal
 from copocone.ledger import Ledger
+from copocone.origin import Plain
 
 
 def conclude(ledger: Ledger, journal: Journal, tol: float, unsettled: str) -> Bounds:
     verdict, solution = ledger.verdict, None if ledger.verdict else ledger.solution
     status = verdict.status if verdict else "optimal" if ledger.settled(tol) else unsettled
     (lower, upper), (X, factor), (y, S) = ledger.bounds(), ledger.outer_point(), ledger.inner_point()
+    if isinstance(ledger.origin, Plain) and (units := ledger.origin.units) is not None:
+        X = None if X is None else X * np.outer(units, units)
+        S = None if S is None else S / np.outer(units, units)
+        factor = None if factor is None else factor * units[:, None]
     unbounded_mass = "inner" in journal.reports and not ledger.prepared.envelope.bounded and not verdict
     # The ledger lives on as the evidence for a certificate, and must not keep the run alive.
     ledger.on_change = None

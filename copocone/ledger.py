@@ -18,8 +18,9 @@ from copocone.errors import SolverError
 from copocone.origin import Origin, Solution, Verdict
 from copocone.standard_form import EPS, StandardForm
 
-# Bounds that cross by more than this, relative to the scaled data, are not explained by any tolerance.
-CROSSING = 1e-6
+# Bounds that cross by more than this, relatively, are not explained by rounding if they are safe, or else by a
+# solver's tolerance.
+CROSSING = {True: 1e-9, False: 1e-5}
 # Of an outer relaxation's points, this many with the most weight are tried as solutions.
 MOST_POINTS = 200
 
@@ -120,7 +121,7 @@ class Ledger:
             value = math.inf if (self.verdict.status == "infeasible") != origin.maximise else -math.inf
             return value, value
         lower, upper = self.lower_value, self.upper_value
-        if self.lower is not None and lower > upper + CROSSING * max(1.0, abs(upper)):
+        if self.lower is not None and lower > upper + CROSSING[self.safe] * max(self.prepared.floor, abs(upper)):
             if self.lower.safe:
                 raise SolverError(
                     f"the bound from {self.lower.cone} is past a feasible value, so a cone is not on the side "

@@ -16,6 +16,9 @@ from copocone.engines.blocks import Group, Layout, triangle
 from copocone.engines.sizes import check_fits, modelling_bytes
 from copocone.errors import InputError
 
+# CVXOPT builds a sparse matrix in time quadratic in the length of a column, so one this full is passed dense.
+DENSE_SHARE = 0.1
+
 _numbers = itertools.count()
 
 
@@ -33,6 +36,8 @@ def constant(values: Any) -> Any:
     if not sparse.issparse(values):
         return picos.Constant("b", cvxopt.matrix(np.array(values, dtype=float).reshape(-1, 1)))
     entries = sparse.coo_array(values)
+    if entries.nnz > DENSE_SHARE * entries.shape[0] * entries.shape[1]:
+        return picos.Constant("M", cvxopt.matrix(entries.toarray(order="F").astype(float)))
     indices: list[Any] = [cvxopt.matrix(index.astype(np.int64)) if entries.nnz else [] for index in entries.coords]
     data = cvxopt.matrix(entries.data) if entries.nnz else []
     return picos.Constant("M", cvxopt.spmatrix(data, *indices, tuple(map(int, entries.shape)), "d"))

@@ -11,6 +11,7 @@ from copocone import arguments, registry
 from copocone.approximation import ConeApproximation
 from copocone.bounds import Bounds
 from copocone.engines.faces import find_face
+from copocone.engines.units import balancing_units, in_units
 from copocone.errors import InputError
 from copocone.journal import Options
 from copocone.origin import Origin, Plain
@@ -87,7 +88,7 @@ class Model:
         """
         cones = registry.both_sides(inner, outer, r)
         options = Options(solver, tol, time_limit, progress, seed, max_iterations)
-        return Sandwich(self._form, self._origin, options).bound(*cones)
+        return self._sandwich(options, all(cone.scale_free for cone in cones if cone)).bound(*cones)
 
     def refine(
         self,
@@ -103,7 +104,13 @@ class Model:
         `Bounds.history` records each step. For a standard QP or a graph this ends with an exact search.
         """
         options = Options(solver, arguments.number(gap, "gap", strict=True), time_limit, progress, seed)
-        return Refinement(Sandwich(self._form, self._origin, options)).run()
+        return Refinement(self._sandwich(options, rescale=True)).run()
+
+    def _sandwich(self, options: Options, rescale: bool) -> Sandwich:
+        """A family has chosen its own units. A plain program gets new ones where the cones allow that."""
+        if rescale and isinstance(self._origin, Plain) and (units := balancing_units(self._form)) is not None:
+            return Sandwich(in_units(self._form, units), Plain(self._form, units), options)
+        return Sandwich(self._form, self._origin, options)
 
     def relax(self, cone: Cone = "P+N", r: int = 0, side: str = "primal") -> picos.Problem:
         """The program with `cone` in place of the copositive cone, as a new PICOS problem.

@@ -123,8 +123,12 @@ class Origin:
         return {"x": {f"x{j + 1}": float(value) for j, value in enumerate(x)}}
 
 
+@dataclass(eq=False)
 class Plain(Origin):
-    """A copositive program that stands for itself."""
+    """A copositive program that stands for itself, or for `original` with X = Diag(units) X' Diag(units)."""
+
+    original: StandardForm | None = None
+    units: np.ndarray | None = None
 
     kind = "cop"
     maximise = False

@@ -16,6 +16,7 @@ from copocone.journal import Options
 from copocone.model import Cone
 from copocone.program_run import Member, ProgramRun, Side
 from copocone.progress import Progress
+from copocone.rescaling import power_for, sizes_of
 
 
 class Program:
@@ -74,7 +75,12 @@ class Program:
             n = expression.shape[0]
             if solver in ("auto", "cvxopt"):
                 sizes.check_fits(cone, n, partial(sizes.interior_point_bytes, m=n * (n + 1) // 2), "in cvxopt")
-            members.append(Member(expression, copositive, cone, membership.layout_for(cone, n)))
+            # A cone holds every multiple, and its own variables have coefficients near 1.
+            members.append(
+                Member(
+                    expression / power_for(sizes_of(expression)[0]), copositive, cone, membership.layout_for(cone, n)
+                )
+            )
         cone = primal if any(member.copositive for member in members) else dual
         return None if cone is None else Side(restricts, cone, members)
 

@@ -21,6 +21,7 @@ from copocone.engines.task import Outcome
 from copocone.engines.through_picos import attempts
 from copocone.errors import SolverError
 from copocone.journal import Journal, Options
+from copocone.rescaling import Rescaled, sizes_of
 
 # Each bound is moved outward by this, relative to its size: ten times the tolerance asked of the solver.
 PADDING = 1e-8
@@ -45,9 +46,9 @@ class Member:
         self.tie, *rest = membership.dual_constraints(self.layout, self.expression, tied=self.cone.adaptive)
         return [self.tie, *rest]
 
-    def grow(self, solution: picos.Solution, search: Search, tol: float) -> bool:
-        """Add the rows of an adaptive cone that the applied solution, or its multiplier, violates."""
-        n, dual = self.layout.n, solution.duals.get(self.tie)
+    def grow(self, dual: Any, search: Search, tol: float) -> bool:
+        """Add the rows of an adaptive cone that the applied solution, or the multiplier of `tie`, violates."""
+        n = self.layout.n
         if not self.cone.adaptive or not (self.expression.valued if self.copositive else dual is not None):
             return False
         S = self.expression.np2d if self.copositive else triangle(n).unpack(np.array(dual))[0]
@@ -114,19 +115,25 @@ class ProgramRun:
                 problem.add_constraint(constraint)
             if not problem.variables:
                 problem.add_constraint(membership.fresh_variable("none", 1) >= 0)  # CVXOPT needs a variable.
-            outcome.status, solution = self._first_answer(problem, clock)
+            scaled = Rescaled.of(problem)
+            outcome.status, solution = self._first_answer(scaled.problem, clock)
             outcome.engine = solution.solver
-            with _applied(problem, solution):
+            with _applied(problem, solution, scaled.unit):
                 if outcome.status == "optimal":
-                    self._take(problem, side.restricts)
+                    self._take(problem, side.restricts, scaled.unit)
                 elif outcome.status == "infeasible" and not side.restricts:
-                    self.below = math.inf
-                elif outcome.status == "unbounded" and side.restricts and self._feasible(problem, clock):
-                    self.above = -math.inf
+                    self._offer(math.inf, self.above)
+                elif outcome.status == "unbounded" and side.restricts and self._feasible(scaled.problem, clock):
+                    self._offer(self.below, -math.inf)
                 self.journal.record()
                 if self.below == self.above or relative_gap(*self._bounds()) <= self.options.tol:
                     return
-                if not sum(member.grow(solution, self.search, self.options.tol / 10) for member in side.members):
+                if not sum(
+                    member.grow(
+                        solution.duals.get(scaled.twins.get(member.tie, member.tie)), self.search, self.options.tol / 10
+                    )
+                    for member in side.members
+                ):
                     return
 
     def _first_answer(self, problem: picos.Problem, clock: Clock) -> tuple[str, picos.Solution]:
@@ -144,29 +151,38 @@ class ProgramRun:
         problem.set_objective("find")
         return self._first_answer(problem, clock)[0] == "optimal"
 
-    def _take(self, problem: picos.Problem, restricts: bool) -> None:
+    def _take(self, problem: picos.Problem, restricts: bool, unit: float) -> None:
         value = 0.0 if problem.objective.direction == "find" else self.sign * float(problem.objective.value)
-        padding = PADDING * max(1.0, abs(value))
+        objective = problem.objective.function
+        size = sizes_of(objective)[0] * unit if isinstance(objective, picos.expressions.AffineExpression) else 1.0
+        padding = PADDING * max(size, abs(value))
         if not restricts:
-            self.below = max(self.below, value - padding)
+            self._offer(max(self.below, value - padding), self.above)
         elif value + padding < self.above:
-            self.above = value + padding
+            self._offer(self.below, value + padding)
             self.values = {name: v.np for name, v in problem.variables.items() if not membership.is_ours(name)}
 
+    def _offer(self, below: float, above: float) -> None:
+        """Take new bounds. If they cross, one of the solver's answers is wrong, and neither side can be trusted."""
+        if below > above and not relative_gap(above, below) <= 100 * PADDING:
+            self.below, self.above, self.values = -math.inf, math.inf, {}
+            raise SolverError("the solver's answers contradict each other: scale the program, or try another solver")
+        self.below, self.above = sorted((below, above))
+
     def _bounds(self) -> tuple[float, float]:
-        low, high = sorted((self.below, self.above))
-        return (low, high) if self.sign > 0 else (-high, -low)
+        return (self.below, self.above) if self.sign > 0 else (-self.above, -self.below)
 
 
 @contextmanager
-def _applied(problem: picos.Problem, solution: picos.Solution) -> Iterator[None]:
+def _applied(problem: picos.Problem, solution: picos.Solution, unit: float) -> Iterator[None]:
     """Give the variables, which are the user's own objects, the solution's values for a while."""
     before = [
         (variable, variable.internal_value if variable.valued else None) for variable in problem.variables.values()
     ]
     try:
         for variable, _ in before:
-            variable.internal_value = solution.primals.get(variable)
+            value = solution.primals.get(variable)
+            variable.internal_value = None if value is None else unit * np.array(value, dtype=float).ravel()
         yield
     finally:
         for variable, value in before:

@@ -99,7 +99,7 @@ class Refinement:
             form, envelope, y, before = ledger.prepared.form, ledger.prepared.envelope, outer.y, ledger.upper_value
             if outer.X is None or math.isinf(before):
                 return None
-            mass = envelope.mass if envelope.bounded else MASS_HEADROOM * float(outer.X.sum()) + 1
+            mass = envelope.mass if envelope.bounded else MASS_HEADROOM * max(float(outer.X.sum()), envelope.typical)
             shift = max(SHIFT_SHARE * (float(form.b @ y) - ledger.goal) / (mass or 1), 4 / exhaustive.GRID)
             search = exhaustive.search_for(form, y, shift)
             yield from search

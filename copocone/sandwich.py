@@ -150,6 +150,8 @@ class Sandwich:
             outcome.engine, outcome.status = "convexity", "optimal"
         else:
             choice.run(task, engines)
+            if task.inner and outcome.status == "optimal" and not prepared.resolves(ledger.lower_value):
+                outcome.status = "not_converged"
 
     def _settles_at_once(self, task: Task) -> bool:
         """Try the multipliers that the problem itself suggests. They are checked like any engine's."""

@@ -1,13 +1,12 @@
 """The examples and applications of Parrilo, "Semidefinite programming based tests for matrix copositivity" (2000)."""
 
-import argparse
 import itertools
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 from matplotlib.figure import Figure
+from paper_options import parse
 
 import copocone as cc
 
@@ -92,11 +91,7 @@ def lyapunov(folder):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="only the smallest cases")
-    parser.add_argument("--output", type=Path, default=Path(), metavar="FOLDER", help="where the pictures go")
-    options = parser.parse_args(argv)
-    options.output.mkdir(parents=True, exist_ok=True)
+    options = parse(__doc__, argv)
     squares()
     baston_forms(1 if options.quick else 3)
     lyapunov(options.output)

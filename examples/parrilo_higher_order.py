@@ -1,13 +1,12 @@
 """The examples of Parrilo, "Higher order semidefinite relaxations for quadratic programming" (2000)."""
 
-import argparse
 import math
 import time
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
 from matplotlib.figure import Figure
+from paper_options import parse
 
 import copocone as cc
 
@@ -63,11 +62,7 @@ def picture(cycles, folder):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="fewer cycles, and a coarse bisection")
-    parser.add_argument("--output", type=Path, default=Path(), metavar="FOLDER", help="where the pictures go")
-    options = parser.parse_args(argv)
-    options.output.mkdir(parents=True, exist_ok=True)
+    options = parse(__doc__, argv)
     print("| Problem | Standard | Higher order | Best point | Seconds, higher order |\n" + "| --- " * 5 + "|")
     cycles = {n: cut_row(f"{n}-cycle", nx.cycle_graph(n)) for n in range(3, 8 if options.quick else 12)}
     cut_row("Petersen graph", nx.petersen_graph())

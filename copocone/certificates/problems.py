@@ -59,7 +59,13 @@ def _check_constraints(form: ExactForm, X: np.ndarray, place: str) -> None:
 
 class CopositiveProgram(Problem):
     def __init__(self, data: Field) -> None:
-        self.form = _constrained(data.only("kind", "C", "A", "b", "senses")["C"].symmetric(), data)
+        form = self.form = _constrained(data.only("kind", "C", "A", "b", "senses", "units")["C"].symmetric(), data)
+        if data["units"]:
+            # X -> DXD maps the completely positive cone onto itself, so the optimum stays the same.
+            d = data["units"].vector(form.n)
+            require((d > 0).all(), "problem.units must be positive")
+            A = [{(i, j): value * d[i] * d[j] for (i, j), value in matrix.items()} for matrix in form.A]
+            self.form = ExactForm(form.C * np.outer(d, d), list(A), form.b, form.signs)
         self.noun = f"this completely positive program of order {self.form.n}"
 
     def value_at(self, point: Field) -> fmpq:

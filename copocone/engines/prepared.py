@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +14,7 @@ from copocone.engines.envelope import Envelope, evident_envelope
 from copocone.engines.faces import Face, find_face
 from copocone.engines.presolve import Scaling, essential_rows
 from copocone.engines.task import Discard, Task
+from copocone.engines.units import typical_sizes
 from copocone.errors import CopoconeError
 from copocone.standard_form import StandardForm
 
@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 # A bound on the mass only multiplies residuals, so a rough one will do.
 MASS_TOLERANCE = 1e-3
 MASS_ITERATIONS = 1500
+# Times a tolerance, a smaller value than this would be lost in the rounding of scaled data.
+FINEST_FLOOR = 2.0**-24
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,8 @@ class Prepared:
             face = replace(face, combination=face.combination[kept], implied=face.implied[kept])
         form = form if kept.all() else form.keeping(kept)
         envelope = envelope.scaled(scaling.mass) if envelope else evident_envelope(form)
+        if not envelope.bounded:
+            envelope = replace(envelope, typical=max(envelope.typical, float(typical_sizes(form).max() ** 2)))
         ray = None if contradiction is None else contradiction * scaling.rows
         return Prepared(form, scaling, kept, envelope, face, ray)
 
@@ -69,7 +73,15 @@ class Prepared:
         for name in cones:
             try:
                 cone = registry.resolve(name, 0, "cone")
-                task = Task(form, cone, Discard(), tol=MASS_TOLERANCE, clock=clock, max_iterations=MASS_ITERATIONS)
+                task = Task(
+                    form,
+                    cone,
+                    Discard(),
+                    self.envelope,
+                    tol=MASS_TOLERANCE,
+                    clock=clock,
+                    max_iterations=MASS_ITERATIONS,
+                )
                 engines = choice.plan(form, cone, "auto", timed=False)
                 for engine in engines[: 1 + ("cvxopt" in engines)]:
                     choice.run(task, [engine])
@@ -89,4 +101,8 @@ class Prepared:
         It is small beside the data, so that scaled data gives scaled bounds, and at most 1 in the user's
         units, where `Bounds.gap` turns absolute.
         """
-        return max(min(1e-2, 1 / self.scaling.unit), math.ldexp(1, -20))
+        return max(min(1e-2, 1 / self.scaling.unit), FINEST_FLOOR)
+
+    def resolves(self, value: float) -> bool:
+        """Whether an engine's tolerance is a small share of this value, in the user's units too."""
+        return max(abs(value), 1 / self.scaling.unit) >= FINEST_FLOOR

@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 
 from copocone.standard_form import StandardForm, largest_in_rows, scale_rows, violation
 
-# A row this close to a combination of others is that combination, up to the rounding of the user's data.
+# A row this close, entry by entry, to a combination of others is that combination, up to rounding.
 DEPENDENT = 1e-13
 # The same for right-hand sides, which are often long sums.
 CONSISTENT = 1e-11
@@ -17,6 +17,8 @@ CONSISTENT = 1e-11
 SUSPECT = 1e-12
 # The test is cubic in the rows that share all their entries. Past this, the engines' regularisation copes.
 MOST_ENTANGLED_ROWS = 3000
+# The product of two factors must not overflow.
+LARGEST_EXPONENT = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,9 @@ class Scaling:
         # A loose inequality says nothing of the size of X; a constraint that X = 0 breaks does.
         binding = b[violation(np.zeros(form.m), form.b, form.signs) > 0]
         size = binding.max() if binding.size else min(b[b > 0], default=1.0)
-        return Scaling(float(_reciprocal(np.abs(form.C).max())), rows, float(_reciprocal(np.sqrt(size)) ** 2))
+        return Scaling(
+            float(_reciprocal(np.abs(form.C).max())), rows, float(_reciprocal(np.sqrt(1 / _reciprocal(size))) ** 2)
+        )
 
     def apply(self, form: StandardForm) -> StandardForm:
         A, b = scale_rows(self.rows, form.A), form.b * self.rows * self.mass
@@ -46,9 +50,9 @@ class Scaling:
         return 1 / (self.objective * self.mass)
 
 
-def _reciprocal(size: np.ndarray) -> np.ndarray:
+def _reciprocal(size: np.ndarray | float) -> np.ndarray:
     """The power of two that brings each size into [1, 2), within a range that cannot overflow."""
-    return np.ldexp(1.0, np.where(size > 0, np.clip(1 - np.frexp(size)[1], -500, 500), 0))
+    return np.ldexp(1.0, np.where(size > 0, np.clip(1 - np.frexp(size)[1], -LARGEST_EXPONENT, LARGEST_EXPONENT), 0))
 
 
 def essential_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -77,7 +81,7 @@ def essential_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray) -> tup
         for _ in range(3):
             y[basis] -= linalg.cho_solve(factor, (M @ (M.T @ y))[basis], check_finite=False)
         y[np.abs(y) < DEPENDENT] = 0
-        if np.linalg.norm(M.T @ y) > DEPENDENT * np.abs(y).sum():
+        if (np.abs(M.T @ y) > DEPENDENT * (abs(M).T @ np.abs(y))).any():
             continue
         # A right-hand side that has cancelled to nearly zero carries the rounding of the largest.
         if abs(rhs @ y) > CONSISTENT * (np.abs(rhs) + 1e-3 * largest) @ np.abs(y):

@@ -15,7 +15,7 @@ from copocone.engines.blocks import checked_rows
 from copocone.engines.feasible import points_of, safe_upper
 from copocone.engines.master import TOLERANCE, Master
 from copocone.engines.safe import CONVERGED_RESIDUAL, Lower, dual_objective, less, shift_for, slack_error
-from copocone.engines.task import IMPLAUSIBLE_MASS, Task, Unsuited
+from copocone.engines.task import Task, Unsuited
 from copocone.standard_form import StandardForm, over_simplex, reduce_rows
 
 # What the contract of `separate` lets a cone overlook, doubled.
@@ -169,7 +169,7 @@ def _bound(
     shift += SEPARATION_ERROR * (np.abs(S).max() + shift) + slack_error(stage, y).max()
     ray, mass = stage is not task.form, task.envelope.mass
     if not task.envelope.bounded and converged:
-        mass = IMPLAUSIBLE_MASS if ray or task.outcome.X is None else task.likely_mass(task.outcome.X)
+        mass = task.implausible_mass if ray or task.outcome.X is None else task.likely_mass(task.outcome.X)
     objective = dual_objective(stage, y)
     return Lower(less(objective, shift * mass if shift else 0.0), safe, task.cone, y, objective, shift)
 

@@ -17,7 +17,7 @@ from copocone.engines.anderson import Anderson
 from copocone.engines.operators import Operators
 from copocone.engines.penalty import Penalty
 from copocone.engines.safe import Repair
-from copocone.engines.task import IMPLAUSIBLE_MASS, Task, Unsuited
+from copocone.engines.task import Task, Unsuited
 from copocone.errors import SolverError
 from copocone.standard_form import clip_signs
 
@@ -89,7 +89,7 @@ class Splitting:
             size = math.sqrt(f @ f)
             if iteration % CHECK_EVERY == 0 or iteration == limit:
                 if (status := self.verdict(self.measure(v, z, f), iteration)) and self.confirm(status):
-                    return status
+                    return status if self.best is not None else "not_converged"
                 rough = rough and not self.doubts and bool(size > ROUGH_RESIDUAL * np.linalg.norm(v))
                 if iteration >= submit_at:
                     submit_at = iteration + min(4 * iteration, 500, max(25, SUBMIT_WORK // self.work))
@@ -151,7 +151,7 @@ class Splitting:
             return "optimal"
         if iteration % RAY_EVERY == 0 and self.refutes(now):
             return "infeasible"
-        if mass > IMPLAUSIBLE_MASS and not task.envelope.bounded and self.operators.c @ now.w < 0:
+        if mass > task.implausible_mass and not task.envelope.bounded and self.operators.c @ now.w < 0:
             return "unbounded"
         lateness = min(iteration / PATIENT_ITERATIONS, iteration * self.work / PATIENT_WORK) / task.patience
         if task.max_iterations is None and task.envelope.bounded and lateness > 1 and now.error <= wanted * lateness**3:
@@ -175,7 +175,9 @@ class Splitting:
         if earlier is None or now.infeasibility < 0.5 * earlier.infeasibility:
             return False
         operators, y, blocks = self.operators, now.y - earlier.y, now.blocks - earlier.blocks
-        correction = self.repair(-(operators.transposed @ y) - self.task.layout.gram @ blocks, IMPLAUSIBLE_MASS)[1]
+        correction = self.repair(
+            -(operators.transposed @ y) - self.task.layout.gram @ blocks, self.task.implausible_mass
+        )[1]
         return bool(self.task.form.b @ y > correction) and self.task.submit_ray(y, blocks)
 
     def submit(self, converged: bool = False) -> None:

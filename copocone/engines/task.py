@@ -20,7 +20,7 @@ from copocone.engines.safe import Lower, safe_lower
 from copocone.standard_form import StandardForm
 
 # Without a bounded envelope, a ray of multipliers proves only that X would need a mass of b'y / t.
-# On scaled data, a mass this large is taken for infeasibility.
+# This multiple of the typical mass is taken for infeasibility.
 IMPLAUSIBLE_MASS = 1e9
 # Without a bounded envelope, the optimum's mass is taken to be at most this multiple of the iterate's.
 MASS_HEADROOM = 4.0
@@ -129,7 +129,11 @@ class Task:
         return math.isfinite(upper - lower) and upper - lower <= 0.9 * self.accuracy(upper)
 
     def likely_mass(self, X: np.ndarray) -> float:
-        return MASS_HEADROOM * float(np.abs(X).sum()) + 1
+        return MASS_HEADROOM * max(float(np.abs(X).sum()), self.envelope.typical, 1.0)
+
+    @property
+    def implausible_mass(self) -> float:
+        return IMPLAUSIBLE_MASS * max(self.envelope.typical, 1.0)
 
     def submit_multipliers(self, y: np.ndarray, blocks: np.ndarray, converged_to: np.ndarray | None) -> float:
         """Record and return the bound from an inner relaxation's multipliers.
@@ -150,7 +154,7 @@ class Task:
     def submit_ray(self, y: np.ndarray, blocks: np.ndarray) -> bool:
         """Whether these multipliers prove that no X is feasible."""
         form = self.form.feasibility
-        ray = safe_lower(form, self.cone, self.layout, self.envelope, self.face, y, blocks, IMPLAUSIBLE_MASS)
+        ray = safe_lower(form, self.cone, self.layout, self.envelope, self.face, y, blocks, self.implausible_mass)
         if ray.value > 0:
             self.recorder.prove_infeasible(ray)
         return ray.value > 0
@@ -165,7 +169,10 @@ class Task:
         elif status != "unbounded":
             outcome.X, outcome.y = layout.matrix(w), y
             if self.inner:
-                self.submit_multipliers(y, blocks, outcome.X if status == "optimal" else None)
+                lower = self.submit_multipliers(y, blocks, outcome.X if status == "optimal" else None)
+                value = float(np.vdot(self.form.C, outcome.X))
+                if status == "optimal" and value - lower > 20 * self.accuracy(value):
+                    outcome.status = "not_converged"
             elif not layout.groups:
                 self.recorder.offer_weights(layout.rows, w)
             elif upper := safe_upper_with_blocks(self.form, layout, w):

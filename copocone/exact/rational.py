@@ -1,5 +1,6 @@
 """Exact arithmetic: floats as fractions, and exact solutions next to approximate ones."""
 
+import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 
@@ -18,7 +19,8 @@ def binary(value: float) -> fmpq:
 def intended(value: float) -> fmpq:
     """The short decimal that a float stands for, such as 1/10 for 0.1; failing that, its exact value."""
     text = f"{value:.{_FAITHFUL_DIGITS}g}"
-    if float(value).is_integer() or float(text) != value:
+    # A float that leaves half its bits unused, such as 3 / 2^40, is no rounded decimal.
+    if float(value).is_integer() or float(text) != value or (math.frexp(value)[0] * 2**26).is_integer():
         return binary(value)
     return fmpq(*Fraction(text).as_integer_ratio())
 

@@ -121,8 +121,9 @@ class Lifted(Origin):
         return self.solution(np.clip(x, self.lb, self.ub))
 
     def search(self, effort: Effort) -> Iterator[Solution | Verdict]:
-        for found in Search(self.program, self.lb, self.ub, self.W.toarray(), effort):
-            if (checked := found if isinstance(found, Verdict) else self.solution(found)) is not None:
+        u = self.program.units
+        for found in Search(self.program.balanced, self.lb / u, self.ub / u, self.W.toarray() / u[:, None], effort):
+            if (checked := found if isinstance(found, Verdict) else self.solution(found * u)) is not None:
                 yield checked
 
     def solution(self, x: np.ndarray) -> Solution | None:

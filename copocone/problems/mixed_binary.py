@@ -14,6 +14,9 @@ from copocone.model import Model
 from copocone.problems.lifted import Lifted
 from copocone.qp.program import QuadraticProgram
 
+# Solvers and their files write an infinite bound as a number from this size on.
+NO_BOUND = 1e20
+
 
 def burer(
     Q: Any,
@@ -102,7 +105,7 @@ def _limits(value: Any, name: str, n: int, absent: float) -> np.ndarray:
     array = arguments.vector(array if array.ndim else np.full(n, array), name, n, f"Q is {n} x {n}", infinite=True)
     for j in np.flatnonzero(array == -absent)[:1]:
         raise InputError(f"{name}[{j}] is {-absent}, which no value meets")
-    return array
+    return np.where(array * np.sign(absent) >= NO_BOUND, absent, array)
 
 
 def _indices(value: Any, name: str, n: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from flint import fmpq
 from copocone.certificates.fields import written
 from copocone.errors import CertificateError
 from copocone.exact.rational import exactly, intended, simplest, solve_near
-from copocone.origin import Origin, Solution
+from copocone.origin import Origin, Plain, Solution
 from copocone.problems.all_quadratic import AllQuadratic
 from copocone.problems.assignment import Assignment
 from copocone.problems.cuts import Cut
@@ -76,6 +76,8 @@ def problem_data(form: StandardForm, origin: Origin) -> dict[str, Any]:
                     [j, "upper" if up else "lower", written(at), _sparse(y)] for j, up, at, y in origin.derived
                 ],
             }
+        case Plain(original=StandardForm() as original, units=np.ndarray() as units):
+            return problem_data(original, Plain()) | {"units": written(exactly(units))}
     return {"kind": kind, "C": numbers(form.C), **_constraints(form)}
 
 

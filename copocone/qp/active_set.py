@@ -50,16 +50,20 @@ class _Polyhedron:
             clock.check()
             x, low, high = self._settled(x)
             g = H @ x + linear
-            slope = FLAT * (np.abs(H) @ np.abs(x) + np.abs(linear)).max()
+            terms = np.abs(H) @ np.abs(x) + np.abs(linear)
+            slope = FLAT * terms.max()
             d = self._within_face(H, g, low | high, slope, curvature)
             d = self._off_face(g, low, high, slope) if d is None else d
             if d is None:
                 break
             d = d / np.linalg.norm(d)
             bend, fall, room = d @ H @ d, -g @ d, self._room(x, d, low | high)
-            step = min(room, fall / bend) if bend > curvature or (bend > 0 and room < np.inf) else room
+            # Along this one direction, only the terms that it touches count.
+            along = np.where(np.abs(d) > FLAT, np.abs(d), 0)
+            flat = max(FLAT * (along @ np.abs(H) @ along), FLAT * curvature)
+            step = min(room, fall / bend) if bend > flat / CLEAR or (bend > 0 and room < np.inf) else room
             if step == np.inf:
-                if bend < -CLEAR * curvature or (abs(bend) <= curvature / CLEAR and fall > CLEAR * slope):
+                if bend < -CLEAR * flat or (abs(bend) <= flat / CLEAR and fall > CLEAR * FLAT * (terms @ along)):
                     raise Unbounded
                 break
             x = x + step * d

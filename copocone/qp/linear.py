@@ -42,8 +42,9 @@ def derived_bounds(program: QuadraticProgram) -> list[Derived] | None:
     """Bounds that the rows put on the variables, each with its proof. None if nothing meets the rows."""
     if not program.A.shape[0]:
         return []
-    (highs, factors), n = _highs_with(program), program.n
+    (highs, factors), n, units = _highs_with(program.balanced), program.n, program.units
     highs.setOptionValue("presolve", "off")
+    highs.setOptionValue("infinite_bound", 1e300)
     if run_highs(highs, Clock()) == "infeasible":
         return None
     claims, padded, widths = [], {}, program.ub - program.lb
@@ -54,10 +55,10 @@ def derived_bounds(program: QuadraticProgram) -> list[Derived] | None:
             highs.changeColCost(j, -1.0 if upper else 1.0)
             if run_highs(highs, Clock()) == "optimal":
                 solution = highs.getSolution()
-                y = -np.array(solution.row_dual) * factors
+                y = -np.array(solution.row_dual) * factors * units[j]
                 # Noise of the wrong sign would lean on an infinite end of its row.
                 y[np.isinf(np.where(y > 0, program.row_upper, program.row_lower))] = 0
-                ends[upper], found[upper] = solution.col_value[j], y
+                ends[upper], found[upper] = solution.col_value[j] * units[j], y
         highs.changeColCost(j, 0.0)
         step = PADDING * 2.0 ** math.frexp(max([abs(end) for end in ends if math.isfinite(end)], default=0) or 1)[1]
         step = min(step, 0.125) if program.integer[j] else step

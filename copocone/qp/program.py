@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -12,10 +12,12 @@ from scipy import sparse
 from copocone.exact.box import Constraints, Range
 from copocone.exact.rational import exactly, intended
 from copocone.origin import outward
-from copocone.standard_form import EPS
+from copocone.standard_form import EPS, reduce_rows
 
 # Sums of multiples of 1/4 are exact in floats up to this size.
 EXACT_SUMS = 2.0**50
+# A variable within this power of two of the size 1 keeps its unit.
+HARMLESS_EXPONENT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +73,38 @@ class QuadraticProgram:
 
     def tolerances(self, x: np.ndarray) -> np.ndarray:
         """How far each row may be from its range at x through rounding alone."""
-        continuous = np.abs(x[~self.integer]).max(initial=0.0)
-        sizes = np.where(self.integer, np.abs(x), np.maximum(np.abs(x), 1e-3 * continuous))
-        return 4 * EPS * (np.diff(self.A.indptr) + 4) * (abs(self.A) @ sizes)
+        sizes = abs(self.A) @ np.abs(x)
+        return 2 * EPS * (np.diff(self.A.indptr) + 4) * sizes * (self._inexact_rows | (sizes >= 2.0**53))
+
+    @cached_property
+    def _inexact_rows(self) -> np.ndarray:
+        """The rows that are not sums of integers."""
+        inexact = ~self.integer[self.A.indices] | (self.A.data % 1 != 0)
+        ends = np.nan_to_num([self.row_lower, self.row_upper], posinf=0, neginf=0)
+        return (reduce_rows(np.add, 1.0 * inexact, self.A) > 0) | (ends % 1 != 0).any(axis=0)
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """A power of two for each continuous variable whose size is far from 1: the size at which it matters in a
+        row or in the objective, within its own bounds."""
+        ends = np.abs(np.nan_to_num([self.row_lower, self.row_upper], posinf=0, neginf=0)).max(axis=0, initial=0)
+        A, diagonal = self.A.tocoo(), np.abs(self.Q.diagonal())
+        sizes = np.abs(self.c) / np.where(diagonal > 0, 2 * diagonal, np.inf)
+        np.maximum.at(sizes, A.col, ends[A.row] / np.where(A.data != 0, np.abs(A.data), np.inf))
+        reach = np.maximum(np.abs(self.lb), np.abs(self.ub))
+        sizes = np.minimum(
+            np.where(sizes > 0, sizes, np.where(reach < np.inf, reach, 1)), np.where(reach > 0, reach, 1)
+        )
+        exponents = np.clip(np.round(np.log2(sizes)), -100, 100)
+        return np.exp2(np.where(self.integer | (np.abs(exponents) <= HARMLESS_EXPONENT), 0, exponents))
+
+    @cached_property
+    def balanced(self) -> QuadraticProgram:
+        """The same program, exactly, in the variables x / units. Solvers and their tolerances see this one."""
+        if ((u := self.units) == 1).all():
+            return self
+        A = sparse.csr_array(self.A * u)
+        return replace(self, Q=self.Q * np.outer(u, u), c=self.c * u, A=A, lb=self.lb / u, ub=self.ub / u)
 
     def is_feasible(self, x: np.ndarray) -> bool:
         """Bounds, integers and pairs must hold exactly, and the rows up to rounding."""
@@ -93,8 +124,9 @@ class QuadraticProgram:
             values, tolerances = self.A @ x, self.tolerances(x)
             tight = np.minimum(values - self.row_lower, self.row_upper - values) <= tolerances
             free = ~self.integer & (self.lb < x) & (x < self.ub)
-            slopes = 2 * self.Q @ x + self.c
-            multipliers = np.linalg.lstsq(self.A[tight][:, free].toarray().T, slopes[free], rcond=1e-13)[0]
+            slopes, rows = (2 * self.Q @ x + self.c) * self.units, self.balanced.A[tight][:, free].toarray()
+            lengths = np.maximum(np.abs(rows).max(axis=1, initial=0), 1e-300)
+            multipliers = np.linalg.lstsq(rows.T / lengths, slopes[free], rcond=1e-13)[0] / lengths
             error += 4 * float(np.abs(multipliers) @ tolerances[tight]) + 100 * EPS * size
         return outward(self.sign * self.cost(x), error, self.maximise)
 

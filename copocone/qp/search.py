@@ -69,7 +69,9 @@ class Search:
             if x is not None and x.tobytes() not in seen:
                 seen.add(x.tobytes())
                 yield x
-                yield self._local_minimum(x)
+                yield (x := self._local_minimum(x))
+                # A coordinate that should be zero may hold noise, which a row of such terms alone does not forgive.
+                yield np.where(np.abs(x) < 1e-13 * np.abs(x).max(), 0, x)
 
     def _targets(self) -> Iterator[np.ndarray]:
         """The relaxation's mean; then its columns, samples of its spread, random points and shakes in turn."""

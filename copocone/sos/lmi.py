@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import cvxopt
 import numpy as np
 import picos
 from scipy import sparse
@@ -24,8 +23,6 @@ log = logging.getLogger(__name__)
 
 # A solver that stalls has usually come close, so few of its other settings are worth their time.
 MOST_ATTEMPTS = 3
-# CVXOPT builds a sparse matrix in time quadratic in the length of a column, so one this full is passed dense.
-DENSE_SHARE = 0.1
 # Scale factors stay within this power of two, so that the product of two is still a float.
 LARGEST_EXPONENT = 500
 
@@ -39,10 +36,7 @@ class Affine:
 
     def vector(self, v: Any) -> Any:
         offset = np.broadcast_to(np.ravel(self.offset), self.matrix.shape[0])
-        matrix = sparse.coo_array(self.matrix)
-        if matrix.nnz > DENSE_SHARE * math.prod(matrix.shape):
-            return picos.Constant("M", cvxopt.matrix(matrix.toarray(order="F"))) * v + constant(offset)
-        return constant(matrix) * v + constant(offset)
+        return constant(sparse.coo_array(self.matrix)) * v + constant(offset)
 
     def square(self, v: Any) -> Any:
         return self.vector(v).reshaped((math.isqrt(self.matrix.shape[0]),) * 2)

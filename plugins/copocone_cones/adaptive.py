@@ -25,7 +25,7 @@ class Adaptive(cc.ConeApproximation):
     name = "adaptive"
     side = "outer"
     has_levels = False
-    adaptive = True
+    adaptive = scale_free = True
 
     def representation(self, n: int) -> cc.Representation:
         return Grid().representation(n)

@@ -14,6 +14,7 @@ class SemidefinitePlusNonnegative(cc.ConeApproximation):
     name = "P+N"
     side = "inner"
     has_levels = False
+    scale_free = True
 
     def representation(self, n: int) -> cc.Representation:
         return gram_form(n, 0, [(monomials(n, 0), 1)])
