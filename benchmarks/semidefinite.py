@@ -104,6 +104,11 @@ def peers() -> None:
             mine = seconds_to_accuracy(partial(ours, Q, r), truth, ACCURACY)
             scs, how = best_of_scs(Q, r, truth)
             print(f"{name} n={n} seed {seed}: ours {mine:.3f} s, SCS {scs:.2f} s ({how}): {scs / mine:.1f}x", end="")
+            if not seed:
+                plain = partial(with_cvxpy, Q, r, solver="SCS", side="primal", mass=1, cap=60)
+                print(
+                    f"; SCS on the plain primal {seconds_to_accuracy(plain, truth, ACCURACY, 1e-5, 60):.1f} s", end=""
+                )
             print(f"; LAPACK {lapack_share(Q, r):.0%}", flush=True)
 
 

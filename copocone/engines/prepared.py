@@ -42,8 +42,11 @@ class Prepared:
     def of(original: StandardForm, envelope: Envelope | None = None, face: Face | None = None) -> Prepared:
         scaling = Scaling.of(original)
         form = scaling.apply(original)
+        # A family that knows its face has checked its own constraints.
+        kept, contradiction = (
+            (np.ones(form.m, dtype=bool), None) if face else essential_rows(form.A, form.b, form.signs)
+        )
         face = face.scaled(scaling.rows, scaling.mass) if face else find_face(form)
-        kept, contradiction = essential_rows(form.A, form.b, form.signs)
         if face is not None:
             # The rows that the face implies are left out later, so none may stand in for another.
             kept = np.diff(form.A.indptr) > 0

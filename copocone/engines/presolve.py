@@ -72,8 +72,8 @@ def essential_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray) -> tup
     gram = M @ M.T
     gram = gram.toarray() if sparse.issparse(gram) else gram
     triangle, pivots, rank, _ = linalg.lapack.dpstrf(gram, tol=SUSPECT)
-    basis, factor, rhs = pivots[:rank] - 1, (triangle[:rank, :rank], False), b[rows] * scales
-    equalities = keep & (signs == 0)
+    basis, factor, rhs = pivots[:rank] - 1, (np.asfortranarray(triangle[:rank, :rank]), False), b[rows] * scales
+    sizes, equalities = abs(M).T, keep & (signs == 0)
     largest = np.abs(b[equalities] / np.sqrt(A[equalities].multiply(A[equalities]).sum(axis=1))).max()
     for suspect in pivots[rank:] - 1:
         y = np.zeros(len(rows))
@@ -81,7 +81,7 @@ def essential_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray) -> tup
         for _ in range(3):
             y[basis] -= linalg.cho_solve(factor, (M @ (M.T @ y))[basis], check_finite=False)
         y[np.abs(y) < DEPENDENT] = 0
-        if (np.abs(M.T @ y) > DEPENDENT * (abs(M).T @ np.abs(y))).any():
+        if (np.abs(M.T @ y) > DEPENDENT * (sizes @ np.abs(y))).any():
             continue
         # A right-hand side that has cancelled to nearly zero carries the rounding of the largest.
         if abs(rhs @ y) > CONSISTENT * (np.abs(rhs) + 1e-3 * largest) @ np.abs(y):

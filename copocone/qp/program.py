@@ -92,9 +92,8 @@ class QuadraticProgram:
         sizes = np.abs(self.c) / np.where(diagonal > 0, 2 * diagonal, np.inf)
         np.maximum.at(sizes, A.col, ends[A.row] / np.where(A.data != 0, np.abs(A.data), np.inf))
         reach = np.maximum(np.abs(self.lb), np.abs(self.ub))
-        sizes = np.minimum(
-            np.where(sizes > 0, sizes, np.where(reach < np.inf, reach, 1)), np.where(reach > 0, reach, 1)
-        )
+        sizes = np.where(sizes > 0, np.minimum(sizes, reach), reach)
+        sizes = np.where((sizes > 0) & (sizes < np.inf), sizes, 1)
         exponents = np.clip(np.round(np.log2(sizes)), -100, 100)
         return np.exp2(np.where(self.integer | (np.abs(exponents) <= HARMLESS_EXPONENT), 0, exponents))
 

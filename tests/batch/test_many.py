@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -133,7 +134,17 @@ def test_certificates_and_plots_of_several_files_go_to_folders(folder):
 
 
 def workers_of(process):
-    return [child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())]
+    found = []
+    for child in psutil.Process(process.pid).children():
+        with suppress(psutil.Error):
+            found += [child] * ("spawn_main" in " ".join(child.cmdline()))
+    return found
+
+
+def has_ended(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True
 
 
 def test_a_killed_worker_costs_one_row_and_a_killed_run_resumes(folder):
@@ -143,7 +154,7 @@ def test_a_killed_worker_costs_one_row_and_a_killed_run_resumes(folder):
         until(lambda: len(rows("out.csv")) >= 5)
         survivors = workers_of(process)
         process.kill()
-    until(lambda: not any(worker.is_running() and worker.status() != "zombie" for worker in survivors))
+    until(lambda: all(map(has_ended, survivors)))
     before = rows("out.csv")
     assert [row["status"] for row in before].count("error") == 1
     subprocess.run(command, check=True, capture_output=True)
