@@ -135,7 +135,7 @@ def measured(n: int, r: int) -> str:
 
 
 def large() -> None:
-    for n, r in ((1000, 0), (60, 1), (15, 2)):
+    for n, r in ((1000, 0), (60, 1), (15, 2), (2000, 0), (120, 1), (30, 2)):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             print(pool.submit(measured, n, r).result(), flush=True)
 
@@ -159,6 +159,7 @@ def plot() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in (peers, interior_point, large, plot):
+    # A new process inherits the peak memory of its parent, so `large` goes first.
+    for part in (large, peers, interior_point, plot):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

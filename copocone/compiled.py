@@ -17,3 +17,8 @@ def compiled(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **OPTIONS)(function))
     except RuntimeError:
         return cast(Function, numba.njit(**OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A piece of a compiled loop, which becomes part of each caller."""
+    return cast(Function, numba.njit(inline="always", **OPTIONS)(function))

@@ -10,6 +10,7 @@ from scipy import sparse
 from copocone import arguments, registry
 from copocone.approximation import ConeApproximation
 from copocone.bounds import Bounds
+from copocone.engines import choice
 from copocone.engines.faces import find_face
 from copocone.engines.units import balancing_units, in_units
 from copocone.errors import InputError
@@ -88,6 +89,8 @@ class Model:
         """
         cones = registry.both_sides(inner, outer, r)
         options = Options(solver, tol, time_limit, progress, seed, max_iterations)
+        for cone in filter(None, cones):
+            choice.plan(self._form, cone, options.solver, timed=time_limit is not None)
         return self._sandwich(options, all(cone.scale_free for cone in cones if cone)).bound(*cones)
 
     def refine(

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from copocone.bounds import Step, rounded
@@ -28,7 +29,7 @@ class Reporter:
         if not (progress is None or isinstance(progress, bool) or callable(progress)):
             raise InputError(f"progress is {progress!r}, but must be a function, True, False or None")
         self._function = progress if callable(progress) else None
-        self._display = progress in (None, True) and sys.stderr is not None and sys.stderr.isatty()
+        self._display = progress in (None, True) and _on_terminal(sys.stderr)
         self._live: Any = None
         self._last = time.monotonic()
 
@@ -49,16 +50,36 @@ class Reporter:
 
     def _show(self, step: Step) -> None:
         from rich.console import Console
-        from rich.status import Status
+        from rich.live import Live
         from rich.text import Text
 
         lower, upper = rounded(step.lower, up=False, digits=8), rounded(step.upper, up=True, digits=8)
         text = Text(f"{step.name}  lower {lower}  upper {upper}  gap {step.gap:.1e}  {step.seconds:.0f} s")
         if self._live is None:
-            self._live = Status(text, console=Console(stderr=True), refresh_per_second=4)
+            # Standard output may be a pipe, and is left alone.
+            self._live = Live(console=Console(stderr=True), transient=True, redirect_stdout=False)
             self._live.start()
-        self._live.update(text)
+        self._live.update(text, refresh=True)
 
     def close(self) -> None:
         if self._live is not None:
             self._live.stop()
+
+
+@contextmanager
+def progress_bar(total: int) -> Iterator[Callable[[], None]]:
+    """A bar for several jobs, on a terminal only. Call what it gives as each job ends."""
+    if total < 2 or not _on_terminal(sys.stderr):
+        yield lambda: None
+        return
+    from rich import console, progress
+
+    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
+    terminal = console.Console(stderr=True, soft_wrap=True, highlight=False)
+    with progress.Progress(*columns, console=terminal, transient=True, redirect_stdout=_on_terminal(sys.stdout)) as bar:
+        task = bar.add_task("", total=total)
+        yield lambda: bar.advance(task)
+
+
+def _on_terminal(stream: Any) -> bool:
+    return stream is not None and stream.isatty()

@@ -62,8 +62,6 @@ class Sandwich:
 
     def bound(self, inner: ConeApproximation | None, outer: ConeApproximation | None) -> Bounds:
         self.ledger.cones = inner, outer
-        for cone in filter(None, (inner, outer)):
-            self.plan(cone)
         return self.run(lambda: self._both_sides(inner, outer), inner is not None, outer is not None)
 
     def run(self, steps: Callable[[], None], inner: bool = True, outer: bool = True) -> Bounds:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,13 +15,14 @@ from copocone.bounds import Bounds
 from copocone.errors import CopoconeError, InputError, SolverError
 from copocone.journal import Options
 from copocone.model import Model
+from copocone.progress import progress_bar
 
 
 def bound_many(models: Iterable[Model], executor: Executor | None = None, **options: Any) -> list[Any]:
     """`model.bound(**options)` for each model, in order, through any `concurrent.futures` executor.
 
     With the option `gap` it is `model.refine`. A model that fails has its CopoconeError in its place in the list,
-    so that it does not cost the others. Without an executor, Ctrl-C leaves the models not yet begun with one too.
+    so that it does not cost the others. So has each model that Ctrl-C leaves undone.
     """
     check_options(options)
     jobs = list(models) if isinstance(models, Iterable) else [None]
@@ -30,12 +32,15 @@ def bound_many(models: Iterable[Model], executor: Executor | None = None, **opti
         raise InputError(f"executor is of type {type(executor).__name__}, but must be an executor or None")
     executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor  # type: ignore[union-attr]
     share = max(1, threads.available() // getattr(executor, "_max_workers", threads.available()))
-    options = options if executor is None else {"progress": False, **options}
-    results: list[Any] = [SolverError("interrupted before this model began")] * len(jobs)
-    for k, result in Pool(executor, max(len(jobs), 1), share).run(partial(solve, options=options), jobs):
-        results[k] = result if isinstance(result, Bounds | CopoconeError) else SolverError(repr(result))
-        if executor is None and getattr(result, "status", None) == "interrupted":
-            break
+    progress = options.get("progress")
+    options = {**options, "progress": progress if callable(progress) else False}
+    results: list[Any] = [SolverError("interrupted before this model was done")] * len(jobs)
+    with suppress(KeyboardInterrupt), progress_bar(len(jobs) * (progress in (None, True))) as advance:
+        for k, result in Pool(executor, max(len(jobs), 1), share).run(partial(solve, options=options), jobs):
+            results[k] = result if isinstance(result, Bounds | CopoconeError) else SolverError(repr(result))
+            advance()
+            if getattr(result, "status", None) == "interrupted":
+                break
     return results
 
 

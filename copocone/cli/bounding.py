@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +17,7 @@ from copocone.cli.files import destinations, instances
 from copocone.cli.messages import FAILURE, complain, exit_status, explanation, printable, say, say_json
 from copocone.errors import CopoconeError
 from copocone.formats.source import Source
+from copocone.progress import progress_bar
 from copocone.saving import check_writable, write_atomically
 
 
@@ -93,7 +92,7 @@ class Bounding:
             for file in self.files
         )
         try:
-            with self._pool() as pool, self._progress_bar() as advance:
+            with self._pool() as pool, progress_bar(len(self.files)) as advance:
                 for number, result in pool.run(job.run, jobs):
                     self._keep(self.files[number], result)
                     finished[number] = result
@@ -118,19 +117,6 @@ class Bounding:
         if self.request.jobs and self.files:
             return workers.local_pool(min(self.request.jobs, len(self.files)))
         return nullcontext(workers.Pool())
-
-    @contextmanager
-    def _progress_bar(self) -> Iterator[Callable[[], None]]:
-        if not self.several or not sys.stderr.isatty():
-            yield lambda: None
-            return
-        from rich import console, progress
-
-        columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
-        terminal = console.Console(stderr=True, soft_wrap=True, highlight=False)
-        with progress.Progress(*columns, console=terminal, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
-            task = bar.add_task("", total=len(self.files))
-            yield lambda: bar.advance(task)
 
     def _keep(self, file: str, result: job.Done | Exception) -> None:
         """Write what must outlive the command. The row comes last, since it marks the file as done."""

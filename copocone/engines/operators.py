@@ -25,6 +25,9 @@ from copocone.standard_form import reduce_rows, scale_rows
 REGULARISATION = 1e-12
 # Up to this many coupled constraints, a dense factorisation is quicker than a sparse one.
 DENSE_ROWS = 600
+# On a face, a variable is weighted by this power of its room there, down to the least room.
+ROOM_POWER = 0.25
+LEAST_ROOM = 1e-3
 
 
 class Operators:
@@ -169,6 +172,13 @@ def _simple_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray, active: 
 def _units(task: Task) -> np.ndarray:
     """The typical size of each variable, as far as the envelope tells."""
     box = task.envelope.box
-    if box is None or not box.any():
-        return np.ones(task.form.n)
-    return np.where(box > 0, box, box[box > 0].min()) / box.max()
+    units = (
+        np.ones(task.form.n) if box is None or not box.any() else np.where(box > 0, box, box[box > 0].min()) / box.max()
+    )
+    if task.face is None:
+        return units
+    # A variable that has little room within the face, such as Burer's leading 1, is given more weight.
+    room = (np.linalg.qr(task.face.basis / units[:, None])[0] ** 2).sum(axis=1)
+    return (
+        units * np.clip(room / np.median(room), LEAST_ROOM, 1) ** ROOM_POWER if np.median(room) > LEAST_ROOM else units
+    )

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from copocone.engines import jacobi
 from copocone.engines.blocks import Group
 from copocone.engines.packing import pack_symmetrised, unpack_difference
 
@@ -32,6 +33,11 @@ PARTIAL_ORDER = 400
 PARTIAL_SHARE = 0.1
 # A batch is split between threads once it is this much work, counted as blocks * order^2.
 THREADED_ENTRIES = 8000
+# While single precision serves, this many blocks up to this order go to Jacobi's method, which may leave this share
+# of the residual as its error.
+JACOBI_BLOCKS = 8
+JACOBI_ORDER = 64
+JACOBI_SHARE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +65,8 @@ class Projector:
         self._anchor: Anchor | None = None
         self._sample = (0.0, math.inf)
         self._rank = order
+        self._by_jacobi = count >= JACOBI_BLOCKS and order <= JACOBI_ORDER
+        self._vectors: np.ndarray | None = None
         self._age, self._lifetime = 0, 1
 
     def forget(self) -> None:
@@ -72,7 +80,7 @@ class Projector:
             return
         anchor, (measured_at, error) = self._anchor, self._sample
         if anchor is None:
-            return self._exactly(v, out, rough)
+            return self._exactly(v, out, residual, rough)
         distance = unpack_difference(v, anchor.v, self._difference)
         U = anchor.side @ ((anchor.weights * (anchor.side.mT @ self._difference @ anchor.all)) @ anchor.all.mT)
         pack_symmetrised(U, anchor.z + v if anchor.flipped else anchor.z, out)
@@ -81,22 +89,27 @@ class Projector:
         if fresh and error * (distance / measured_at) ** ERROR_POWER < TRUSTED_SHARE * residual:
             return
         linear, age = out.copy(), self._age
-        self._exactly(v, out, rough)
+        self._exactly(v, out, residual, rough)
         self._sample = distance, float(np.linalg.norm(out - linear))
         # An eigenvalue that crosses zero gives no warning, so trust grows only as fast as it is confirmed.
         confirmed = self._sample[1] <= 2 * TRUSTED_SHARE * residual
         self._lifetime = min(2 * age, OLDEST) if confirmed else age // 2
 
-    def _exactly(self, v: np.ndarray, out: np.ndarray, rough: bool) -> None:
+    def _exactly(self, v: np.ndarray, out: np.ndarray, residual: float, rough: bool) -> None:
         self._age = 0
-        V, single = self._basis, rough and len(self._difference) == 1 and self._linearises
+        start = self._vectors if rough else None
+        V, single = self._basis, start is not None or (rough and len(self._difference) == 1 and self._linearises)
         matrices = np.empty(self._difference.shape, dtype=np.float32 if single else float)
-        unpack_difference(v, self._zero, matrices)
+        size = unpack_difference(v, self._zero, matrices)
         if V is not None:
             V = V.astype(matrices.dtype, copy=False)
             matrices = V.T @ matrices @ V
         order = matrices.shape[1]
-        values, vectors = self._eigenpairs(matrices, order >= PARTIAL_ORDER and self._rank <= PARTIAL_SHARE * order)
+        if start is not None:
+            values, vectors = jacobi.refined(matrices, start, max(JACOBI_SHARE * residual, 1e-7 * size))
+        else:
+            values, vectors = self._eigenpairs(matrices, order >= PARTIAL_ORDER and self._rank <= PARTIAL_SHARE * order)
+        self._vectors = vectors.astype(np.float32) if rough and self._by_jacobi else None
         vectors = vectors if V is None else V @ vectors
         positive, negative = (values > 0).any(axis=0), (values < 0).any(axis=0)
         self._rank, complete = int(positive.sum()), values.shape[1] == order

@@ -16,6 +16,8 @@ from copocone.qp.program import QuadraticProgram
 STARTS = 60
 BOX_STARTS = 30
 STEPS_PER_VARIABLE = 40
+# Beyond this many variables each start is dear, so there are fewer.
+SMALL = 100
 # Moves of two integer variables at once are tried while their table of rows has at most this many entries.
 MOST_PAIR_MOVES = 2e7
 
@@ -61,7 +63,8 @@ class Search:
     def _in_general(self) -> Iterator[np.ndarray | Verdict]:
         program, effort = self.program, self.effort
         repairer, seen = Repairer(program, self.lb, self.ub), set()
-        for target in islice(self._targets(), 2 if program.convex else effort.rounds(STARTS)):
+        starts = 2 if program.convex else effort.rounds(max(5, round(STARTS * min(1, (SMALL / program.n) ** 2))))
+        for target in islice(self._targets(), starts):
             x = repairer.nearest(target, effort.clock)
             if repairer.infeasible and self.best is None:
                 yield Verdict("infeasible", safe=False)
