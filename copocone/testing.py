@@ -14,6 +14,7 @@ from copocone.approximation import ConeApproximation, Search
 from copocone.clock import Clock
 from copocone.engines.blocks import Layout, checked_representation, checked_rows
 from copocone.engines.conic import Conic
+from copocone.engines.sizes import at_level
 from copocone.engines.through_picos import attempts
 from copocone.errors import InputError, SolverError
 from copocone.relaxation import Dual, Primal
@@ -63,7 +64,7 @@ def _check_size(cone: ConeApproximation, n: int) -> None:
 def _check_depths(cone: ConeApproximation, n: int, rng: np.random.Generator) -> None:
     """The depth of S is the largest t with S - tE in the cone. For the copositive cone it is min x'Sx."""
     inner, layout = cone.side == "inner", Layout.of(cone, n)
-    following = Layout.of(type(cone)(cone.r + 1), n) if cone.has_levels and n <= 4 else None
+    following = Layout.of(at_level(cone, cone.r + 1), n) if cone.has_levels and n <= 4 else None
     for S in _matrices(n, rng):
         least, depth = _minimum(S), _depth(layout, S, Dual)
         if inner:
@@ -106,7 +107,9 @@ def _matrices(n: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
     if n >= 5:
         horn = np.zeros((n, n))
         horn[:5, :5] = 1 - 2 * (np.roll(np.eye(5), 1, axis=0) + np.roll(np.eye(5), -1, axis=0))
-        found.append(horn)
+        # Horn's matrix is not in P+N, and with one variable scaled down it is not in K_1.
+        scales = np.where(np.arange(n) == 1, 0.2, 1)
+        found += [horn, horn * np.outer(scales, scales)]
     return (S / np.abs(S).max() for S in found if S.any())
 
 

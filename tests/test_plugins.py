@@ -147,6 +147,11 @@ class NonnegativeAsOuter(Nonnegative):
     side = "outer"
 
 
+class SumOfSquaresAsOuter(NonnegativeAsOuter):
+    def representation(self, n):
+        return cc.cone("K", 1).representation(n)
+
+
 class WrongSize(Nonnegative):
     def size(self, n):
         return cc.Size(rows=n, nonzeros=n)
@@ -170,6 +175,7 @@ class Blind(Nonnegative):
     [
         (DiagonalOnly, "not copositive"),
         (NonnegativeAsOuter, "which is copositive"),
+        (SumOfSquaresAsOuter, "which is copositive"),
         (WrongSize, "size"),
         (Shrinking, "not nested"),
         (Blind, "misses"),

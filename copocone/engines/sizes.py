@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import copy
+import inspect
 from collections.abc import Callable
 
 from copocone import limits
@@ -78,6 +79,9 @@ def what_fits(cone: ConeApproximation, n: int, fits: Callable[[Size], bool]) -> 
 
 
 def at_level(cone: ConeApproximation, r: int) -> ConeApproximation:
+    """The same cone at another level. One with a constructor of its own is copied, since its arguments are unknown."""
+    if list(inspect.signature(type(cone)).parameters) == ["r"]:
+        return type(cone)(r)
     other = copy.copy(cone)
     other.r = r
     return other
