@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from copocone.certificates.certificate import Certificate
 
 UNSAFE = "the bounds hold only to the solver's tolerance, and may be slightly on the wrong side"
+UNSAFE_VERDICT = "this was found to the solver's tolerance"
+VERDICTS = ("infeasible", "unbounded")
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class Bounds:
             ("lower", rounded(self.lower, up=False)),
             ("upper", rounded(self.upper, up=True)),
             ("gap", f"{self.gap:.3g}"),
-            ("safe", "yes" if self.safe else f"no: {UNSAFE}"),
+            ("safe", "yes" if self.safe else f"no: {UNSAFE_VERDICT if self.status in VERDICTS else UNSAFE}"),
         ]
         rows += [(name, str(side)) for name, side in (("inner", self.inner), ("outer", self.outer)) if side]
         return rows + [("note", note) for note in self.notes]

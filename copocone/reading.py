@@ -62,10 +62,11 @@ MPS = Format("an MPS file", read_mps, {"qp": _program})
 BY_SUFFIX = {
     ".lp": Format("an LP file", read_lp, {"qp": _program}),
     ".qplib": Format("a QPLIB file", read_qplib, {"qp": _program}),
-    ".json": MODEL,
     **dict.fromkeys((".mps", ".qps"), MPS),
     **dict.fromkeys((".g6", ".s6", ".graph6"), GRAPH6),
 }
+# Other files have these suffixes too, so they count only when no problem is named.
+USUAL_SUFFIXES = {".dat": QAPLIB, ".in": BOXQP}
 DIMACS_SUFFIXES = (".clq", ".col", ".gph", ".b")
 
 
@@ -86,7 +87,13 @@ def model_in(source: Source, problem: str | None) -> Model:
     choices = "|".join(form.models)
     if problem is not None and problem not in form.models:
         raise source.error(f"this is {form.noun}, so the problem is {choices}, not {problem}")
-    data = form.reader(source)
+    try:
+        data = form.reader(source)
+    except InputError as error:
+        if (usual := USUAL_SUFFIXES.get(source.suffix, form)) is form:
+            raise
+        hint = f"For {usual.noun}, leave out --problem, or give {next(iter(usual.models))}."
+        raise InputError(f"{error} (It was read as {form.noun}. {hint})") from None
     if problem is None and len(form.models) > 1:
         raise source.error(f"{form.noun} may pose several problems: choose one with --problem {choices}")
     try:
@@ -104,10 +111,10 @@ def _format_of(source: Source, problem: str | None) -> Format:
         return WEIGHTED_DIMACS if problem == "max-cut" else DIMACS
     if problem == "cop" or holds_model(source):
         return MODEL
-    if problem == "qap" or (problem is None and suffix == ".dat"):
+    if suffix in USUAL_SUFFIXES and problem in (None, "qp", *USUAL_SUFFIXES[suffix].models):
+        return USUAL_SUFFIXES[suffix]
+    if problem == "qap":
         return QAPLIB
-    if problem in (None, "box-qp", "qp") and suffix == ".in":
-        return BOXQP
     if problem == "qp":
         raise source.error("a quadratic program needs the suffix .lp, .mps, .qps or .qplib, which gives its format")
     if problem in (None, *GRAPH_PROBLEMS) and (suffix == ".rudy" or is_rudy(source)):

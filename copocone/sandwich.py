@@ -37,8 +37,8 @@ INNER_SHARE = 0.9
 FIRST_ROUNDS = 3
 FIRST_CONSTRAINTS = 50
 FIRST_SEARCH_SHARE = 0.2
-# Below this order a second BLAS thread costs more than it gains.
-THREADED_ORDER = 300
+# Up to order 1000 a second BLAS thread gains nothing on an idle machine, and on a busy one it costs a hundredfold.
+THREADED_ORDER = 1500
 
 UNFINISHED = (None, "not_converged", "iteration_limit", "time_limit", "interrupted", "failed")
 
@@ -84,7 +84,7 @@ class Sandwich:
             self.solve(outer, self.clock.share(FIRST_OUTER_SHARE), first_look=outer.adaptive)
         if inner:
             self.solve(inner, self.clock.share(INNER_SHARE) if outer else self.clock)
-        if outer and outer.adaptive and inner and self.closed and "outer" in journal.reports:
+        if outer and outer.adaptive and inner and self.closed and not self.ledger.verdict:
             journal.reports["outer"] = replace(journal.reports["outer"], status="optimal")
         elif outer and (outer.adaptive or journal.status("outer") in (None, "time_limit")):
             self.solve(outer, self.clock)
@@ -186,4 +186,4 @@ class Sandwich:
             if self.closed:
                 break
             clock.check()
-        outcome.status = "optimal" if self.closed else "finished"
+        outcome.status = self.ledger.verdict.status if self.ledger.verdict else "optimal" if self.closed else "finished"

@@ -42,6 +42,9 @@ class ExactForm:
     def n(self) -> int:
         return len(self.C)
 
+    def equation_rows(self) -> np.ndarray:
+        return np.array([[row.get(k, fmpq(0)) for k in range(self.n)] for row in self.equations or ()], dtype=object)
+
     def slack(self, C: np.ndarray, y: np.ndarray) -> np.ndarray:
         S = C.copy()
         for multiplier, matrix in zip(y, self.A, strict=True):

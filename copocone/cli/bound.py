@@ -43,5 +43,9 @@ def bound(context: click.Context, /, **given: Any) -> None:
     unused = ("gap",) if options["gap"] is None else FOR_CONES
     if any(context.get_parameter_source(name) is not ParameterSource.DEFAULT for name in unused):
         complain("warning", "--gap chooses the cones itself, so --inner, --outer, -r and --tol are ignored")
+    elif options["r"] and all(
+        context.get_parameter_source(side) is ParameterSource.DEFAULT for side in ("inner", "outer")
+    ):
+        complain("warning", "-r has no effect on the default cones, which have no levels: try --inner K")
     options = {name: value for name, value in options.items() if name not in unused}
     context.exit(Bounding(Request(options=options, **given)).run())

@@ -67,10 +67,13 @@ class Bounding:
             source = self._source(file)
             digest = hashlib.sha256(source.data).hexdigest() if isinstance(source, Source) else ""
             self.keys[file] = Key(printable(file), digest, printable(options))
-        self.files = [file for file in files if not table.has(self.keys[file])]
+        self.files = [file for file in files if not table.has(self.keys[file]) or self._lacks_output(file)]
         table.start(self.keys[file] for file in self.files)
         if skipped := len(files) - len(self.files):
-            complain("note", f"{skipped} of {len(files)} files have a row in {output} already, and are skipped")
+            complain("note", f"skipping what has a row in {output} already: {skipped} of {len(files)} files")
+
+    def _lacks_output(self, file: str) -> bool:
+        return any(file in places and not os.path.exists(places[file]) for places in self.places.values())
 
     def _source(self, file: str) -> Source | CopoconeError:
         return self._stdin if file == "-" and self._stdin is not None else self._load(file)
@@ -108,8 +111,9 @@ class Bounding:
             for number, result in sorted(finished.items()):
                 self._print(self.files[number], result, first=False)
         if left := len(self.files) - printed - len(finished):
-            complain("error", f"interrupted with {left} files to go{'. Run again to continue' * bool(self.table)}")
-        return max(self.status, FAILURE * bool(left))
+            advice = ". Run again to continue" if self.table else ""
+            complain("error", f"interrupted with {left} of {len(self.files)} files to go{advice}")
+        return FAILURE if left else self.status
 
     def _pool(self) -> AbstractContextManager[workers.Pool]:
         if self.request.scheduler:
@@ -122,7 +126,7 @@ class Bounding:
         """Write what must outlive the command. The row comes last, since it marks the file as done."""
         for kind, content in result.files.items() if isinstance(result, job.Done) else ():
             write_atomically(self.places[kind][file], content)
-        if self.table is not None:
+        if self.table is not None and not self.table.has(self.keys[file]):
             row = (
                 report.as_row(result)
                 if isinstance(result, job.Done)

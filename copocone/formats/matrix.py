@@ -1,5 +1,7 @@
 """A square matrix from a file of any supported form."""
 
+import math
+import warnings
 from fractions import Fraction
 from typing import Any
 
@@ -34,7 +36,10 @@ def read_matrix(source: Source, exact: bool = False) -> np.ndarray:
             return xlsx.read_xlsx(source, members, exact)
         if "content.xml" in members:
             raise source.error("an OpenDocument file cannot be read. Save it as .xlsx or CSV.")
-        return _only_matrix(npy.read_npz(source, members), source, exact)
+        variables = npy.read_npz(source, members)
+        if {"format", "shape", "data"} <= variables.keys():
+            raise source.error("the files of scipy.sparse.save_npz cannot be read. Use scipy.io.mmwrite.")
+        return _only_matrix(variables, source, exact)
     for magic, message in FOREIGN.items():
         if source.data.startswith(magic):
             raise source.error(message)
@@ -59,6 +64,9 @@ def _only_matrix(variables: dict[str, Any], source: Source, exact: bool) -> np.n
     names += [name for name, value in variables.items() if value is COMPLEX or value is npy.PICKLED]
     names = names or list(variables)
     if len(names) == 1:
+        if others := [name for name, shape in shapes.items() if name != names[0] and math.prod(shape) > 1]:
+            ignored = ", ".join(map(quote, others[:6]))
+            warnings.warn(f"{source.place()}: only the matrix {quote(names[0])} is read, not {ignored}", stacklevel=2)
         return _square(variables[names[0]], f"{source.place()}: {quote(names[0])}", source, exact)
     listed = ", ".join(map(quote, names[:6])) + (", ..." if len(names) > 6 else "")
     raise source.error(f"expected one square matrix, but found {listed or 'no variable'}. Save the matrix alone.")

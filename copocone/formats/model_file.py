@@ -13,7 +13,7 @@ from copocone.formats import archive, mat, npy
 from copocone.formats.arrays import Unreadable, real_array, show_shape
 from copocone.formats.numerals import to_float
 from copocone.formats.source import Source
-from copocone.formats.text import load_json, quote
+from copocone.formats.text import decode, load_json, quote
 from copocone.limits import MEMORY, ORDER
 
 VERSION = 1
@@ -64,7 +64,9 @@ def read_model_file(source: Source) -> dict[str, Any]:
 
 
 def holds_model(source: Source) -> bool:
-    """Whether a `.npz` or `.mat` file holds a model, rather than one matrix."""
+    """Whether a JSON, `.npz` or `.mat` file holds a model, rather than one matrix."""
+    if source.suffix == ".json":
+        return not decode(source).lstrip().startswith("[")
     if source.suffix == ".npz" and archive.is_zip(source):
         return "C" in (names := npy.read_npz(source, archive.unpack(source))) and len(names) > 1
     return mat.is_mat(source) and "C" in (names := mat.read_mat(source)) and ("A" in names or "b" in names)

@@ -26,11 +26,15 @@ def adjacency(graph: Any, *, weighted: bool) -> tuple[np.ndarray, list[Any] | No
             raise InputError("graph is directed: pass graph.to_undirected()")
         limits.ORDER.check(len(names), "the number of vertices of graph is")
         try:
-            graph = networkx.to_numpy_array(graph, weight="weight" if weighted else None)
+            graph = networkx.to_numpy_array(
+                graph, weight="weight" if weighted else None, multigraph_weight=sum if weighted else max
+            )
         except (TypeError, ValueError):
             raise InputError("graph has an edge whose weight is not a real number") from None
     matrix = arguments.dense_matrix(graph, "graph")
     if not weighted:
+        if not np.isin(matrix, (0, 1)).all():
+            arguments.warn("graph has entries other than 0 and 1: each that is not 0 counts as an edge")
         matrix = (matrix != 0).astype(float)
     if (matrix != matrix.T).any():
         if not weighted or not np.triu(matrix, 1).any() or not np.tril(matrix, -1).any():
@@ -38,7 +42,7 @@ def adjacency(graph: Any, *, weighted: bool) -> tuple[np.ndarray, list[Any] | No
             matrix = np.where(matrix != 0, matrix, matrix.T)
         matrix = arguments.symmetric_matrix(matrix, "graph")
     if matrix.diagonal().any():
-        arguments.warn(f"graph has a loop at vertex {np.flatnonzero(matrix.diagonal())[0]}: loops are ignored")
+        arguments.warn("graph has entries on its diagonal: these loops are ignored")
         np.fill_diagonal(matrix, 0)
     return matrix, names
 

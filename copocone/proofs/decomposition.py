@@ -77,7 +77,7 @@ def _exact_face(form: ExactForm, prepared: Prepared, face: Face) -> tuple[np.nda
     """B, and the y for which sum y_i A_i = B'B. A lift has its own; otherwise the floats stand in for them."""
     if form.equations is None:
         return exactly(face.normals), exactly(prepared.multipliers(face.combination) * prepared.scaling.objective)
-    B = np.array([[equation.get(k, fmpq(0)) for k in range(form.n)] for equation in form.equations], dtype=object)
+    B = form.equation_rows()
     units, y = exactly(np.ldexp(1.0, -np.frexp(np.abs(approximately(B)).max(axis=1))[1])), np.full(len(form.b), fmpq(0))
     y[0] = (units * B[:, 0]) @ (units * B[:, 0])
     y[1 : 2 * len(B) + 1] = np.column_stack([2 * B[:, 0] * units**2, units**2]).ravel()

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 from flint import fmpq
+from scipy import optimize
 
 from copocone import arguments, registry
 from copocone.certificates.certificate import Certificate, certificate_of
 from copocone.certificates.fields import Field, written
-from copocone.certificates.forms import filled, product, proved_lower
+from copocone.certificates.forms import ExactForm, filled, product, proved_lower
 from copocone.certificates.problems import Problem
 from copocone.certificates.verifier import KINDS, shown
 from copocone.clock import Clock
@@ -25,7 +26,7 @@ from copocone.engines.safe import Lower
 from copocone.engines.sizes import size_of
 from copocone.engines.task import Task
 from copocone.errors import CertificateError, CopoconeError
-from copocone.exact.rational import binary, exactly, feasible_weights, simplest
+from copocone.exact.rational import approximately, binary, exactly, feasible_weights, simplest
 from copocone.ledger import Ledger
 from copocone.origin import Plain
 from copocone.problems.stable_sets import StableSets
@@ -154,7 +155,9 @@ def _contradiction(ledger: Ledger, problem: Problem) -> dict[str, Any]:
     prepared, zero = ledger.prepared, filled(problem.form.n, 0)
 
     def proofs() -> Iterator[dict[str, Any]]:
-        if prepared.contradiction is not None:
+        if problem.form.equations and (linear := _linear_contradiction(problem.form)) is not None:
+            yield {"y": written(linear), "copositive": {"method": "search"}}
+        elif prepared.contradiction is not None:
             y = prepared.contradiction / np.abs(prepared.contradiction).max()
             yield {"y": written([simplest(value) for value in y.tolist()]), "copositive": {"method": "search"}}
         elif (ray := ledger.ray or _solved(replace(prepared, form=prepared.form.feasibility), None).ray) is not None:
@@ -173,6 +176,17 @@ def _contradiction(ledger: Ledger, problem: Problem) -> dict[str, Any]:
     if value <= 0:
         raise CertificateError("the problem is infeasible to tolerance, but rounding loses the contradiction")
     return proof
+
+
+def _linear_contradiction(form: ExactForm) -> list[fmpq] | None:
+    """If no v >= 0 with v_0 = 1 meets a lift's equations, multipliers for their linear constraints that show it."""
+    B = approximately(form.equation_rows())
+    found = optimize.linprog(-B[:, 0], A_ub=-B.T, b_ub=np.zeros(form.n), bounds=(-1, 1))
+    if not found.success or found.fun > -1e-9:
+        return None
+    y = [fmpq(0)] * len(form.b)
+    y[1 : 2 * len(B) : 2] = [simplest(-value) for value in found.x.tolist()]
+    return y
 
 
 def _outer(ledger: Ledger, problem: Problem) -> tuple[fmpq, Any]:

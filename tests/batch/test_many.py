@@ -133,6 +133,12 @@ def test_certificates_and_plots_of_several_files_go_to_folders(folder):
     assert run(folder[0], "--plot", "one.docx").exit_code == 2
 
 
+def test_a_file_with_a_row_is_run_again_for_a_missing_certificate(folder):
+    run(folder[0], "--output", "out.csv")
+    run(folder[0], "--output", "out.csv", "--certificate", "proof.json")
+    assert "30 variables" in cc.verify("proof.json") and len(rows("out.csv")) == 1
+
+
 def workers_of(process):
     found = []
     for child in psutil.Process(process.pid).children():

@@ -83,3 +83,19 @@ def test_a_warning_goes_to_standard_error():
 def test_cones_are_listed_with_their_side():
     sides = {line.split()[0]: line.split()[1] for line in run("cones").stdout.splitlines()}
     assert {"I": "inner", "K": "inner", "Q": "inner", "P+N": "inner", "O": "outer"}.items() <= sides.items()
+
+
+def test_an_array_beside_the_matrix_is_not_dropped_in_silence(tmp_path):
+    np.savez(tmp_path / "qc.npz", Q=np.eye(2), c=[10, 0])
+    assert "only the matrix 'Q' is read, not 'c'" in run("bound", tmp_path / "qc.npz", "--problem", "stqp").stderr
+
+
+def test_json_may_hold_a_bare_matrix(tmp_path):
+    (tmp_path / "Q.json").write_text("[[1, 0], [0, 1]]")
+    assert records(tmp_path / "Q.json", "--problem", "stqp")[0]["upper"] == pytest.approx(0.5)
+
+
+def test_a_wrong_problem_is_met_with_what_the_suffix_suggests(tmp_path):
+    (tmp_path / "two.dat").write_text("2\n0 1\n1 0\n\n0 3\n3 0\n")
+    assert "For a QAPLIB file" in run("bound", tmp_path / "two.dat", "--problem", "stqp").stderr
+    assert records(tmp_path / "two.dat")[0]["upper"] == 6

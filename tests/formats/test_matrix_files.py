@@ -43,6 +43,7 @@ FILES = {
 
 
 @pytest.mark.parametrize("form", FILES)
+@pytest.mark.filterwarnings("ignore:.*only the matrix")
 def test_every_form_gives_the_clean_matrix_whatever_its_name(form):
     matrix = read_matrix(FILES[form])
     assert np.array_equal(matrix, U) and matrix.dtype == float and matrix.flags.writeable

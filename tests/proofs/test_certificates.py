@@ -98,6 +98,7 @@ def test_any_source_of_the_mass_is_certified(data):
         cc.Model(I, [E, 3 * E], [1, 2]),
         cc.Model(I, [E, I], [1, 2]),
         cc.Model(I, [0 * E], [1]),
+        cc.problems.burer(I, A_ub=[[1, 1, 0], [-1, -1, 0]], b_ub=[1, -3]),
         cc.Model(I, [E - I], [-1]),
         cc.problems.burer(I, A_eq=[[1, 1, 1]], b_eq=[4], ub=1),
     ],
