@@ -80,7 +80,7 @@ def plan(form: StandardForm, cone: ConeApproximation, solver: str, timed: bool) 
         return ["splitting"] * (cone.side == "inner") + fallback + ["scs"]
     if cone.initial_rows(n) is None:
         require(sizes.stored_bytes, "to be stored")
-    elif not timed:
+    elif not timed and size.rows > limits.SCANNED_ROWS.value:
         advice = sizes.what_fits(cone, n, lambda size: size.rows <= limits.SCANNED_ROWS.value)
         limits.SCANNED_ROWS.check(size.rows, f"{cone} at n = {n} has", f"{advice} With a time limit it may run.")
     return ["rowgen"] + fallback * (solver != "rowgen")
