@@ -146,12 +146,15 @@ def plot() -> None:
     axes = Figure(figsize=(6, 3.8), layout="constrained").subplots()
     ours(graph_matrix(10, 0), 0, ACCURACY)
     for name, r, orders in (
-        ("P+N", 0, (25, 50, 100, 200, 400, 700)),
-        ("$K_1$", 1, (10, 15, 20, 30, 45)),
-        ("$K_2$", 2, (6, 8, 11, 15)),
+        ("P+N", 0, (50, 100, 200, 500, 1000, 2000)),
+        ("$K_1$", 1, (15, 20, 30, 45, 60, 120)),
+        ("$K_2$", 2, (10, 15, 20, 30)),
     ):
         axes.loglog(orders, [timed(ours, graph_matrix(n, 0), r, ACCURACY)[0] for n in orders], "o-", label=name)
-    axes.set(xlabel="n", ylabel="seconds", title="Time to a safe bound within 1e-4")
+    axes.set(xlabel="n", ylabel="seconds", title="Time to a safe bound at tol = 1e-4")
+    axes.set_xticks([10, 20, 50, 100, 200, 500, 1000, 2000])
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:g}")
     axes.grid(alpha=0.3, which="both")
     axes.legend()
     axes.figure.savefig(Path(__file__).parents[1] / "docs/images/time_against_n.png", dpi=110)
