@@ -87,19 +87,27 @@ def model_in(source: Source, problem: str | None) -> Model:
     choices = "|".join(form.models)
     if problem is not None and problem not in form.models:
         raise source.error(f"this is {form.noun}, so the problem is {choices}, not {problem}")
-    try:
-        data = form.reader(source)
-    except InputError as error:
-        if (usual := USUAL_SUFFIXES.get(source.suffix, form)) is form:
-            raise
-        hint = f"For {usual.noun}, leave out --problem, or give {next(iter(usual.models))}."
-        raise InputError(f"{error} (It was read as {form.noun}. {hint})") from None
+    form, data = _content(source, form, problem)
     if problem is None and len(form.models) > 1:
         raise source.error(f"{form.noun} may pose several problems: choose one with --problem {choices}")
     try:
         return form.models[problem or next(iter(form.models))](data)
     except InputError as error:
         raise source.error(str(error)) from None
+
+
+def _content(source: Source, form: Format, problem: str | None) -> tuple[Format, Any]:
+    """The data, and the format that gave it. Only reading tells a BoxQP file under another suffix from a matrix."""
+    try:
+        return form, form.reader(source)
+    except InputError as error:
+        if form is MATRIX and problem == "box-qp":
+            with suppress(InputError):
+                return BOXQP, BOXQP.reader(source)
+        if (usual := USUAL_SUFFIXES.get(source.suffix, form)) is form:
+            raise
+        hint = f"For {usual.noun}, leave out --problem, or give {next(iter(usual.models))}."
+        raise InputError(f"{error} (It was read as {form.noun}. {hint})") from None
 
 
 def _format_of(source: Source, problem: str | None) -> Format:
@@ -119,12 +127,4 @@ def _format_of(source: Source, problem: str | None) -> Format:
         raise source.error("a quadratic program needs the suffix .lp, .mps, .qps or .qplib, which gives its format")
     if problem in (None, *GRAPH_PROBLEMS) and (suffix == ".rudy" or is_rudy(source)):
         return RUDY
-    return _first_that_reads(source, MATRIX, BOXQP) if problem == "box-qp" else MATRIX
-
-
-def _first_that_reads(source: Source, *formats: Format) -> Format:
-    for candidate in formats:
-        with suppress(InputError):
-            candidate.reader(source)
-            return candidate
-    return formats[0]
+    return MATRIX

@@ -120,3 +120,10 @@ def test_small_public_files_hold_and_reach_their_published_optimum(data, prefixe
         assert bounds.lower - 1e-7 * abs(value) <= value <= bounds.upper + 1e-7 * abs(value), row["file"]
         assert (bounds.upper if row["sense"] == "min" else bounds.lower) == pytest.approx(value, rel=1e-7), row["file"]
         assert bounds.gap <= 1e-4 or "convex" not in row["problem"], row["file"]
+
+
+def test_matrix_for_a_box_qp_is_read_once(tmp_path):
+    (path := tmp_path / "labelled.csv").write_text("1,1,2\n2,2,5\n")
+    with pytest.warns(UserWarning, match="read as labels") as caught:
+        assert cc.read(path, "box-qp").problem == "box-qp"
+    assert len(caught) == 1
