@@ -10,18 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from copocone import limits
-from copocone.errors import InputError
+from copocone.errors import InputError, shape_text
 
 # An asymmetry below this, relative to the largest entry, is rounding, in single precision too.
 ROUNDING_ASYMMETRY = 1e-7
 # Products of two entries, and their sums, must stay finite.
 LARGEST_ENTRY = 1e150
-
-
-def shape_text(shape: tuple[int, ...]) -> str:
-    if len(shape) < 2:
-        return f"a vector of length {shape[0]}" if shape else "a single number"
-    return " x ".join(map(str, shape))
 
 
 def real_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:

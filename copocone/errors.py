@@ -19,3 +19,10 @@ class SolverError(CopoconeError):
 
 class CertificateError(CopoconeError):
     """A certificate does not prove its claim, or none can be made. The message gives the failing condition."""
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    """The shape of an array, for a message."""
+    if len(shape) < 2:
+        return f"a vector of length {shape[0]}" if shape else "a single number"
+    return " x ".join(map(str, shape))

@@ -14,7 +14,7 @@ from copocone import arguments
 from copocone.approximation import ConeApproximation
 from copocone.engines.blocks import Group, Layout, triangle
 from copocone.engines.sizes import check_fits, modelling_bytes
-from copocone.errors import InputError
+from copocone.errors import InputError, shape_text
 
 # CVXOPT builds a sparse matrix in time quadratic in the length of a column, so one this full is passed dense.
 DENSE_SHARE = 0.1
@@ -65,7 +65,7 @@ def checked_expression(expression: Any, *, symmetrise: bool) -> Any:
     if not isinstance(expression, picos.expressions.AffineExpression):
         raise InputError(f"expression is {expression!r}, but must be real and affine")
     if not expression.square:
-        raise InputError(f"expression is {arguments.shape_text(expression.shape)}, but must be square")
+        raise InputError(f"expression is {shape_text(expression.shape)}, but must be square")
     if not expression.hermitian:
         if not symmetrise:
             raise InputError(f"expression {expression.string} is not symmetric: use a picos.SymmetricVariable")

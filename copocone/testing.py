@@ -18,7 +18,7 @@ from copocone.engines.sizes import at_level
 from copocone.engines.through_picos import attempts
 from copocone.errors import InputError, SolverError
 from copocone.relaxation import Dual, Primal
-from copocone.standard_form import StandardForm
+from copocone.standard_form import over_simplex
 
 __all__ = ["check_cone"]
 
@@ -81,9 +81,7 @@ def _check_depths(cone: ConeApproximation, n: int, rng: np.random.Generator) -> 
 
 
 def _depth(layout: Layout, S: np.ndarray, side: type[Primal] | type[Dual]) -> float:
-    n = len(S)
-    form = StandardForm(S, sparse.csr_array(np.ones((1, n * n))), np.ones(1), np.zeros(1, dtype=int))
-    conic = Conic.of(form, layout)
+    conic = Conic.of(over_simplex(S), layout)
     if not len(conic.c):
         return DEPTHS[1]
     built = side.of(conic)

@@ -16,7 +16,7 @@ from copocone.clock import Clock, OutOfTime
 from copocone.control import cells
 from copocone.control.positivity import Claim, checked_rows, confirmed, strongest
 from copocone.engines.blocks import triangle
-from copocone.errors import InputError, SolverError
+from copocone.errors import InputError, SolverError, shape_text
 from copocone.model import Cone
 from copocone.sos import lmi
 from copocone.sos.systems import named_items
@@ -42,7 +42,7 @@ class Lyapunov:
             raise InputError("no proof was found, so there is no function to evaluate: look at `proved` first")
         x, n = arguments.real_array(x, "x"), self.matrices.shape[1]
         if x.shape[-1:] != (n,):
-            raise InputError(f"x is {arguments.shape_text(x.shape)}, but its last axis must have length {n}")
+            raise InputError(f"x is {shape_text(x.shape)}, but its last axis must have length {n}")
         depths = [(x @ cells.unit_rows(rows).T).min(axis=-1, initial=math.inf) for rows in self.cones]
         values = np.einsum("...i,...ij,...j->...", x, self.matrices[np.argmax(depths, axis=0)], x)
         return values if x.ndim > 1 else float(values)

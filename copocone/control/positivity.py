@@ -16,7 +16,7 @@ from copocone.approximation import ConeApproximation
 from copocone.clock import Clock
 from copocone.engines import sizes
 from copocone.engines.blocks import triangle
-from copocone.errors import InputError, SolverError
+from copocone.errors import InputError, SolverError, shape_text
 from copocone.membership import constant, fresh_variable
 from copocone.model import Cone
 from copocone.problems.simplex import stqp
@@ -65,7 +65,7 @@ def checked_rows(value: Any, name: str, like: tuple[str, int]) -> np.ndarray:
     """The rows of a cone's inequalities. There may be none, and a vector is one row."""
     rows, (other, n) = arguments.real_array(value, name), like
     if rows.shape != (0,) and (rows.ndim not in (1, 2) or rows.shape[-1] != n):
-        found = arguments.shape_text(rows.shape)
+        found = shape_text(rows.shape)
         raise InputError(f"{name} is {found}, but must have {n} columns, since {other} is {n} x {n}")
     return rows.reshape(-1, n)
 

@@ -57,9 +57,3 @@ def real_array(value: Any, what: str) -> Any:
 def is_plausible(shape: tuple[int, ...]) -> bool:
     """Whether NumPy can hold the shape. No data bounds the other sides of an empty array, so we do."""
     return len(shape) <= 32 and min(shape, default=0) >= 0 and (all(shape) or math.prod(filter(None, shape)) < 2**31)
-
-
-def show_shape(shape: tuple[int, ...]) -> str:
-    if len(shape) < 2:
-        return f"a vector of length {shape[0]}" if shape else "a single number"
-    return " x ".join(map(str, shape))

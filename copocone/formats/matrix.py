@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from copocone.errors import InputError
+from copocone.errors import InputError, shape_text
 from copocone.formats import archive, mat, npy, xlsx
-from copocone.formats.arrays import COMPLEX, check_order, real_array, show_shape
+from copocone.formats.arrays import COMPLEX, check_order, real_array
 from copocone.formats.delimited import read_text_matrix
 from copocone.formats.dimacs import is_dimacs
 from copocone.formats.matrix_market import is_matrix_market, read_matrix_market
@@ -75,7 +75,7 @@ def _only_matrix(variables: dict[str, Any], source: Source, exact: bool) -> np.n
 def _square(value: Any, what: str, source: Source, exact: bool) -> np.ndarray:
     if hasattr(value, "shape"):
         if len(value.shape) != 2 or not value.shape[0] == value.shape[1] > 0:
-            raise InputError(f"{what} is {show_shape(value.shape)}, not a square matrix")
+            raise InputError(f"{what} is {shape_text(value.shape)}, not a square matrix")
         check_order(value.shape[0], source.place(), exact)
     matrix = real_array(value, what)
     if scipy.sparse.issparse(matrix):

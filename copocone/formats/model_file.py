@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from copocone.errors import InputError
+from copocone.errors import InputError, shape_text
 from copocone.formats import archive, mat, npy
-from copocone.formats.arrays import Unreadable, real_array, show_shape
+from copocone.formats.arrays import Unreadable, real_array
 from copocone.formats.numerals import to_float
 from copocone.formats.source import Source
 from copocone.formats.text import decode, load_json, quote
@@ -57,7 +57,7 @@ def read_model_file(source: Source) -> dict[str, Any]:
     A = [_matrix(entry, f"{source.place()}: A[{k}]") for k, entry in enumerate(A)]
     for k, entry in enumerate(A):
         if entry.shape != C.shape:
-            raise source.error(f"A[{k}] is {show_shape(entry.shape)}, but C is {show_shape(C.shape)}")
+            raise source.error(f"A[{k}] is {shape_text(entry.shape)}, but C is {shape_text(C.shape)}")
     if len(A) != len(b):
         raise source.error(f"A has length {len(A)}, but b has length {len(b)}")
     return {"C": C, "A": A, "b": b, "senses": _senses(source, fields.get("senses"), len(b))}
@@ -124,21 +124,21 @@ def _from_json(value: Any, what: str) -> np.ndarray:
         parts.append(_from_json(entry, f"{what}[{k}]"))
         if parts[k].shape != parts[0].shape:
             raise InputError(
-                f"{what}[{k}] is {show_shape(parts[k].shape)}, but the first is {show_shape(parts[0].shape)}"
+                f"{what}[{k}] is {shape_text(parts[k].shape)}, but the first is {shape_text(parts[0].shape)}"
             )
     return np.array(parts)
 
 
 def _matrix(array: Any, what: str) -> Any:
     if array.ndim != 2 or not array.shape[0] == array.shape[1] > 0:
-        raise InputError(f"{what} is {show_shape(array.shape)}, not a square matrix")
+        raise InputError(f"{what} is {shape_text(array.shape)}, not a square matrix")
     ORDER.check(array.shape[0], f"{what} has order")
     return array.tocsr() if scipy.sparse.issparse(array) else array
 
 
 def _vector(array: Any, what: str) -> np.ndarray:
     if sum(side > 1 for side in array.shape) > 1 and all(array.shape):
-        raise InputError(f"{what} is {show_shape(array.shape)}, not a vector")
+        raise InputError(f"{what} is {shape_text(array.shape)}, not a vector")
     if scipy.sparse.issparse(array):
         MEMORY.check(8 * math.prod(array.shape), f"{what} needs")
         array = array.toarray()
@@ -157,12 +157,12 @@ def _unstack(source: Source, A: Any, n: int, m: int) -> list[Any]:
         first, last = _is_symmetric(A), _is_symmetric(np.moveaxis(A, 2, 0))
         if not (first or last):
             raise source.error(
-                f"A is {show_shape(A.shape)} and its slices are not symmetric, so the constraints could run "
+                f"A is {shape_text(A.shape)} and its slices are not symmetric, so the constraints could run "
                 "along the first or the last axis. Make each matrix symmetric."
             )
     if not (first or last):
         raise source.error(
-            f"A is {show_shape(A.shape)}, but C is {n} x {n} and b has length {m}, "
+            f"A is {shape_text(A.shape)}, but C is {n} x {n} and b has length {m}, "
             f"so it must be {m} x {n} x {n} or {n} x {n} x {m}"
         )
     return list(A if first else np.ascontiguousarray(np.moveaxis(A, 2, 0)))

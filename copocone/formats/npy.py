@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from copocone.formats.arrays import COMPLEX, Unreadable, check_length, is_plausible, show_shape
+from copocone.errors import shape_text
+from copocone.formats.arrays import COMPLEX, Unreadable, check_length, is_plausible
 from copocone.formats.source import Source
 from copocone.formats.text import quote
 
@@ -42,7 +43,7 @@ def read_npy(source: Source) -> Any:
     step = 4 * size if kind == "U" else size
     if math.prod(shape) * step != len(data) - end:
         raise source.error(
-            f"the header promises {show_shape(shape)}, but {len(data) - end} bytes of data follow. "
+            f"the header promises {shape_text(shape)}, but {len(data) - end} bytes of data follow. "
             "The file is cut off or damaged."
         )
     if kind in ("U", "S"):

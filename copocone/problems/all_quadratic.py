@@ -13,7 +13,8 @@ from copocone import arguments
 from copocone.exact.rational import approximately, exactly, intended, simplest
 from copocone.model import Model, model_of
 from copocone.origin import Effort, Origin, Solution, outward
-from copocone.standard_form import EPS, StandardForm, checked_form, over_simplex, violation
+from copocone.problems.simplex import simplex_form
+from copocone.standard_form import EPS, StandardForm, checked_form, violation
 
 STARTS = 30
 # A coordinate this small is zero, and a constraint this close to its right-hand side is tight.
@@ -29,9 +30,9 @@ def all_quadratic(Q: Any, A: Any, b: Any, senses: Any = None, *, c: Any = None, 
     Q, c = arguments.quadratic(Q, c)
     given = checked_form(Q, A, b, senses, name="Q")
     origin = AllQuadratic(Q, c, given, arguments.maximises(sense))
-    simplex = over_simplex(origin.sign * (Q + (c[:, None] + c) / 2))
+    simplex = simplex_form(Q, c, origin.sign)
     rows, b, signs = sparse.vstack([simplex.A, given.A], format="csr"), np.append(1, given.b), np.append(0, given.signs)
-    return model_of(StandardForm(simplex.C, rows, b, signs, 2 * EPS * np.abs(c).max()), origin)
+    return model_of(StandardForm(simplex.C, rows, b, signs, simplex.noise), origin)
 
 
 @dataclass(eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from copocone import arguments
-from copocone.errors import InputError
+from copocone.errors import InputError, shape_text
 from copocone.model import Model
 from copocone.problems.lifted import Lifted
 from copocone.qp.program import QuadraticProgram
@@ -92,8 +92,8 @@ def _rows(A: Any, b: Any, kind: str, n: int) -> tuple[sparse.csr_array, np.ndarr
     matrix = arguments.real_array([] if A is None else A, f"A_{kind}")
     matrix = np.atleast_2d(matrix) if matrix.size else np.zeros((0, n))
     if matrix.ndim != 2 or matrix.shape[1] != n:
-        raise InputError(f"A_{kind} is {arguments.shape_text(matrix.shape)}, but Q is {n} x {n}")
-    reason = f"A_{kind} is {arguments.shape_text(matrix.shape)}"
+        raise InputError(f"A_{kind} is {shape_text(matrix.shape)}, but Q is {n} x {n}")
+    reason = f"A_{kind} is {shape_text(matrix.shape)}"
     return sparse.csr_array(matrix), arguments.vector([] if b is None else b, f"b_{kind}", len(matrix), reason)
 
 
@@ -126,5 +126,5 @@ def _marks(value: Any, name: str, n: int) -> np.ndarray:
 def _pairs(value: Any, n: int) -> np.ndarray:
     pairs = _indices(() if value is None else value, "complementarity", n)
     if pairs.size and (pairs.ndim > 2 or pairs.shape[-1:] != (2,)):
-        raise InputError(f"complementarity is {arguments.shape_text(pairs.shape)}, but must list pairs (i, j)")
+        raise InputError(f"complementarity is {shape_text(pairs.shape)}, but must list pairs (i, j)")
     return np.unique(np.sort(pairs.reshape(-1, 2), axis=1), axis=0)

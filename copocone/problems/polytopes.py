@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from copocone import arguments, limits
-from copocone.errors import InputError
+from copocone.errors import InputError, shape_text
 from copocone.model import Model, model_of
 from copocone.origin import Origin, Solution, outward
 from copocone.standard_form import EPS, over_simplex
@@ -19,7 +19,7 @@ def polytope_qp(Q: Any, c: Any, vertices: Any, sense: str = "min") -> Model:
     Q, c = arguments.quadratic(Q, c)
     V = arguments.real_array(vertices, "vertices")
     if V.ndim != 2 or V.shape[1] != len(Q) or not len(V):
-        shape = arguments.shape_text(V.shape)
+        shape = shape_text(V.shape)
         raise InputError(f"vertices is {shape}, but Q is {len(Q)} x {len(Q)}: give one vertex in each row")
     return Hull("polytope-qp", Q, c, V, arguments.maximises(sense)).model()
 

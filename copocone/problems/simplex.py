@@ -10,15 +10,19 @@ import numpy as np
 from copocone import arguments
 from copocone.model import Model, model_of
 from copocone.origin import Origin, Solution, outward
-from copocone.standard_form import EPS, over_simplex
+from copocone.standard_form import EPS, StandardForm, over_simplex
 
 
 def stqp(Q: Any, c: Any = None, sense: str = "min") -> Model:
     """Optimise x'Qx + c'x over the simplex: x >= 0 with sum 1."""
     Q, c = arguments.quadratic(Q, c)
     origin = Simplex(Q, c, arguments.maximises(sense))
-    C = origin.sign * (Q + (c[:, None] + c) / 2)
-    return model_of(over_simplex(C, noise=2 * EPS * np.abs(c).max()), origin)
+    return model_of(simplex_form(Q, c, origin.sign), origin)
+
+
+def simplex_form(Q: np.ndarray, c: np.ndarray, sign: int) -> StandardForm:
+    """min sign * (x'Qx + c'x). On the simplex, c'x is the quadratic form (c'x)(e'x)."""
+    return over_simplex(sign * (Q + (c[:, None] + c) / 2), noise=2 * EPS * np.abs(c).max())
 
 
 @dataclass(eq=False)

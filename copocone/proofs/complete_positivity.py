@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ def is_completely_positive(M: Any, *, time_limit: float | None = None, seed: int
 
 
 class _Question:
-    """`unit` is M in floats with each variable scaled by its entry of `scales`, a power of two."""
+    """`scaled` is M with each variable scaled by its entry of `scales`, a power of two."""
 
     def __init__(self, M: np.ndarray, clock: Clock, rng: np.random.Generator) -> None:
         self.M, self.clock, self.rng, self.n = M, clock, rng, len(M)
@@ -59,6 +60,11 @@ class _Question:
         lengths = [entry.p.bit_length() - entry.q.bit_length() if entry else 0 for entry in M.diagonal()]
         self.scales = np.array([fmpq(2) ** (length // 2) for length in lengths], dtype=object)
         self.scaled = M / np.outer(self.scales, self.scales)
+
+    @cached_property
+    def unit(self) -> np.ndarray:
+        """`scaled` in floats. That could overflow until M is known to be nearly PSD."""
+        return approximately(self.scaled)
 
     def tests(self) -> Iterator[Decision | None]:
         M, n = self.M, self.n
@@ -76,13 +82,12 @@ class _Question:
         computed = max(abs(entry) for row in integer_matrix(M) for entry in row) > 10**MOST_EXACT_DIGITS
         if refutation is not None and not (computed and np.linalg.eigvalsh(in_floats(self.scaled))[0] > -ROUNDING * n):
             yield refutation
-        unit = approximately(self.scaled)
-        yield from self._by_factors(unit)
+        yield from self._by_factors()
         if n <= LARGEST_FOR_K1 and not self.too_hard:
-            yield self._separated(_by_relaxation(unit, self.clock), "K_1")
+            yield self._separated(_by_relaxation(self.unit, self.clock), "K_1")
 
-    def _by_factors(self, unit: np.ndarray) -> Iterator[Decision | None]:
-        n, rank = self.n, int(np.linalg.matrix_rank(unit, tol=1e-11, hermitian=True))
+    def _by_factors(self) -> Iterator[Decision | None]:
+        n, unit, rank = self.n, self.unit, int(np.linalg.matrix_rank(self.unit, tol=1e-11, hermitian=True))
         widest, close = min(rank * (rank + 1) // 2, 4 * n), None
         for width in [rank, min(2 * rank, widest), *[widest] * RESTARTS]:
             B = nearest_factor(unit, self.rng.random((n, width)) ** 2 / np.sqrt(width), self.clock)
@@ -133,7 +138,7 @@ class _Question:
 
     def _separated(self, S: np.ndarray | None, method: str) -> Decision | None:
         """Spend half of a nearly copositive S's advantage on making it copositive, then prove that."""
-        unit = approximately(self.scaled)
+        unit = self.unit
         if S is None or not (room := -np.vdot(S, unit) / unit.sum()) > TOLERANCE * np.abs(S).max():
             return None
         grid = 2.0 ** np.floor(np.log2(room / 8))

@@ -14,7 +14,7 @@ from flint import fmpq
 from copocone import arguments
 from copocone.certificates.certificate import Certificate
 from copocone.certificates.fields import check_order
-from copocone.errors import InputError
+from copocone.errors import InputError, shape_text
 from copocone.exact.rational import approximately
 
 
@@ -49,7 +49,7 @@ def exact_matrix(M: Any) -> np.ndarray:
         floats = arguments.dense_matrix(M, "M")
         entries = floats.astype(object) if entries is None else entries
     if entries.shape[0] != entries.shape[1] or not entries.size:
-        raise InputError(f"M is {arguments.shape_text(entries.shape)}, but must be a square matrix, at least 1 x 1")
+        raise InputError(f"M is {shape_text(entries.shape)}, but must be a square matrix, at least 1 x 1")
     check_order(len(entries), "M")
     matrix = np.array([_fraction(entry) for entry in entries.flat], dtype=object).reshape(entries.shape)
     if (matrix != matrix.T).any():

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from flint import fmpq
-from scipy import linalg
 
 from copocone.approximation import ConeApproximation
 from copocone.certificates.fields import Field, written
@@ -18,6 +17,7 @@ from copocone.engines.blocks import Layout
 from copocone.engines.prepared import Prepared
 from copocone.engines.safe import Lower
 from copocone.engines.task import Discard, Task
+from copocone.exact.ranges import rational_range
 from copocone.exact.rational import approximately, binary, exactly, simplest, solve_near
 from copocone.proofs.decision import in_floats, size_of
 from copocone.proofs.decomposition import decompositions
@@ -65,7 +65,7 @@ def _on_boundary(M: np.ndarray, cone: ConeApproximation, lower: Lower) -> dict[s
     left = representation.rows @ approximately(M).ravel() - representation.gram @ np.concatenate(
         [P.ravel() for P in grams]
     )
-    ranges, tight = [_rational_range(P) for P in grams], np.flatnonzero(left < FORCED)
+    ranges, tight = [_ordered_range(P) for P in grams], np.flatnonzero(left < FORCED)
     if (
         len(tight) * sum(len(pivots) ** 2 for _, pivots in ranges) > LARGEST_SYSTEM
         or representation.gram.shape[1] > 20_000
@@ -94,15 +94,10 @@ def _on_boundary(M: np.ndarray, cone: ConeApproximation, lower: Lower) -> dict[s
     return None
 
 
-def _rational_range(P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows V of simple fractions that span the range of P, and the columns in which V is the identity."""
-    values, vectors = np.linalg.eigh(P)
-    span = vectors[:, values > FORCED].T
-    if not len(span):
-        return np.zeros((0, len(P)), dtype=object), np.zeros(0, dtype=int)
-    pivots = np.sort(linalg.qr(span, pivoting=True)[2][: len(span)])
-    reduced = np.linalg.solve(span[:, pivots], span)
-    return exactly(reduced, lambda value: simplest(value, 60)), pivots
+def _ordered_range(P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The range of P in the order of the variables, in which its squares read best."""
+    V, pivots = rational_range(P, FORCED, 60)
+    return V[np.argsort(pivots)], np.sort(pivots)
 
 
 def _factored(entries: list[fmpq], ranges: list[np.ndarray]) -> list[dict[str, Any]] | None:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg
 from flint import fmpq, fmpq_mat
 
 from copocone.clock import Clock
-from copocone.exact.rational import approximately, exactly, simplest, solve_near
+from copocone.exact.ranges import rational_range
+from copocone.exact.rational import approximately, solve_near
 from copocone.sos.monomials import GramSpace
 
 # An eigenvalue below the first number is taken for zero, and the range is rounded to the second as denominator.
@@ -32,13 +32,8 @@ def exact_gram(space: GramSpace, G: np.ndarray, coefficients: np.ndarray, clock:
 
 def _range(block: np.ndarray, zero: float, denominator: int) -> tuple[np.ndarray, np.ndarray]:
     """A rational V and a float R with VRV' near the block."""
-    values, vectors = np.linalg.eigh(block)
-    U = vectors[:, values > zero]
-    if not U.size:
-        return np.zeros(U.shape, dtype=object), np.zeros((0, 0))
-    pivots = scipy.linalg.qr(U.T, mode="r", pivoting=True)[1][: U.shape[1]]
-    V = exactly(np.linalg.solve(U[pivots].T, U.T).T, lambda value: simplest(value, denominator))
-    return V, block[np.ix_(pivots, pivots)]
+    V, pivots = rational_range(block, zero, denominator)
+    return V.T, block[np.ix_(pivots, pivots)]
 
 
 def _solved(
