@@ -14,7 +14,7 @@ from flint import fmpq, fmpq_mat
 
 from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Derived, Range, Vector, combination_bound, extremes, narrowed, unproved
-from copocone.exact.intervals import Curve, Quadratic, finite, is_finite, least_parabola, scaled
+from copocone.exact.intervals import Curve, Quadratic, finite, is_empty, is_finite, least_parabola, scaled
 from copocone.exact.pivoting import ZERO
 from copocone.exact.rational import root_above
 
@@ -259,10 +259,6 @@ class Deduction:
 
 def one_sided(upper: bool, value: fmpq) -> Range:
     return (None, value) if upper else (value, None)
-
-
-def is_empty(ends: Range) -> bool:
-    return ends[0] is not None and ends[1] is not None and ends[0] > ends[1]
 
 
 def _least_with_slopes(square: fmpq, slopes: Range, ends: Range) -> fmpq | None:

@@ -70,6 +70,10 @@ def finite(ends: Range) -> tuple[fmpq, fmpq]:
     return ends[0], ends[1]
 
 
+def is_empty(ends: Range) -> bool:
+    return ends[0] is not None and ends[1] is not None and ends[0] > ends[1]
+
+
 def is_fixed(ends: Range) -> bool:
     return is_finite(ends) and ends[0] == ends[1]
 

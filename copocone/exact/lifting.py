@@ -13,7 +13,7 @@ from typing import NamedTuple
 from flint import fmpq
 
 from copocone.exact.box import Constraints, Range, Vector, extremes
-from copocone.exact.intervals import Curve
+from copocone.exact.intervals import Curve, is_empty
 
 ONE = fmpq(1)
 
@@ -31,6 +31,7 @@ class Lift:
     """x[j] = variables[j] @ v, every equation @ v = 0, and 0 <= v <= ceilings, where None is infinite.
 
     `slacks[k]` is the entry of v that equation k defines, if any. Of each pair in `splits`, one entry is zero.
+    The lift is `incomplete` if it leaves out a constraint that no point meets, such as 0 = 1.
     """
 
     variables: list[Vector] = field(default_factory=list)
@@ -40,6 +41,7 @@ class Lift:
     binaries: list[int] = field(default_factory=list)
     splits: list[tuple[int, int]] = field(default_factory=list)
     pairs: list[tuple[int, int]] = field(default_factory=list)
+    incomplete: bool = False
 
     @property
     def order(self) -> int:
@@ -71,6 +73,8 @@ class Lift:
             ends = [(0, lower)] if lower == upper else [(1, lower), (-1, upper)]
             if A := {key: value for key, value in A.items() if value}:
                 result += [(A, sign, end - constant) for sign, end in ends if end is not None]
+            elif is_empty((lower, constant)) or is_empty((constant, upper)):
+                self.incomplete = True
         return result
 
     def new(self, width: fmpq | None) -> tuple[int, fmpq]:
@@ -86,11 +90,14 @@ class Lift:
         if (vector := {k: value for k, value in vector.items() if value}).keys() - {0}:
             self.equations.append(vector)
             self.slacks.append(slack)
+        elif vector:
+            self.incomplete = True
 
 
 def lift(constraints: Constraints, box: list[Range]) -> Lift:
     """The lift of constraints whose feasible points lie in `box`, in which every integer variable is bounded."""
     result, integer = Lift(pairs=list(constraints.pairs)), set(constraints.integer)
+    result.incomplete = any(map(is_empty, (*box, *constraints.row_ranges)))
     capped: list[int] = []
     for j, (lower, upper) in enumerate(box):
         if j in integer:

@@ -132,3 +132,16 @@ def root_above(value: fmpq) -> fmpq:
     scaled = int(value.p) * int(value.q) << 100
     root = math.isqrt(scaled)
     return fmpq(root + (root * root < scaled), int(value.q) << 50)
+
+
+def weighted_squares(R: np.ndarray) -> tuple[list[fmpq], list[np.ndarray]] | None:
+    """R as a sum of weights[k] * rows[k] rows[k]' with positive weights, if it is PSD."""
+    weights, rows = [], []
+    for k in range(len(R)):
+        if R[k, k] < 0 or (R[k, k] == 0 and R[k].any()):
+            return None
+        if R[k, k]:
+            weights.append(R[k, k])
+            rows.append(R[k] / R[k, k])
+            R = R - np.outer(R[k], rows[-1])
+    return weights, rows

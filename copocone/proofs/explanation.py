@@ -14,7 +14,7 @@ from copocone.errors import CopoconeError
 from copocone.exact.rational import nearest
 from copocone.runtime.clock import Clock
 from copocone.verifier.claims import KINDS
-from copocone.verifier.exact_form import named_cone, shifted_slack
+from copocone.verifier.exact_form import named_cone, proved_face, shifted_slack
 from copocone.verifier.fields import Field
 from copocone.verifier.work import limited_for
 
@@ -34,6 +34,8 @@ def explanation(statement: str, content: dict[str, Any]) -> str:
         # A proof whose end is not claimed has not been verified.
         near, far = ("lower", "upper") if KINDS[kind](root["problem"]).maximise else ("upper", "lower")
         outer, inner = (proof if root["claim"][end] else Field(None) for proof, end in ((outer, near), (inner, far)))
+    for t, row in content["problem"].get("substitutions") or ():
+        lines.append(f"Variable {t} is replaced by the row {row} that defines it, and stands as 0 in a point.")
     if outer:
         lines += ["", *_point(kind, outer, content["claim"])]
     if inner:
@@ -86,8 +88,13 @@ def _inner(kind: str, problem: Field, inner: Field, claim: dict[str, Any]) -> It
         yield from (f"  {_vector(row)}" for row in S[:LARGEST_ORDER])
     else:
         form, name = KINDS[kind](problem).form, "S"
-        S, shift, patch = shifted_slack(form, form.C * ("infeasible" not in claim), inner)
+        S, shift, patch = shifted_slack(
+            form, form.C * ("infeasible" not in claim), inner, proved_face(form, inner["face"])
+        )
         repair = f" + {_number(shift)} E" * bool(shift) + " + a small nonnegative patch" * bool(patch)
+        repair += " + a matrix that vanishes on that face" * bool(inner["vanishing"])
+        if inner["face"]:
+            yield "Combinations of the constraints confine X to a face of the cone."
         start = "" if "infeasible" in claim else "C "
         yield f"Let S = {start}- sum y_i A_i{repair}, with y = {_vector(inner['y'].vector())}."
     proof = inner["copositive"]

@@ -8,8 +8,9 @@ from typing import Any
 from flint import fmpq
 
 from copocone.verifier import families, quadratic
-from copocone.verifier.exact_form import check_copositive, sum_of_squares
+from copocone.verifier.exact_form import check_copositive
 from copocone.verifier.fields import FORMAT, VERSION, Field, require
+from copocone.verifier.matrices import sum_of_squares
 from copocone.verifier.work import limited_for
 
 KINDS: dict[str, Callable[[Field], families.Problem]] = {

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from flint import fmpq, fmpq_mat
+from flint import fmpq
 
 from copocone import limits
 from copocone.contract import registry
@@ -17,10 +16,12 @@ from copocone.errors import CertificateError, InputError
 from copocone.exact.rational import exactly
 from copocone.exact.supports import SupportSearch
 from copocone.verifier.fields import FRACTION_BYTES, Field, require
+from copocone.verifier.matrices import Triangle, add_triangle, filled, sum_of_squares
+from copocone.verifier.proved_face import ProvedFace
 from copocone.verifier.work import LONG_BITS, check_steps, cone_steps, replay
 
-#: A symmetric matrix by its entries (i, j) with i <= j.
-Triangle = Mapping[tuple[int, int], fmpq]
+#: The members of any proof by multipliers.
+MULTIPLIERS = ("y", "shift", "vanishing", "copositive")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,66 +54,69 @@ class ExactForm:
         return S
 
 
-def filled(n: int, value: int) -> np.ndarray:
-    return np.full((n, n), fmpq(value), dtype=object)
-
-
-def add_triangle(S: np.ndarray, matrix: Triangle, factor: fmpq | int = 1) -> np.ndarray:
-    for (i, j), value in matrix.items() if factor else ():
-        S[i, j] = S[j, i] = S[i, j] + factor * value
-    return S
-
-
-def product(*matrices: np.ndarray) -> np.ndarray:
-    result, *others = (fmpq_mat(len(matrix), matrix.shape[1], matrix.ravel().tolist()) for matrix in matrices)
-    for other in others:
-        result *= other
-    return np.array(result.entries(), dtype=object).reshape(result.nrows(), result.ncols())
-
-
-def sum_of_squares(field: Field, n: int, *, nonnegative: bool = False) -> np.ndarray:
-    """The sum of weights[k] * vectors[k] vectors[k]', which is PSD, and completely positive if `nonnegative`."""
-    weights = field.only("weights", "vectors")["weights"].vector(nonnegative=True)
-    vectors = field["vectors"].rows(n, len(weights), nonnegative=nonnegative)
-    return product(vectors.T * weights, vectors)
-
-
 def proved_lower(form: ExactForm, C: np.ndarray, proof: Field) -> fmpq:
     """The lower bound on <C, X> that a proof shows.
 
-    S = C - sum y_i A_i + shift * E + patch is copositive, so <C, X> >= b'y - shift * <E, X> - <patch, X>.
+    S = C - sum y_i A_i + shift * E + patch is copositive on the face, so <C, X> >= b'y - shift * <E, X> - <patch, X>.
     """
-    value, shift, patch = _checked_multipliers(form, C, proof)
-    if shift:
-        mass = form.mass
-        if proof["mass"]:
-            objective, own_shift, own_patch = _checked_multipliers(form, filled(form.n, -1), proof["mass"])
-            require(own_shift < 1 and not own_patch, f"{proof.place}.mass needs a shift below 1 and no patch")
-            mass = -objective / (1 - own_shift)
-        if mass is None:
-            raise CertificateError(f"{proof.place}.shift is not 0, but nothing bounds <E, X>")
-        value -= shift * mass
+    face = proved_face(form, proof.only(*MULTIPLIERS, "patch", "mass", "face")["face"])
+    value, shift, patch = _checked_multipliers(form, C, proof, face)
     for (i, j), amount in patch.items():
         ceilings = form.ceilings or [None] * form.n
         require(None not in (ceilings[i], ceilings[j]), f"{proof.place}.patch is on X[{i}, {j}], which has no bound")
         value -= (1 if i == j else 2) * amount * ceilings[i] * ceilings[j]
-    return value
+    if not shift:
+        return value
+    mass = _proved_mass(form, C, proof["mass"], face, value) if proof["mass"] else form.mass
+    if mass is None:
+        raise CertificateError(f"{proof.place}.shift is not 0, but nothing bounds <E, X>")
+    return value - shift * mass
 
 
-def _checked_multipliers(form: ExactForm, C: np.ndarray, proof: Field) -> tuple[fmpq, fmpq, Triangle]:
-    y = proof.only("y", "shift", "patch", "mass", "copositive")["y"].vector(len(form.b))
+def _proved_mass(form: ExactForm, C: np.ndarray, proof: Field, face: ProvedFace, cutoff: fmpq) -> fmpq:
+    """A bound on <E, X> over the feasible X with <C, X> <= cutoff. No other X can break the bound that is sought."""
+    slope = proof["slope"].nonnegative() if proof.only(*MULTIPLIERS, "patch", "slope")["slope"] else fmpq(0)
+    value, shift, patch = _checked_multipliers(form, slope * C + filled(form.n, -1), proof, face)
+    require(shift < 1 and not patch, f"{proof.place} needs a shift below 1 and no patch")
+    mass = (slope * cutoff - value) / (1 - shift)
+    return max(mass, fmpq(0)) if slope else mass
+
+
+def proved_face(form: ExactForm, steps: Field) -> ProvedFace:
+    """The face that the steps of a facial reduction show, which is the whole cone if there are none."""
+    face = ProvedFace(form.n)
+    for count, step in enumerate(steps.entries() if steps else (), 1):
+        check_steps(count * form.n**2, steps.place)
+        y = np.full(len(form.b), fmpq(0), dtype=object)
+        for i, value in step.only("y", "vanishing", "squares")["y"].sparse(len(y)).items():
+            y[i] = value
+        require(_dual_objective(form, y, step) >= 0, f"{step.place} has b'y < 0")
+        face.reduce(form.slack(filled(form.n, 0), y), step)
+    return face
+
+
+def _dual_objective(form: ExactForm, y: np.ndarray, proof: Field) -> fmpq:
     for i, sign in enumerate(form.signs):
         require(sign * y[i] >= 0, f"{proof.place}.y[{i}] has the wrong sign for its inequality")
-    S, shift, patch = shifted_slack(form, C, proof)
+    return sum((value * rhs for value, rhs in zip(y, form.b, strict=True)), fmpq(0))
+
+
+def _checked_multipliers(form: ExactForm, C: np.ndarray, proof: Field, face: ProvedFace) -> tuple[fmpq, fmpq, Triangle]:
+    value = _dual_objective(form, proof["y"].vector(len(form.b)), proof)
+    S, shift, patch = shifted_slack(form, C, proof, face)
     check_copositive(S, proof["copositive"])
-    return sum((value * rhs for value, rhs in zip(y, form.b, strict=True)), fmpq(0)), shift, patch
+    return value, shift, patch
 
 
-def shifted_slack(form: ExactForm, C: np.ndarray, proof: Field) -> tuple[np.ndarray, fmpq, Triangle]:
+def shifted_slack(form: ExactForm, C: np.ndarray, proof: Field, face: ProvedFace) -> tuple[np.ndarray, fmpq, Triangle]:
+    """The matrix that a proof claims to be copositive, and the shift and the patch in it."""
     shift = proof["shift"].nonnegative() if proof["shift"] else fmpq(0)
     patch = proof["patch"].triangle(form.n) if proof["patch"] else {}
     require(all(amount >= 0 for amount in patch.values()), f"{proof.place}.patch has a negative entry")
-    return add_triangle(form.slack(C, proof["y"].vector(len(form.b))) + shift, patch), shift, patch
+    S = form.slack(C, proof["y"].vector(len(form.b))) + shift
+    if proof["vanishing"]:
+        S += face.vanishing(proof["vanishing"])
+    return add_triangle(S, patch), shift, patch
 
 
 def check_copositive(S: np.ndarray, proof: Field, *, strict: bool = False) -> None:

@@ -9,8 +9,9 @@ from flint import fmpq
 
 from copocone.exact.cliques import StableSetSearch
 from copocone.exact.rational import whole_multiples
-from copocone.verifier.exact_form import ExactForm, add_triangle, filled, product, proved_lower, sum_of_squares
+from copocone.verifier.exact_form import ExactForm, proved_lower
 from copocone.verifier.fields import Field, require
+from copocone.verifier.matrices import add_triangle, filled, product, sum_of_squares
 from copocone.verifier.work import replay
 
 SIGNS = {"==": 0, ">=": 1, "<=": -1}
@@ -60,10 +61,17 @@ def _check_constraints(form: ExactForm, X: np.ndarray, place: str) -> None:
 
 
 class CopositiveProgram(Problem):
+    """The program in X or, on the dual side, the program in y. `maximise` is the sense of the former.
+
+    The same proofs serve both. A feasible X bounds the program in y by weak duality. A bound from multipliers is the
+    value of a feasible y: that of the proof, moved along the proof of the mass until it needs no shift.
+    """
+
     def __init__(self, data: Field) -> None:
-        data.only("kind", "C", "A", "b", "senses", "units", "sense", "constant")
+        data.only("kind", "C", "A", "b", "senses", "units", "sense", "constant", "side")
         form = self.form = _constrained(data["C"].symmetric(), data)
-        self.maximise = bool(data["sense"]) and maximises(data)
+        self.dual = data["side"].choice("primal", "dual", None) == "dual"
+        self.maximise = (bool(data["sense"]) and maximises(data)) != self.dual
         self.constant = data["constant"].number() if data["constant"] else fmpq(0)
         if data["units"]:
             # X -> DXD maps the completely positive cone onto itself, so the optimum stays the same.
@@ -71,7 +79,7 @@ class CopositiveProgram(Problem):
             require((d > 0).all(), "problem.units must be positive")
             A = [{(i, j): value * d[i] * d[j] for (i, j), value in matrix.items()} for matrix in form.A]
             self.form = ExactForm(form.C * np.outer(d, d), list(A), form.b, form.signs)
-        self.noun = f"this completely positive program of order {self.form.n}"
+        self.noun = f"this {'copositive' if self.dual else 'completely positive'} program of order {self.form.n}"
 
     def value_at(self, point: Field) -> fmpq:
         X = sum_of_squares(point, self.form.n, nonnegative=True)
@@ -79,7 +87,17 @@ class CopositiveProgram(Problem):
         return self.constant + (self.form.C * X).sum() * (-1 if self.maximise else 1)
 
     def bound(self, proof: Field) -> fmpq:
+        require(not (self.dual and proof["face"]), f"{proof.place}.face gives no feasible y")
         return self.constant + super().bound(proof)
+
+    def check_empty(self, proof: Field) -> None:
+        require(not self.dual, "that no X is feasible does not show that no y is")
+        super().check_empty(proof)
+
+    def statement(self, lower: str | None, upper: str | None) -> str:
+        return (
+            f"The {'maximum' if self.maximise != self.dual else 'minimum'} of {self.noun} is {between(lower, upper)}."
+        )
 
 
 def over_simplex(C: np.ndarray) -> ExactForm:

@@ -14,7 +14,7 @@ from copocone.errors import CertificateError
 from copocone.formats.text.decoding import quote
 from copocone.verifier.work import check_steps
 
-FORMAT, VERSION = "copocone-certificate", 2
+FORMAT, VERSION = "copocone-certificate", 3
 NUMBER = re.compile(r"(-?[0-9]+)(?:/(0*[1-9][0-9]*)|\.([0-9]+))?")
 # About what a fraction takes in an array, with its temporary copies.
 FRACTION_BYTES = 300

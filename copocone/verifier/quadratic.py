@@ -16,10 +16,12 @@ from copocone.exact.deduction import Deduction
 from copocone.exact.enclosure import Enclosure, plain
 from copocone.exact.intervals import Curve, Quadratic
 from copocone.exact.lifting import lift
+from copocone.exact.substitution import ExactProgram, substituted
 from copocone.verifier import steps
-from copocone.verifier.exact_form import ExactForm, Triangle, add_triangle, filled, product, proved_lower
+from copocone.verifier.exact_form import ExactForm, proved_lower
 from copocone.verifier.families import Problem, maximises
 from copocone.verifier.fields import FRACTION_BYTES, Field, check_order, require
+from copocone.verifier.matrices import Triangle, add_triangle, filled, product
 
 ZERO, ONE = fmpq(0), fmpq(1)
 
@@ -28,8 +30,8 @@ class QuadraticProgram(Problem):
     curved: Sequence[Curve] = ()
 
     def __init__(self, data: Field) -> None:
-        members = ("Q", "c", "constant", "sense", "rows", "ranges", "integer", "pairs", "derived", "presolve", "curved")
-        n, self.data = data.only("kind", "divisor", *members)["c"].order(), data
+        members = ("Q", "c", "constant", "sense", "rows", "ranges", "integer", "pairs", "curved")
+        n, self.data = data.only("kind", *members, "substitutions", "derived", "presolve", "divisor")["c"].order(), data
         self.Q, self.c = add_triangle(filled(n, 0), data["Q"].triangle(n)), data["c"].vector(n)
         self.constant, self.maximise = data["constant"].number(), maximises(data)
         rows = [row.only("terms", "range") for row in data["rows"].entries()]
@@ -45,15 +47,25 @@ class QuadraticProgram(Problem):
         self.noun = f"this quadratic program in {n} variables"
 
     @cached_property
-    def _objective(self) -> Quadratic:
+    def program(self) -> ExactProgram:
+        """The program, as one to minimise, after its substitutions."""
         sign = -1 if self.maximise else 1
         Q = {i: row for i, entries in enumerate(self.Q.tolist()) if (row := _sparse(entries, sign))}
-        return Quadratic(Q, _sparse(self.c.tolist(), sign), sign * self.constant)
+        objective = Quadratic(Q, _sparse(self.c.tolist(), sign), sign * self.constant)
+        program = ExactProgram(self.constraints, objective, self.curved)
+        for step in self.data["substitutions"].entries() if self.data["substitutions"] else ():
+            variable, number = step.entries(2)
+            t, k = variable.index(len(self.c)), number.index(len(program.rows))
+            try:
+                program = substituted(program, t, k)[0]
+            except CertificateError as error:
+                raise CertificateError(f"{step.place}: {error}") from None
+        return program
 
     @cached_property
     def root(self) -> Deduction:
-        """The program, as one to minimise, after its presolve."""
-        state = Deduction(self.constraints, self._objective, self.curved)
+        """The program after its presolve."""
+        state = Deduction(self.program.constraints, self.program.objective, self.program.curved)
         if self.data["derived"]:
             steps.derive(state, self.data["derived"])
         for step in self.data["presolve"].entries() if self.data["presolve"] else ():
@@ -62,10 +74,12 @@ class QuadraticProgram(Problem):
 
     def bound(self, proof: Field) -> fmpq:
         lower = self._by_cases(proof) if proof["cases"] else proved_lower(self.form, self.form.C, proof)
-        lower = lower if self.root.cutoff is None else min(lower, self.root.cutoff)
         divisor = self.data["divisor"].nonnegative() if self.data["divisor"] else ONE
         if divisor and (lattice := steps.lattice_of(self.root, divisor)) is not None:
             lower = lattice.above(lower)
+        # The lattice holds only on the presolved box. A point that the cutoff has removed may lie anywhere above it.
+        if self.root.cutoff is not None:
+            lower = min(lower, self.root.cutoff)
         return -lower if self.maximise else lower
 
     def _by_cases(self, proof: Field) -> fmpq:
@@ -98,29 +112,31 @@ class QuadraticProgram(Problem):
         entries = sum(len(part.left) * len(part.right) for part in products)
         limits.MEMORY.check(FRACTION_BYTES * entries, "in fractions, the lift needs about")
         W = np.array([[vector.get(k, ZERO) for k in range(n)] for vector in lifted.variables], dtype=object)
-        C = product(W.T, self.Q, W)
-        C[0] += self.c @ W
-        C[0, 0] += self.constant
+        objective = self.program.objective
+        Q = np.array([[objective.Q.get(i, {}).get(j, ZERO) for j in range(len(W))] for i in range(len(W))])
+        C = product(W.T, Q, W)
+        C[0] += np.array([objective.c.get(j, ZERO) for j in range(len(W))]) @ W
+        C[0, 0] += objective.constant
         mass = None if None in lifted.ceilings else sum(filter(None, lifted.ceilings), ZERO) ** 2
         A, b = [_symmetric_product(part.left, part.right) for part in products], [part.value for part in products]
-        curved = lifted.curved_rows(self.curved)
+        curved = lifted.curved_rows(self.program.curved)
         A, b = A + [row[0] for row in curved], b + [row[2] for row in curved]
         signs = [0] * len(products) + [row[1] for row in curved]
-        return ExactForm((C + C.T) / (-2 if self.maximise else 2), A, b, signs, mass, lifted.ceilings, lifted.equations)
+        return ExactForm((C + C.T) / 2, A, b, signs, mass, lifted.ceilings, lifted.equations)
 
     def value_at(self, point: Field) -> fmpq:
         found = self._enclosure(point) if isinstance(point.value, dict) else plain(list(self._variables(point)))
         try:
-            found.check(self.constraints, self.curved)
+            found.check(self.program.constraints, self.program.curved)
         except CertificateError as error:
             raise CertificateError(f"{point.place}{error}") from None
-        return (-1 if self.maximise else 1) * found.range_of(self._objective)[1]
+        return (-1 if self.maximise else 1) * found.range_of(self.program.objective)[1]
 
     def _enclosure(self, data: Field) -> Enclosure:
         point = list(self._variables(data.only("point", "radii", "levels", "inverse")["point"]))
         radii, levels = (
             data["radii"].sparse(len(point)),
-            data["levels"].sparse(len(self.constraints.rows) + len(self.curved)),
+            data["levels"].sparse(len(self.program.rows)),
         )
         inverse = data["inverse"].rows(len(radii), len(radii))
         return Enclosure(point, radii, levels, fmpq_mat(len(radii), len(radii), inverse.ravel().tolist()))

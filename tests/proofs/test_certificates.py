@@ -217,7 +217,7 @@ def test_no_mutation_gets_a_false_statement_past_the_verifier(which, random):
         (("inner", "shift"), -1, "at least 0"),
         (("inner", "copositive", "cone"), "absent", "unknown cone"),
         (("inner", "copositive", "cone"), "O", "an outer cone"),
-        (("version",), 3, "upgrade"),
+        (("version",), 4, "upgrade"),
         (("claim", "lower"), 0.25, "must be an integer, or a string"),
         (("claim", "lower"), "1/0", "must be an integer, or a string"),
         (("claim", "optimal"), True, "unknown member"),

@@ -1,0 +1,42 @@
+"""Symmetric matrices in fractions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from flint import fmpq, fmpq_mat
+
+from copocone.verifier.fields import Field
+
+#: A symmetric matrix by its entries (i, j) with i <= j.
+Triangle = Mapping[tuple[int, int], fmpq]
+
+
+def filled(n: int, value: int) -> np.ndarray:
+    return np.full((n, n), fmpq(value), dtype=object)
+
+
+def add_triangle(S: np.ndarray, matrix: Triangle, factor: fmpq | int = 1) -> np.ndarray:
+    for (i, j), value in matrix.items() if factor else ():
+        S[i, j] = S[j, i] = S[i, j] + factor * value
+    return S
+
+
+def product(*matrices: np.ndarray) -> np.ndarray:
+    result, *others = (fmpq_mat(len(matrix), matrix.shape[1], matrix.ravel().tolist()) for matrix in matrices)
+    for other in others:
+        result *= other
+    return np.array(result.entries(), dtype=object).reshape(result.nrows(), result.ncols())
+
+
+def weighted_vectors(field: Field, n: int, *, nonnegative: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The nonnegative weights of a sum of squares, and its vectors as rows."""
+    weights = field.only("weights", "vectors")["weights"].vector(nonnegative=True)
+    return weights, field["vectors"].rows(n, len(weights), nonnegative=nonnegative)
+
+
+def sum_of_squares(field: Field, n: int, *, nonnegative: bool = False) -> np.ndarray:
+    """The sum of weights[k] * vectors[k] vectors[k]', which is PSD, and completely positive if `nonnegative`."""
+    weights, vectors = weighted_vectors(field, n, nonnegative=nonnegative)
+    return product(vectors.T * weights, vectors)
