@@ -26,7 +26,7 @@ class QuadraticProgram:
     """x'Qx + c'x + constant over row_lower <= Ax <= row_upper and lb <= x <= ub.
 
     `integer` marks the integer variables, and each row (i, j) of `pairs` asks for x_i x_j = 0. `curved` holds
-    the quadratic rows.
+    the quadratic rows. If Q, c and the constant were computed, they are the floats nearest to `exact_objective`.
     """
 
     Q: np.ndarray
@@ -42,6 +42,7 @@ class QuadraticProgram:
     pairs: np.ndarray
     names: list[str]
     curved: tuple[CurvedRow, ...] = ()
+    exact_objective: Quadratic | None = None
 
     @property
     def n(self) -> int:
@@ -103,9 +104,8 @@ class QuadraticProgram:
             return self
         A = sparse.csr_array(self.A * u)
         curved = tuple(row.in_units(u) for row in self.curved)
-        return replace(
-            self, Q=self.Q * np.outer(u, u), c=self.c * u, A=A, lb=self.lb / u, ub=self.ub / u, curved=curved
-        )
+        Q, c = self.Q * np.outer(u, u), self.c * u
+        return replace(self, Q=Q, c=c, A=A, lb=self.lb / u, ub=self.ub / u, curved=curved, exact_objective=None)
 
     def is_nearly_feasible(self, x: np.ndarray) -> bool:
         """Whether bounds, integers and pairs hold exactly, and the rows up to rounding. That proves nothing yet."""
@@ -134,6 +134,9 @@ class QuadraticProgram:
     @cached_property
     def whole_data(self) -> bool:
         """Whether the objective's coefficients are multiples of 1/4, which floats add up exactly."""
+        if (exact := self.exact_objective) is not None:
+            values = [exact.constant, *exact.c.values(), *(a for row in exact.Q.values() for a in row.values())]
+            return all((4 * value).q == 1 and abs(value) < 2**50 for value in values)
         return not any((4 * part % 1).any() for part in (self.Q, self.c, np.array(self.constant)))
 
     def within(self, constraints: Constraints, box: Sequence[Range]) -> QuadraticProgram:
@@ -146,6 +149,8 @@ class QuadraticProgram:
     @cached_property
     def objective(self) -> Quadratic:
         """The objective in fractions, as one to minimise."""
+        if self.exact_objective is not None:
+            return self.exact_objective
         c = {j: intended(self.sign * self.c[j]) for j in np.flatnonzero(self.c).tolist()}
         return Quadratic(_ExactRows(self.Q, self.sign), c, intended(self.sign * self.constant))
 
