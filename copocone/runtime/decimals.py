@@ -17,16 +17,22 @@ def decimal_sum(first: float, second: float) -> float:
     return float(Fraction(repr(first)) + Fraction(repr(second)))
 
 
+def decimal_mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The mean of two arrays, where two entries add up as decimals if they fit into 15 digits together."""
+    result = first / 2 + second / 2
+    uneven = (first != second) & (first != 0) & (second != 0)
+    pairs = np.array([first[uneven], second[uneven]])
+    places = DIGITS - 1 - np.floor(np.log10(np.abs(pairs).max(axis=0)))
+    power = POWERS[places.clip(0, len(POWERS) - 1).astype(int)]
+    whole = np.rint(pairs * power)
+    typed = (whole / power == pairs).all(axis=0) & (places >= 0)
+    result[uneven] = np.where(typed, (whole / 2).sum(axis=0) / power, result[uneven])
+    return result
+
+
 def symmetric_part(matrix: np.ndarray) -> np.ndarray:
-    """(M + M')/2, where two entries add up as decimals if they fit into 15 digits together."""
-    result = matrix / 2 + matrix.T / 2
+    """(M + M')/2, by `decimal_mean`."""
+    result = np.empty(matrix.shape)
     for start in range(0, len(matrix), ROWS):
-        rows, mirror = matrix[start : start + ROWS], matrix.T[start : start + ROWS]
-        uneven = (rows != mirror) & (rows != 0) & (mirror != 0)
-        pairs = np.array([rows[uneven], mirror[uneven]])
-        places = DIGITS - 1 - np.floor(np.log10(np.abs(pairs).max(axis=0)))
-        power = POWERS[places.clip(0, len(POWERS) - 1).astype(int)]
-        whole, part = np.rint(pairs * power), result[start : start + ROWS]
-        typed = (whole / power == pairs).all(axis=0) & (places >= 0)
-        part[uneven] = np.where(typed, (whole / 2).sum(axis=0) / power, part[uneven])
+        result[start : start + ROWS] = decimal_mean(matrix[start : start + ROWS], matrix.T[start : start + ROWS])
     return result
