@@ -2,12 +2,15 @@
 
 Any y and any blocks give a bound. Make the blocks PSD and let t be such that S + tE is then in the inner cone,
 with every rounding error counted against us. For each feasible X, <C, X> >= b'y + <S, X> >= b'y - t <E, X>.
+
+That needs a bound on <E, X>, unless t is 0. Without one, y counts only if it is feasible in its own right, up to a
+small share of the terms of each entry of S. Such a bound is not safe.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +23,10 @@ from copocone.standard.form import EPS, StandardForm, clip_signs
 
 # A residual this small, on scaled data, is the tolerance of an engine that has converged.
 CONVERGED_RESIDUAL = 1e-6
+# Without a bound on <E, X>, each entry of S may miss the cone by this share of its own terms.
+DUAL_TOLERANCE = 1e-8
+# A multiplier this small beside the largest may be a solver's noise around 0.
+NOISE = (0.0, 1e-12, 1e-9, 1e-6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +47,18 @@ class Lower:
     mixed: np.ndarray | None = None
     #: The record of a tree, if that is what the bound rests on. It has no y then.
     tree: Any = None
+
+    def times(self, factor: float) -> Lower:
+        """The same bound for the cost times a power of two."""
+        return replace(
+            self,
+            value=factor * self.value,
+            y=factor * self.y,
+            objective=factor * self.objective,
+            shift=factor * self.shift,
+            factors=[math.sqrt(factor) * L for L in self.factors],
+            mixed=None if self.mixed is None else factor * self.mixed,
+        )
 
 
 def dual_objective(form: StandardForm, y: np.ndarray) -> float:
@@ -99,7 +118,68 @@ def safe_lower(
     blocks: np.ndarray,
     likely_mass: float = math.inf,
 ) -> Lower:
-    """The bound from y and the packed blocks. Without a bounded envelope it rests on `likely_mass`."""
+    """The bound from y and the packed blocks.
+
+    If nothing bounds <E, X>, a y that is nearly feasible gives a bound that is not safe. `likely_mass` then says
+    what its residual is worth.
+    """
+    lower = priced_lower(form, cone, layout, envelope, face, y, blocks, likely_mass)
+    if lower.safe or math.isinf(lower.value) or math.isfinite(envelope.mass_below(lower.objective)):
+        return lower
+    largest = np.abs(lower.y).max(initial=0)
+    for noise in NOISE:
+        cleaned = np.where(np.abs(lower.y) > noise * largest, lower.y, 0)
+        if _is_nearly_feasible(form, layout, face, cleaned, lower):
+            moved = max(lower.objective - dual_objective(form, cleaned), 0.0)
+            return replace(lower, value=less(lower.value, moved))
+    return replace(lower, value=-math.inf)
+
+
+def _is_nearly_feasible(form: StandardForm, layout: Layout, face: Face | None, y: np.ndarray, lower: Lower) -> bool:
+    """Whether S is in the cone once each entry is raised by a small share of its own terms."""
+    S, terms = form.slack(y), np.abs(form.C) + (form.magnitudes.T @ np.abs(y)).reshape(form.C.shape)
+    if face is not None and lower.mixed is not None and layout.shares is not None:
+        half = lower.mixed[0] @ face.complement.T / layout.shares[0]
+        if np.abs(lower.mixed / layout.shares[:, None, None] - lower.mixed[0] / layout.shares[0]).any():
+            return _rows_hold(layout, S + DUAL_TOLERANCE * terms, lower, face)
+        S, terms = S - half - half.T, terms + np.abs(half) + np.abs(half.T)
+    if layout.entries is None or layout.shares is None or len(layout.shares) > 1:
+        return _rows_hold(layout, S + DUAL_TOLERANCE * terms, replace(lower, mixed=None), None)
+    # In P+N, the block can take up the residual. It is judged in the units of its own diagonal.
+    S = S + DUAL_TOLERANCE * terms
+    L = lower.factors[0][0]
+    P = np.minimum(L @ L.T / layout.shares[0], S)
+    np.fill_diagonal(P, S.diagonal())
+    used = (S < 0).any(axis=0)
+    if (S.diagonal()[used] <= 0).any():
+        return False
+    roots = np.sqrt(S.diagonal()[used])
+    return bool(np.linalg.eigvalsh(P[np.ix_(used, used)] / np.outer(roots, roots)).min(initial=0) >= -DUAL_TOLERANCE)
+
+
+def _rows_hold(layout: Layout, S: np.ndarray, lower: Lower, face: Face | None) -> bool:
+    """Whether the blocks of a bound, or none at all, put S in the cone."""
+    packed = np.zeros(layout.gram.shape[1])
+    for group, L in zip(layout.groups, lower.factors, strict=True):
+        P = L @ L.mT
+        if face is not None and lower.mixed is not None:
+            P += lower.mixed @ face.complement.T + face.complement @ lower.mixed.mT
+        packed[group.span] = group.shape.pack(P)
+    rows = layout.rows @ S.ravel()
+    return bool((rows >= 0).all() or (rows >= layout.gram @ packed).all())
+
+
+def priced_lower(
+    form: StandardForm,
+    cone: ConeApproximation,
+    layout: Layout,
+    envelope: Envelope,
+    face: Face | None,
+    y: np.ndarray,
+    blocks: np.ndarray,
+    assumed_mass: float,
+) -> Lower:
+    """b'y less the price of the residual. If nothing bounds <E, X>, that is only an estimate, for `assumed_mass`."""
     if not (np.isfinite(y).all() and np.isfinite(blocks).all()):
         return Lower(-math.inf, True, cone, np.zeros(form.m), 0.0, math.inf)
     y = clip_signs(y, form.signs)
@@ -123,16 +203,29 @@ def safe_lower(
     residual = layout.rows @ S - layout.gram @ packed
     margin = abs(layout.rows) @ (slack_error(form, y) + terms * np.abs(S))
     margin += abs(layout.gram) @ (errors + terms * np.abs(packed))
-    shift, correction = Repair(layout, envelope)(residual - margin, likely_mass)
-    safe, mass = envelope.bounded, envelope.mass if envelope.bounded else likely_mass
+    objective, stray = dual_objective(form, y), 0.0
+    if face is not None and mixed is not None and layout.shares is not None:
+        stray = 2 * float((np.linalg.norm(mixed, axis=(1, 2)) / layout.shares).max())
+        if not envelope.bounded:
+            # The cost of straying from the face is at most linear in <E, X>, so it becomes a part of the shift.
+            offset, rate = face.linear_stray()
+            objective, margin = less(objective, stray * offset), margin + stray * rate * np.abs(layout.masses)
+            stray = 0.0
+    mass = envelope.mass_below(objective)
+    safe, mass = mass < math.inf, mass if mass < math.inf else assumed_mass
+    shift, correction = Repair(layout, envelope)(residual - margin, mass)
     if shift == math.inf and (worst := -float((residual - margin).min())) <= CONVERGED_RESIDUAL:
         # E is not inside this cone, so no shift repairs its rows.
         safe, correction = False, 10 * worst * mass
-    if face is not None and mixed is not None and layout.shares is not None:
+    if face is not None and stray:
         trace = mass if envelope.box is None else min(mass, float(envelope.box @ envelope.box))
-        correction += 2 * float((np.linalg.norm(mixed, axis=(1, 2)) / layout.shares).max()) * face.stray(mass, trace)
-    objective = dual_objective(form, y)
-    return Lower(less(objective, correction), safe, cone, y, objective, shift, factors, mixed)
+        correction += stray * face.stray(mass, trace)
+    return Lower(less(objective, correction), safe or not shift, cone, y, objective, shift, factors, mixed)
+
+
+def repriced(lower: Lower, envelope: Envelope) -> Lower:
+    """The safe bound from the same multipliers, once the level sets are known to be bounded."""
+    return replace(lower, value=less(lower.objective, lower.shift * envelope.mass_below(lower.objective)), safe=True)
 
 
 def psd_factor(matrices: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ class Ray:
     """A ray that has passed. It is not `safe` if it holds only for data within rounding of the given."""
 
     safe: bool
-    #: The multipliers in fractions, if they are a whole proof.
+    #: The multipliers in fractions, if they prove it on the variables that are not held at 0.
     y: np.ndarray | None = None
 
 
@@ -61,7 +61,7 @@ def _rounding_of_sides(form: StandardForm, y: np.ndarray) -> float:
 
 def _made_exact(form: StandardForm, y: np.ndarray) -> Ray | None:
     verdict = None
-    everything, left = np.ones(form.n, dtype=bool), _not_held_at_zero(form)
+    everything, left = np.ones(form.n, dtype=bool), held_at_zero(form)[0]
     for alive in [everything, left][: 2 - left.all()]:
         columns = np.flatnonzero(np.outer(alive, alive))
         emptied = np.diff(form.A[:, columns].indptr) == 0
@@ -74,32 +74,40 @@ def _made_exact(form: StandardForm, y: np.ndarray) -> Ray | None:
                 if _is_copositive(-(weights @ A)):
                     whole = np.full(form.m, fmpq(0))
                     whole[rows] = weights
-                    return Ray(True, whole if alive.all() else None)
+                    return Ray(True, whole)
                 if rounded.any() and _is_copositive(abs(weights * rounded) @ abs(A) * ENTRY_ROUNDING - weights @ A):
                     verdict = Ray(False)
     return verdict
 
 
-def refuted_by_zeros(form: StandardForm) -> bool:
-    """Whether a constraint fails once the variables that must be 0 are. Then there need be no ray at all."""
-    if not (form.b == 0).any() or (alive := _not_held_at_zero(form)).all():
-        return False
+def refuted_by_zeros(form: StandardForm) -> Ray | None:
+    """The ray of one constraint that fails once the variables that must be 0 are, if there is such a constraint."""
+    if not (form.b == 0).any() or (alive := held_at_zero(form)[0]).all():
+        return None
     emptied = form.magnitudes @ np.outer(alive, alive).ravel() == 0
     clear = np.abs(form.b) > ROUNDING * np.abs(form.b).max() * form.given.rounded(np.arange(form.m))
-    return bool(violation(0 * form.b, form.b, form.signs)[emptied & clear].any())
+    for row in np.flatnonzero((violation(0 * form.b, form.b, form.signs) > 0) & emptied & clear):
+        return Ray(True, exactly(np.sign(form.b) * (np.arange(form.m) == row)))
+    return None
 
 
-def _not_held_at_zero(form: StandardForm) -> np.ndarray:
-    """The variables that no constraint of one sign holds at 0, in turn."""
-    alive = np.ones(form.n, dtype=bool)
+def held_at_zero(form: StandardForm) -> tuple[np.ndarray, list[tuple[int, int]]]:
+    """The variables that no constraint of one sign holds at 0, and the constraints that hold the others, in turn.
+
+    Each of those comes with the sign of its multiplier.
+    """
+    alive, steps = np.ones(form.n, dtype=bool), list[tuple[int, int]]()
     i, j = np.divmod(form.A.indices, form.n)
+    owners = np.repeat(np.arange(form.m), np.diff(form.A.indptr))
     while True:
         data = form.A.data * (alive[i] & alive[j])
         positive, negative = (reduce_rows(np.minimum, sign * data, form.A) >= 0 for sign in (1, -1))
         closing = (form.b == 0) & ((positive & (form.signs <= 0)) | (negative & (form.signs >= 0)))
-        if not len(held := i[np.repeat(closing, np.diff(form.A.indptr)) & (i == j) & (data != 0)]):
-            return alive
-        alive[held] = False
+        holding = closing[owners] & (i == j) & (data != 0)
+        if not holding.any():
+            return alive, steps
+        steps += [(row, -1 if positive[row] else 1) for row in np.unique(owners[holding]).tolist()]
+        alive[i[holding]] = False
 
 
 def _guesses(form: StandardForm, y: np.ndarray, columns: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:

@@ -19,7 +19,7 @@ def search_for(form: StandardForm, y: np.ndarray, shift: float) -> SupportSearch
     return SupportSearch([[int(entry) for entry in row] for row in rounded.tolist()], strict=False)
 
 
-def proved_bound(form: StandardForm, y: np.ndarray, shift: float, mass: float, safe: bool) -> Lower:
+def proved_bound(form: StandardForm, y: np.ndarray, shift: float, mass: float) -> Lower:
     """The bound that such a search has proved."""
     objective = dual_objective(form, y)
-    return Lower(less(objective, shift * mass), safe, None, y, objective, shift)
+    return Lower(less(objective, shift * mass), True, None, y, objective, shift)

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from copocone.checks.lower import Lower, safe_lower
+from copocone.checks.lower import Lower, priced_lower, safe_lower
 from copocone.checks.upper import Upper, safe_upper_with_blocks
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
@@ -24,7 +24,7 @@ from copocone.standard.form import StandardForm
 # Without a bounded envelope, a ray of multipliers proves only that X would need a mass of b'y / t.
 # From this multiple of the typical mass on, the ray goes to the gate.
 IMPLAUSIBLE_MASS = 1e9
-# Without a bounded envelope, the optimum's mass is taken to be at most this multiple of the iterate's.
+# Without a bounded envelope, an engine estimates the worth of its residual at this multiple of the iterate's mass.
 MASS_HEADROOM = 4.0
 NEARLY_CONVERGED = 1e-3
 # On scaled data, a value below this is wanted to an absolute accuracy, unless the recorder knows better.
@@ -152,31 +152,29 @@ class Task:
         return IMPLAUSIBLE_MASS * max(self.envelope.typical, 1.0)
 
     def submit_multipliers(self, y: np.ndarray, blocks: np.ndarray, converged_to: np.ndarray | None) -> float:
-        """Record and return the bound from an inner relaxation's multipliers.
+        """Record the bound from an inner relaxation's multipliers, and return what they are worth.
 
-        Without a bounded envelope they count only if the engine has converged, to the X that is given.
+        Without a bounded envelope, a residual is estimated at the X to which the engine has converged, if it has.
         """
         mass = math.inf if converged_to is None else self.likely_mass(converged_to)
         lower = safe_lower(self.form, self.cone, self.layout, self.envelope, self.face, y, blocks, mass)
-        if not lower.safe and not self._is_near(lower, float(self.form.b @ y)):
-            lower = replace(lower, value=-math.inf)
+        estimate = lower.value if lower.safe or math.isfinite(lower.value) else lower.objective - lower.shift * mass
+        if not lower.safe and not abs(lower.objective - estimate) <= NEARLY_CONVERGED * max(abs(estimate), self.floor):
+            lower, estimate = replace(lower, value=-math.inf), -math.inf
         self.submit(lower)
-        return lower.value
-
-    def _is_near(self, lower: Lower, value: float) -> bool:
-        """The size of X stands in for a missing envelope only if the solver has really converged to this value."""
-        return abs(value - lower.value) <= NEARLY_CONVERGED * max(abs(value), self.floor)
+        return estimate
 
     def submit(self, lower: Lower) -> None:
         best = self.outcome.lower
-        if best is None or (lower.value, -lower.shift) >= (best.value, -best.shift):
+        if best is None or lower.value >= best.value:
             self.outcome.lower = lower
         self.recorder.offer_lower(lower)
 
     def submit_ray(self, y: np.ndarray, blocks: np.ndarray) -> bool:
         """Whether these multipliers prove that no X is feasible."""
         form = self.form.feasibility
-        ray = safe_lower(form, self.cone, self.layout, self.envelope, self.face, y, blocks, self.implausible_mass)
+        envelope = replace(self.envelope, level_sets=None)
+        ray = priced_lower(form, self.cone, self.layout, envelope, self.face, y, blocks, self.implausible_mass)
         return ray.value > 0 and self.recorder.prove_infeasible(ray)
 
     def submit_answer(self, conic: Conic, answer: Answer) -> None:
@@ -196,13 +194,10 @@ class Task:
         elif status != "unbounded":
             outcome.X, outcome.y = layout.matrix(w), y
             if self.inner:
-                mass = self.likely_mass(outcome.X) if status == "optimal" else math.inf
-                lower = safe_lower(self.form, self.cone, layout, self.envelope, self.face, y, blocks, mass)
+                estimate = self.submit_multipliers(y, blocks, outcome.X if status == "optimal" else None)
                 value = float(np.vdot(self.form.C, outcome.X))
-                if status == "optimal" and not abs(value - lower.value) <= 20 * self.accuracy(value):
+                if status == "optimal" and not abs(value - estimate) <= 20 * self.accuracy(value):
                     outcome.status = "not_converged"
-                if lower.safe or self._is_near(lower, value):
-                    self.submit(lower)
             elif not layout.groups:
                 self.recorder.offer_weights(layout.rows, w)
             elif upper := safe_upper_with_blocks(self.form, layout, w):

@@ -20,6 +20,7 @@ from copocone.engines.task import USUAL_FLOOR
 from copocone.errors import SolverError
 from copocone.exact.rational import binary, directed, nearest
 from copocone.run.family import Doubt, Family, Found, Solution, Verdict, usual_size
+from copocone.run.mass import MassProof
 from copocone.standard.form import EPS, StandardForm
 from copocone.standard.presolve import Presolved
 
@@ -47,8 +48,8 @@ class BestBounds:
     solution: Solution | None = None
     ray: Lower | None = None
     verdict: Verdict | None = None
-    #: The bound on -<E, X> from which the envelope follows, if it took a relaxation to find it.
-    mass_proof: Lower | None = None
+    #: The proof of the envelope, if it took a relaxation to find it.
+    mass_proof: MassProof | None = None
     #: The inner and the outer cone, if the user chose them.
     cones: tuple[ConeApproximation | None, ...] = ()
     #: Set when the aim is a gap rather than a cone's value. A bound is then rounded to the objective's lattice.
@@ -117,14 +118,22 @@ class BestBounds:
         self.offer_lower(Lower(value, True, None, np.zeros(0), value, 0.0, tree=tree))
 
     def offer_lower(self, lower: Lower) -> None:
+        if lower.value == -math.inf and not self.presolved.envelope.bounded:
+            return
         if lower.tree is None and (
             self.by_cone is None or (lower.safe, lower.value) > (self.by_cone.safe, self.by_cone.value)
         ):
             self.by_cone = lower
         # A bound that is safe is never traded for one that is not.
-        if lower.value > self.lower_value and (lower.safe or self.lower is None or not self.lower.safe):
+        was_safe = self.lower is not None and self.lower.safe
+        better = lower.value > self.lower_value
+        if (better and (lower.safe or not was_safe)) or (lower.safe and not was_safe and self._is_near(lower.value)):
             self.lower = lower
             self._changed()
+
+    def _is_near(self, value: float) -> bool:
+        """Whether a safe lower bound is so near to the best one that it is worth more."""
+        return math.isfinite(value) and value > self.lower_value - CROSSING[False] / 100 * max(abs(value), self.floor)
 
     def offer_upper(self, upper: Upper) -> None:
         upper = replace(upper, safe=False) if self.presolved.approximate else upper
@@ -257,9 +266,12 @@ class BestBounds:
         if self.verdict is not None or lower is None:
             return None, None
         y, direction = lower.y, self.presolved.envelope.direction
+        slope = 0.0
         if direction is None and (proof := self.mass_proof) is not None:
-            direction = -proof.y / (1 - proof.shift)
+            direction = -proof.lower.y / (1 - proof.lower.shift)
+            slope = proof.slope / (1 - proof.lower.shift)
         if direction is not None and math.isfinite(lower.shift):
-            y = y - (lower.shift + slack_error(self.presolved.form, y).max()) * direction
+            step = lower.shift + slack_error(self.presolved.form, y).max()
+            y = (y - step * direction) / (1 + step * slope)
         y = self.presolved.multipliers(y)
         return y, self.form.slack(y)

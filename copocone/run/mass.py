@@ -1,8 +1,15 @@
-"""A bound on the mass <E, X> that the constraints do not show at a glance, by maximising it over a relaxation."""
+"""A bound on the mass <E, X> that the constraints do not show at a glance, from a relaxation.
+
+A bound on slope * <C, X> - <E, X> limits the mass. With the slope 0, that holds for every feasible X. With a positive
+slope it holds on each level set of the objective, which is enough for a safe bound. Such a slope exists exactly if the
+dual has an interior point.
+"""
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,8 +18,10 @@ from copocone.contract import registry
 from copocone.engines.task import Discard, Task
 from copocone.errors import CopoconeError
 from copocone.run import choice
+from copocone.run.family import usual_size
 from copocone.runtime.clock import Clock
 from copocone.standard.envelope import Envelope
+from copocone.standard.form import EPS
 from copocone.standard.presolve import Presolved
 
 log = logging.getLogger(__name__)
@@ -20,38 +29,62 @@ log = logging.getLogger(__name__)
 # A bound on the mass only multiplies residuals, so a rough one will do.
 MASS_TOLERANCE = 1e-3
 MASS_ITERATIONS = 1500
+# An interior point of the dual is sought this deep, as a share of a usual cost, and then this deep.
+DEPTHS = (2.0**-7, 2.0**-17)
+# The relative error of the division that gives the mass, with room to spare.
+ROUNDING = 1e-8
 
 
-def mass_proof(presolved: Presolved, clock: Clock, cones: tuple[object, ...] = ("P+N",)) -> Lower | None:
-    """A safe bound -<E, X> >= b'y - t <E, X> with t < 1, if one of the cones gives one."""
-    form = presolved.form.with_objective(-np.ones_like(presolved.form.C))
+@dataclass(frozen=True, eq=False)
+class MassProof:
+    """slope * <C, X> - <E, X> >= b'y - t <E, X>, by the multipliers of `lower`, whose shift t is below 1."""
+
+    lower: Lower
+    slope: float = 0.0
+
+    def envelope(self, known: Envelope) -> Envelope:
+        offset, slope = -self.lower.objective / (1 - self.lower.shift), self.slope / (1 - self.lower.shift)
+        if self.slope:
+            return replace(known, level_sets=(offset, slope))
+        return Envelope(max(0.0, offset) * (1 + ROUNDING))
+
+
+def mass_proof(presolved: Presolved, clock: Clock, cones: Sequence[object] = ("P+N",)) -> MassProof | None:
+    """The proof of a bound on the mass of every feasible X, if one of the cones gives one."""
     # X_jj is free to grow unless some constraint holds it.
-    if not abs(form.diagonals).sum(axis=0).all():
+    if not abs(presolved.form.diagonals).sum(axis=0).all():
         return None
+    return _proof(presolved, clock, cones, 0.0, MASS_TOLERANCE)
+
+
+def level_set_proof(presolved: Presolved, clock: Clock, cones: Sequence[object], value: float) -> MassProof | None:
+    """The proof of a bound on the mass of each level set. `value` is about the optimum of the relaxation."""
+    usual = float(np.exp2(np.floor(np.log2(usual_size(presolved.form.C)))))
+    for depth in DEPTHS:
+        slope = 1 / (depth * usual)
+        tol = min(MASS_TOLERANCE, 0.1 / (slope * max(abs(value), 1.0)))
+        if (proof := _proof(presolved, clock, cones, slope, tol)) is not None:
+            return proof
+    return None
+
+
+def _proof(presolved: Presolved, clock: Clock, cones: Sequence[object], slope: float, tol: float) -> MassProof | None:
+    """The slope is a power of two. The cost is divided by it, so that the engines see data of the usual size."""
+    form, scale = presolved.form, slope or 1.0
+    noise = (form.noise + EPS * np.abs(form.C).max()) * bool(slope)
+    form = replace(form, C=(slope * form.C - 1) / scale, noise=noise)
+    face = presolved.face if slope else None
     for name in cones:
         try:
             cone = registry.resolve(name, 0, "cone")
-            task = Task(
-                form,
-                cone,
-                Discard(),
-                presolved.envelope,
-                tol=MASS_TOLERANCE,
-                clock=clock,
-                max_iterations=MASS_ITERATIONS,
-            )
+            task = Task(form, cone, Discard(), presolved.envelope, face, tol, clock, MASS_ITERATIONS)
             engines = choice.plan(form, cone, "auto", timed=False)
             for engine in engines[: 1 + 2 * ("cvxopt" in engines)]:
                 choice.run(task, [engine])
-                if (proof := task.outcome.lower) is not None and proof.shift < 0.5:
-                    return proof
+                if (lower := task.outcome.lower) is not None and scale * lower.shift < 0.5:
+                    return MassProof(lower.times(scale), slope)
                 if task.outcome.status == "unbounded":
                     break
         except CopoconeError as error:
             log.info("no bound on the mass from %s: %s", name, error)
     return None
-
-
-def envelope_from(proof: Lower) -> Envelope:
-    """The mass that such a proof shows: it has the unknown on both sides, and t < 1 solves it."""
-    return Envelope(max(0.0, -proof.objective) / (1 - proof.shift) * (1 + 1e-8))

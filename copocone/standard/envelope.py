@@ -16,17 +16,26 @@ class Envelope:
     """Every feasible X has <E, X> <= mass and, if `box` is given, X <= box box' entry by entry.
 
     `direction` is a y of the right signs with sum y_i A_i >= E and b'y = mass, if one is known. Where there is
-    no bound, `typical` is the mass that the data suggests.
+    no bound, `typical` is the mass that the data suggests, and `level_sets` may still be bounded: it is
+    the pair (a, s) with <E, X> <= a + s <C, X>, for an s > 0.
     """
 
     mass: float = math.inf
     box: np.ndarray | None = None
     direction: np.ndarray | None = None
     typical: float = 1.0
+    level_sets: tuple[float, float] | None = None
 
     @property
     def bounded(self) -> bool:
         return self.mass < math.inf
+
+    def mass_below(self, value: float) -> float:
+        """A bound on <E, X> over the feasible X with <C, X> <= value. No other X can break a bound of that value."""
+        if self.bounded or self.level_sets is None:
+            return self.mass
+        offset, slope = self.level_sets
+        return max(offset + slope * value, 0.0) + 8 * EPS * (abs(offset) + abs(slope * value))
 
     def scaled(self, factor: float) -> Envelope:
         return Envelope(

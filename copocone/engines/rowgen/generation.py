@@ -9,7 +9,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from copocone.checks.lower import CONVERGED_RESIDUAL, Lower, dual_objective, less, shift_for, slack_error
+from copocone.checks.lower import (
+    CONVERGED_RESIDUAL,
+    DUAL_TOLERANCE,
+    Lower,
+    dual_objective,
+    less,
+    shift_for,
+    slack_error,
+)
 from copocone.checks.upper import points_of, safe_upper
 from copocone.contract.approximation import Search
 from copocone.contract.blocks import checked_rows
@@ -165,17 +173,22 @@ def _bound(
     converged: bool,
 ) -> Lower:
     """The bound from y. While the constraints cannot be met, a positive one proves that they never can."""
-    S, safe = stage.slack(y), task.envelope.bounded
+    S, safe = stage.slack(y), True
     shift = oracle.shift(S, violated)
     if shift == math.inf and converged:
         shift, safe = 10 * -float((violated @ S.ravel()).min()), False
         shift = shift if shift <= CONVERGED_RESIDUAL else math.inf
     # The separation overlooks a matrix of small entries, which this part of the shift outweighs.
     shift += SEPARATION_ERROR * (np.abs(S).max() + shift) + slack_error(stage, y).max()
-    ray, mass = stage is not task.form, task.envelope.mass
-    if not task.envelope.bounded and converged:
-        mass = task.implausible_mass if ray or task.outcome.X is None else task.likely_mass(task.outcome.X)
-    objective = dual_objective(stage, y)
+    objective, ray = dual_objective(stage, y), stage is not task.form
+    mass = task.envelope.mass if ray else task.envelope.mass_below(objective)
+    safe = safe and mass < math.inf
+    if mass == math.inf and converged and ray:
+        mass = task.implausible_mass
+    elif mass == math.inf and converged and task.outcome.X is not None:
+        terms = np.abs(stage.C) + (stage.magnitudes.T @ np.abs(y)).reshape(S.shape)
+        if not oracle.violated(S + DUAL_TOLERANCE * terms).shape[0]:
+            mass = task.likely_mass(task.outcome.X)
     return Lower(less(objective, shift * mass if shift else 0.0), safe, task.cone, y, objective, shift)
 
 
