@@ -87,18 +87,18 @@ class Bounds:
     upper: float
     status: str
     safe: bool
-    X: np.ndarray | None = None
+    X: np.ndarray | None = _OnDemand()  # type: ignore[assignment]
     y: np.ndarray | None = _OnDemand()  # type: ignore[assignment]
     S: np.ndarray | None = _OnDemand()  # type: ignore[assignment]
     x: np.ndarray | None = None
-    factor: np.ndarray | None = None
+    factor: np.ndarray | None = _OnDemand()  # type: ignore[assignment]
     inner: SideReport | None = None
     outer: SideReport | None = None
     history: tuple[Step, ...] = ()
     notes: tuple[str, ...] = ()
     solution: dict[str, Any] = field(default_factory=dict)
     _evidence: Any = None
-    relaxed: np.ndarray | None = None
+    relaxed: np.ndarray | None = _OnDemand()  # type: ignore[assignment]
     duals: tuple[np.ndarray, ...] = ()
     nodes: int = 0
     _floor: float = 0.0
@@ -125,7 +125,7 @@ class Bounds:
                 "a Program has a certificate only if it is a Model in disguise: one side of a Model, with linear "
                 "constraints alone and a bound on the sum of the entries of X"
             )
-        return certify(self._evidence)
+        return certify(self._evidence, self.history[-1].seconds if self.history else 0.0)
 
     def plot(self, by: str | None = None, ax: Any = None) -> Any:
         """Draw the sandwich closing, by "level" or by "time", and return the matplotlib axes.

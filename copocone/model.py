@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 from copocone.bounds import Bounds
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
-from copocone.errors import InputError
+from copocone.errors import InputError, TooLargeError
 from copocone.qp.by_hand import with_search
 from copocone.run import choice
 from copocone.run.family import Family, Plain
@@ -41,30 +42,35 @@ class Model:
         self._family: Family = Plain()
 
     @property
+    def _stated(self) -> StandardForm:
+        """The form that the user sees. A run may work on a presolved one."""
+        return self._form if self._family.stated is None else self._family.stated.form
+
+    @property
     def n(self) -> int:
         """The order of X."""
-        return self._form.n
+        return self._stated.n
 
     @property
     def m(self) -> int:
         """The number of constraints."""
-        return self._form.m
+        return self._stated.m
 
     @property
     def C(self) -> np.ndarray:
-        return self._form.C.copy()
+        return self._stated.C.copy()
 
     @property
     def A(self) -> list[sparse.csr_array]:
-        return [self._form.matrix(i).tocsr() for i in range(self.m)]
+        return [self._stated.matrix(i).tocsr() for i in range(self.m)]
 
     @property
     def b(self) -> np.ndarray:
-        return self._form.b.copy()
+        return self._stated.b.copy()
 
     @property
     def senses(self) -> list[str]:
-        return self._form.senses
+        return self._stated.senses
 
     @property
     def problem(self) -> str:
@@ -129,11 +135,18 @@ class Model:
         if side not in ("primal", "dual"):
             raise InputError(f"side is {side!r}, but must be 'primal' or 'dual'")
         chosen = registry.resolve(cone, r, "cone")
-        face = (self._family.structure()[1] or find_face(self._form)) if chosen.side == "inner" else None
-        return relax(self._form, face, self._family.sign, chosen, side)
+        family = self._family if self._family.stated is None else self._family.stated.family
+        face = (family.structure()[1] or find_face(self._stated)) if chosen.side == "inner" else None
+        return relax(self._stated, face, family.sign, chosen, side)
+
+    def _statements(self) -> list[dict[str, Any]]:
+        """Each way in which a certificate may state this model's problem."""
+        return [family.problem_data(self._form) for family in dict.fromkeys((self._family, self._family.branching))]
 
     def __repr__(self) -> str:
-        return f"<Model ({self.problem}): order {self.n}, {self.m} constraint{'s' * (self.m != 1)}>"
+        with suppress(TooLargeError):
+            return f"<Model ({self.problem}): order {self.n}, {self.m} constraint{'s' * (self.m != 1)}>"
+        return f"<Model ({self.problem})>"
 
 
 def model_of(form: StandardForm, family: Family) -> Model:

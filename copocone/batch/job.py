@@ -51,7 +51,6 @@ def run(job: Job) -> Done:
     from copocone.problems.reading import model_in
     from copocone.proofs.certificate import encoded
     from copocone.run import plotting
-    from copocone.run.result import ON_A_FACE
 
     if not isinstance(job.source, Source):
         raise job.source
@@ -64,7 +63,6 @@ def run(job: Job) -> Done:
         raise type(error)(f"{job.source.place()}: {error}") from None
     # The matrices stay behind: a report does not show them, and they are most of what would travel.
     light = replace(bounds, X=None, y=None, S=None, factor=None, relaxed=None, _evidence=None)
-    light = replace(light, notes=tuple(note for note in bounds.notes if note != ON_A_FACE))
     done = Done(model.problem, light, time.monotonic() - began, said)
     if job.solution and bounds.x is None:
         said.append(f"{job.source.place()}: no solution is written, since there is no feasible point in its variables")

@@ -19,15 +19,16 @@ from copocone.exact.enclosure import Enclosure
 from copocone.exact.lattice import Lattice
 from copocone.exact.lifting import lift
 from copocone.exact.pivoting import Budget
-from copocone.exact.rational import directed, intended
+from copocone.exact.rational import binary, directed, exactly, intended, nearest
 from copocone.exact.writing import numbers, sparse_entries, triangle_entries, upper_triangle, written, written_step
 from copocone.model import Model, model_of
 from copocone.problems.float_lift import FloatLift
+from copocone.problems.stated_model import StatedLift, stated_lift
 from copocone.qp import curved_points, feasibility, sizing
 from copocone.qp.active_set import Unbounded
 from copocone.qp.curved_row import CurvedRow
 from copocone.qp.linear import plainly_infeasible
-from copocone.qp.objective_rows import Products, substituted
+from copocone.qp.objective_rows import Products, with_curved_rows, without_defined_variables
 from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.qp.reduction import Reduction
 from copocone.qp.refutation import Refutation, decided
@@ -49,7 +50,8 @@ WIDEST = 1e50
 class Lifted(Family):
     """Every bound is about the program itself, so none rests on the lift being exact.
 
-    `reduced` is the program after its presolve, which is the one that is lifted and searched.
+    `given` is the user's program, and `program` is that without its defined variables. `reduced` is the latter after
+    its presolve, which is the one that a run lifts and searches.
     """
 
     kind = "qp"
@@ -60,7 +62,8 @@ class Lifted(Family):
 
     def __init__(self, program: QuadraticProgram, products: Products | None = None) -> None:
         check_liftable(_least_order(program))
-        program, self.definitions = substituted(program, products or {}) if self.presolves else (program, [])
+        self.given = with_curved_rows(program, products or {})
+        program, self.definitions = without_defined_variables(self.given) if self.presolves else (self.given, [])
         self.program, self.maximise, self.reduction = program, program.maximise, Reduction(program)
         if self.presolves:
             self.reduction.run()
@@ -90,6 +93,17 @@ class Lifted(Family):
         form = self.lift.form(self.data_error())
         self._structure = self.lift.envelope(), self.lift.face(form.m)
         return model_of(form, self)
+
+    @cached_property
+    def stated(self) -> StatedLift | None:  # type: ignore[override]
+        if not self.presolves:
+            return None
+        exact, is_relaxation = stated_lift(self.given)
+        stated = FloatLift(self.given, exact)
+        refuted = (is_relaxation or exact.incomplete) and isinstance(self._decided, Refutation)
+        if exact == self.lift.exact and not (self.definitions or refuted):
+            return None
+        return StatedLift(stated, None if self.definitions else self.lift, refuted=refuted)
 
     def data_error(self) -> float:
         """How far an entry of the program's objective may be from the problem's, in units of 2 EPS."""
@@ -177,11 +191,15 @@ class Lifted(Family):
         return self.lift.matrix(moments)
 
     def interval_bound(self) -> tuple[float, Any] | None:
-        state = self.reduction.state
-        if (least := state.objective.least(state.box)) is None:
+        least, cutoff = sizing.least_by_intervals(self.reduced, self.data_error()), self.reduction.state.cutoff
+        if least is None:
+            exact = self.reduction.state.objective.least(self.reduction.state.box)
+            least = -math.inf if exact is None else directed(exact, up=False)
+        if cutoff is not None:
+            least = min(least, directed(cutoff, up=False))
+        if least == -math.inf:
             return None
-        least = least if state.cutoff is None else min(least, state.cutoff)
-        return directed(least, up=False), _ByIntervals(least - (abs(least) or fmpq(2) ** -200) / 2**60)
+        return least, _ByIntervals(binary(least) - (abs(binary(least)) or fmpq(2) ** -200) / 2**60)
 
     def cases(self, tree: Any) -> list[Any]:
         return tree.cases(self.reduction.state.rows)
@@ -219,8 +237,8 @@ class Lifted(Family):
     def present(self, x: np.ndarray) -> np.ndarray:
         """The program's variables as the user's x."""
         x = x.copy()
-        for definition in self.definitions:
-            x[definition.variable] = definition.at(x)
+        for definition in reversed(self.definitions):
+            x[definition.variable] = nearest(definition.function.at(list(exactly(x, intended)))) + 0.0
         return x
 
     def encoded(self, x: np.ndarray) -> np.ndarray:
@@ -231,7 +249,7 @@ class Lifted(Family):
         return {"x": dict(zip(self.program.names, x.tolist(), strict=True))}
 
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
-        program, exact = self.program, self.program.constraints
+        program, exact = self.given, self.given.constraints
         rows = zip(exact.rows, exact.row_ranges, strict=True)
         return {
             "kind": "qp",
@@ -243,8 +261,10 @@ class Lifted(Family):
             "ranges": written(exact.ranges),
             "integer": exact.integer,
             "pairs": program.pairs.tolist(),
+            "curved": list(map(_curve_data, program.curved)),
+            "substitutions": [[definition.variable, definition.row] for definition in self.definitions],
             "presolve": written_step(self.reduction.steps),
-        } | ({"curved": list(map(_curve_data, program.curved))} if program.curved else {})
+        }
 
     def point_data(self, solution: Solution) -> Any:
         assert solution.own is not None

@@ -12,7 +12,6 @@ from scipy import sparse
 
 from copocone.engines.highs import TOLERANCE, quiet_highs, ray_of, run_highs
 from copocone.exact.box import Constraints, Derived, Vector, unproved
-from copocone.exact.deduction import Deduction
 from copocone.exact.rational import binary, simplest
 from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.runtime.clock import Clock
@@ -20,9 +19,8 @@ from copocone.runtime.sparse_rows import largest_in_rows, scale_rows
 
 # A derived bound whose exact value is not found is moved outward by about this share of its size.
 PADDING = 2.0**-16
-# A finite bound is derived again only in a program this small, and replaced only if the range shrinks by this share.
+# A finite bound is derived again only in a program this small.
 MOST_RETIGHTENED = 300
-LEAST_GAIN = 0.01
 # Nodes for HiGHS, and then for branching on complementary pairs, in one search for a feasible point.
 MOST_NODES = 2000
 MOST_BRANCHES = 300
@@ -71,10 +69,13 @@ def farkas_multipliers(program: QuadraticProgram) -> Iterator[Vector]:
         yield from (_fractions(y / np.abs(y).max(), convert) for convert in (simplest, binary) if y.any())
 
 
-def derived_bounds(program: QuadraticProgram, state: Deduction) -> tuple[list[Derived] | None, list[tuple[int, bool]]]:
-    """Bounds that the rows put on the variables, each with its proof, and the ends on which HiGHS has failed.
+def derived_bounds(
+    program: QuadraticProgram, constraints: Constraints, variables: np.ndarray, least_gains: Callable[..., float]
+) -> tuple[list[Derived] | None, list[tuple[int, bool]]]:
+    """Bounds that the rows put on the marked variables, each with its proof, and the ends on which HiGHS has failed.
 
-    `program` is `state` in floats. None stands for rows that HiGHS finds contradictory.
+    `program` is `constraints` in floats. None stands for rows that HiGHS finds contradictory. A bound is kept if it
+    gains more than `least_gains(width, declared, derived)`.
     """
     if not program.A.shape[0]:
         return [], []
@@ -82,10 +83,8 @@ def derived_bounds(program: QuadraticProgram, state: Deduction) -> tuple[list[De
     if run_highs(highs, Clock()) == "infeasible":
         return None, []
     claims, padded, missed, widths = [], {}, [], program.ub - program.lb
-    # One row alone has given all that it can, and two values leave little to gain.
-    shared = (np.bincount(program.A.indices, minlength=n) > 0) & (program.A.shape[0] > 1)
-    wide = (widths > program.integer) & (n <= MOST_RETIGHTENED)
-    for j in np.flatnonzero(shared & (np.isinf(widths) | wide)).tolist():
+    in_rows = np.bincount(program.A.indices, minlength=n) > 0
+    for j in np.flatnonzero(variables & in_rows & (np.isinf(widths) | (n <= MOST_RETIGHTENED))).tolist():
         ends, found = [program.lb[j], program.ub[j]], {}
         for upper in (False, True):
             highs.changeColCost(j, -1.0 if upper else 1.0)
@@ -102,11 +101,10 @@ def derived_bounds(program: QuadraticProgram, state: Deduction) -> tuple[list[De
             declared = program.ub[j] if upper else program.lb[j]
             value = step * (math.ceil(ends[1] / step) + 1 if upper else math.floor(ends[0] / step) - 1)
             gain = declared - value if upper else value - declared
-            if gain > LEAST_GAIN * min(widths[j], abs(declared) + abs(value), 1e300):
+            if gain > least_gains(widths[j], declared, value):
                 claims.append(Derived(j, upper, simplest(ends[upper]), _fractions(y, simplest)))
                 padded[j, upper] = Derived(j, upper, binary(value), _fractions(y, binary))
     # The exact bound is tried first, since padding leaves a sliver that slows every solver.
-    constraints = Constraints(state.rows, state.row_ranges, state.box, [], [])
     while failures := {claim[:2] for claim in unproved(constraints, claims)}:
         claims = [claim for claim in claims if claim[:2] not in failures]
         missed += sorted(failures - padded.keys())

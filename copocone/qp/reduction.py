@@ -10,7 +10,7 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 
 from copocone.errors import CertificateError
-from copocone.exact.box import Derived
+from copocone.exact.box import Constraints, Derived
 from copocone.exact.deduction import Deduction
 from copocone.exact.intervals import is_fixed, scaled
 from copocone.exact.pivoting import ZERO, Budget, Exhausted, Tableau, clipped
@@ -32,6 +32,12 @@ LOOSE = 1e3
 # An argument about optima costs a slack, so it is used only to shrink a range this much.
 SHRINKAGE = 8
 WIDEST_EXPONENT = 100
+# A bound from a linear program is kept if it shrinks the range by this share.
+LEAST_LINEAR_GAIN = 0.01
+
+
+def _least_gain(width: float, declared: float, derived: float) -> float:
+    return LEAST_LINEAR_GAIN * min(width, abs(declared) + abs(derived), 1e300)
 
 
 class Reduction:
@@ -134,7 +140,10 @@ class Reduction:
     def _by_linear_programs(self) -> Iterator[Step]:
         """HiGHS proposes the ends. Where it fails, the simplex method in fractions takes over."""
         state = self.state
-        claims, missed = derived_bounds(self.reduced, state)
+        program, constraints = self.reduced, Constraints(state.rows, state.row_ranges, state.box, [], [])
+        # One row alone has given all that it can, and two values leave little to gain.
+        variables = (program.ub - program.lb > program.integer) & (len(state.rows) > 1)
+        claims, missed = derived_bounds(program, constraints, variables, _least_gain)
         if claims is None:
             self.suspect = True
             return

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ def run_disguised(
         cones = (cones[0] and Product(cones[0], disguise.orders), cones[1] and Product(cones[1], disguise.orders))
     for cone in filter(None, cones):
         choice.plan(disguise.form, cone, options.solver, timed=options.time_limit is not None)
-    family = Plain(maximise=(reading.sign < 0) != dual, constant=reading.sign * disguise.constant)
+    family = _family_of(reading, disguise)
     sandwich = sandwich_for(
         disguise.form, family if dual else with_search(disguise.form, family), options, rescale=scale_free
     )
@@ -67,6 +68,17 @@ def run_disguised(
         return None
     bounds = sandwich.bound(*cones)
     return (_as_dual if dual else _as_primal)(bounds, sandwich, disguise, reading)
+
+
+def _family_of(reading: Reading, disguise: Disguise) -> Plain:
+    dual = disguise.entries is None
+    return Plain(maximise=(reading.sign < 0) != dual, constant=reading.sign * disguise.constant, dual=dual)
+
+
+def statements_of(reading: Reading) -> list[dict[str, Any]]:
+    """The program as a certificate states it, if one can."""
+    disguise = None if reading.unread or reading.converted else disguise_of(reading.form)
+    return [] if disguise is None else [_family_of(reading, disguise).problem_data(disguise.form)]
 
 
 def _has_many_rows(cone: ConeApproximation, n: int) -> bool:

@@ -83,6 +83,21 @@ class Effort:
         return int(self.rng.choice(len(weights), p=weights / weights.sum()))
 
 
+class StatedModel:
+    """The model as the user sees it, where a run works on a presolved one."""
+
+    form: StandardForm
+    family: Family
+
+    def point(self, solution: Solution) -> np.ndarray:
+        """The v for which X = vv' is this solution."""
+        raise NotImplementedError
+
+    def relaxed(self, X: np.ndarray) -> np.ndarray | None:
+        """A relaxed X of the presolved model as one of this model, if a linear map takes it there."""
+        raise NotImplementedError
+
+
 class Family:
     """One problem, as its family states it. Each family in `copocone.problems` has a subclass."""
 
@@ -102,6 +117,8 @@ class Family:
     #: Whether a tree can close the gap, and whether a relaxation over P+N is likely to do so at once.
     branches = False
     convex = False
+    #: None if the user sees the model on which a run works.
+    stated: StatedModel | None = None
 
     @property
     def sign(self) -> int:
@@ -202,6 +219,8 @@ class Plain(Family):
     units: np.ndarray | None = None
     maximise: bool = False
     constant: float = 0.0
+    #: Whether the user's program is the one in y, whose sense is the opposite.
+    dual: bool = False
 
     kind = "cop"
 
@@ -221,8 +240,8 @@ class Plain(Family):
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
         form = self.original or form
         units = {} if self.units is None else {"units": written(exactly(self.units))}
-        shifted = self.maximise or self.constant
-        objective = {"sense": "max" if self.maximise else "min", "constant": numbers(self.constant)} if shifted else {}
+        objective = {"sense": "max" if self.maximise != self.dual else "min", "constant": numbers(self.constant)}
+        objective |= {"side": "dual"} if self.dual else {}
         return {"kind": self.kind, "C": numbers(form.C), **constraint_data(form), **units, **objective}
 
 

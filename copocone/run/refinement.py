@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +16,6 @@ from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.sizes import packed_entries, size_of
 from copocone.engines import exhaustive
-from copocone.engines.task import MASS_HEADROOM
 from copocone.errors import TooLargeError
 from copocone.run.family import Family
 from copocone.run.options import Options
@@ -36,35 +34,15 @@ SHIFT_SHARE = 0.7
 MOST_IDLE_REFUTATIONS = 200
 
 
-@dataclass(eq=False)
-class _InnerPoint:
-    """A tree's multipliers are those of its cuts, so the model's own y and S are left to P+N, if they are ever read."""
-
-    form: StandardForm
-    family: Family
-    options: Options
-
-    @cached_property
-    def _point(self) -> dict[str, np.ndarray | None]:
-        bounds = sandwich_for(self.form, self.family, self.options, rescale=True).bound(registry.cone("P+N"), None)
-        return {"y": bounds.y, "S": bounds.S}
-
-    def __call__(self, name: str) -> np.ndarray | None:
-        return self._point[name]
-
-
 class Refinement:
     def __init__(self, form: StandardForm, family: Family, options: Options) -> None:
         sandwich = sandwich_for(form, family, options, rescale=True)
         self.sandwich, self.held, self.adaptive = sandwich, sandwich.held, registry.cone("adaptive")
-        self._later: Any = _InnerPoint(form, family, Options(time_limit=options.time_limit, progress=False))
-        self._only_tree = False
         self.held.target_gap = sandwich.options.tol
         self._exact: Iterator[int] | None = self._exact_search() if sandwich.family.exact else None
 
     def run(self) -> Bounds:
-        bounds = self.sandwich.run(self._until_settled)
-        return replace(bounds, y=self._later, S=self._later) if self._only_tree and bounds.y is not None else bounds
+        return self.sandwich.run(self._until_settled)
 
     def _until_settled(self) -> None:
         for step in self._steps():
@@ -94,7 +72,6 @@ class Refinement:
 
     def _grow_tree(self) -> None:
         sandwich, presolved = self.sandwich, self.held.presolved
-        self._only_tree = self.held.by_cone is None
         if presolved.envelope.bounded:
             self.held.offer_lower(entrywise_lower(presolved.form, presolved.envelope))
         with sandwich.timeline.step("inner", "tree") as outcome:
@@ -139,12 +116,13 @@ class Refinement:
             form, envelope, y, before = held.presolved.form, held.presolved.envelope, outer.y, held.upper_value
             if outer.X is None or math.isinf(before):
                 return None
-            mass = envelope.mass if envelope.bounded else MASS_HEADROOM * max(float(outer.X.sum()), envelope.typical)
+            if math.isinf(mass := envelope.mass_below(float(form.b @ y))):
+                return None
             shift = max(SHIFT_SHARE * (float(form.b @ y) - held.goal) / (mass or 1), 4 / exhaustive.GRID)
             search = exhaustive.search_for(form, y, shift)
             yield from search
             if search.negative is None:
-                return held.offer_lower(exhaustive.proved_bound(form, y, shift, mass, envelope.bounded))
+                return held.offer_lower(exhaustive.proved_bound(form, y, shift, mass))
             self._add_point(search.negative)
             idle = 0 if held.upper_value < before else idle + 1
         return None

@@ -4,31 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-
-import numpy as np
+from typing import Any
 
 from copocone.bounds import Bounds
 from copocone.run.best_bounds import BestBounds
-from copocone.run.family import Plain
 from copocone.run.timeline import Timeline
 
-ON_A_FACE = "X is confined to a face: S is copositive only on that face, and the y of its equations are no prices"
 DOUBTS = {
     "infeasible": "a solver finds no feasible point, but no check confirms that there is none",
     "unbounded": "a solver finds the problem unbounded, but no check confirms its ray",
 }
 
 
-def result_of(held: BestBounds, timeline: Timeline, tol: float, unsettled: str, relaxed: np.ndarray | None) -> Bounds:
+def result_of(held: BestBounds, timeline: Timeline, tol: float, unsettled: str, matrices: Any) -> Bounds:
+    """`matrices` gives each matrix of the result by its name, when that is first read."""
     verdict, solution = held.verdict, None if held.verdict else held.solution
     status = verdict.status if verdict else "optimal" if held.settled(tol) else unsettled
-    (lower, upper), (X, factor), (y, S) = held.bounds(), held.outer_point(), held.inner_point()
-    relaxed = None if relaxed is None or verdict else relaxed / held.presolved.scaling.mass
-    if isinstance(held.family, Plain) and (units := held.family.units) is not None:
-        X, relaxed = (None if matrix is None else matrix * np.outer(units, units) for matrix in (X, relaxed))
-        S = None if S is None else S / np.outer(units, units)
-        factor = None if factor is None else factor * units[:, None]
-    unbounded_mass = "inner" in timeline.reports and not held.presolved.envelope.bounded and not verdict
+    lower, upper = held.bounds()
+    proved = held.presolved.envelope.bounded or (held.lower is not None and held.lower.safe)
+    unbounded_mass = "inner" in timeline.reports and not proved and not verdict
+    no_point = solution is None and held.upper is None
     far = upper if held.family.maximise else lower
     # The best bounds live on as the evidence for a certificate, and must not keep the run alive.
     held.on_change = None
@@ -37,23 +32,22 @@ def result_of(held: BestBounds, timeline: Timeline, tol: float, unsettled: str, 
         upper=float(upper) + 0.0,
         status=status,
         safe=held.safe and not unbounded_mass,
-        X=X,
-        y=y,
-        S=S,
+        X=matrices,
+        y=matrices,
+        S=matrices,
         x=None if solution is None else solution.x.copy(),
-        factor=factor,
+        factor=matrices,
         inner=timeline.reports.get("inner"),
         outer=timeline.reports.get("outer"),
         history=tuple(timeline.history),
         notes=(
             *timeline.failures,
-            *[ON_A_FACE] * (y is not None and held.lower is not None and held.lower.mixed is not None),
             *(() if verdict else _doubts(held, status, tol)),
-            *(() if verdict else _advice(timeline, status, X is None, math.isinf(far), unbounded_mass)),
+            *(() if verdict else _advice(timeline, status, no_point, math.isinf(far), unbounded_mass)),
         ),
         solution={} if solution is None else held.family.describe(solution.x),
         _evidence=held,
-        relaxed=relaxed,
+        relaxed=matrices,
         nodes=timeline.nodes,
         _floor=held.gap_floor,
     )

@@ -5,13 +5,16 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from copocone.bounds import Bounds
-from copocone.checks.lower import entrywise_lower, safe_lower
+from copocone.checks.lower import Lower, entrywise_lower, repriced, safe_lower
 from copocone.checks.rays import entrywise_ray, refuted_by_zeros
+from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.sizes import size_of
 from copocone.engines.task import Outcome, Task
@@ -19,7 +22,8 @@ from copocone.errors import SolverError
 from copocone.run import choice
 from copocone.run.best_bounds import BestBounds
 from copocone.run.family import Effort, Family, Plain, Verdict
-from copocone.run.mass import envelope_from, mass_proof
+from copocone.run.mass import level_set_proof, mass_proof
+from copocone.run.matrices import ModelMatrices
 from copocone.run.options import Options
 from copocone.run.result import result_of
 from copocone.run.timeline import Timeline
@@ -54,6 +58,10 @@ def sandwich_for(form: StandardForm, family: Family, options: Options, *, rescal
     return Sandwich(form, family, options)
 
 
+def _inner_side(cone: ConeApproximation | None, options: Options, form: StandardForm, family: Family) -> Bounds:
+    return Sandwich(form, family, options).bound(cone or registry.cone("P+N"), None)
+
+
 class Sandwich:
     """`outcomes` holds the last useful outcome of each side, from which later steps start."""
 
@@ -65,10 +73,10 @@ class Sandwich:
         self.held.offer(family.verdict())
         if (conflict := self.held.presolved.conflict) is not None:
             self.held.prove_infeasible(entrywise_ray(self.held.presolved.form, self.held.presolved.envelope, conflict))
-        if isinstance(family, Plain) and refuted_by_zeros(self.held.presolved.form):
-            self.held.offer(Verdict("infeasible", safe=True))
+        if isinstance(family, Plain) and (ray := refuted_by_zeros(self.held.presolved.form)) is not None:
+            self.held.offer(Verdict("infeasible", True, ray.y))
         self.outcomes: dict[str, Outcome] = {}
-        self._sought_mass = False
+        self._sought_mass = self._sought_level_sets = False
 
     def plan(self, cone: ConeApproximation) -> list[str]:
         return choice.plan(self.held.presolved.form, cone, self.options.solver, self.clock.remaining < math.inf)
@@ -89,12 +97,17 @@ class Sandwich:
         if cut_short and envelope.bounded:
             held.offer_lower(entrywise_lower(form, envelope))
             held.offer_known(self.family.least_value / held.presolved.scaling.unit)
-        elif cut_short and math.isinf(held.lower_value) and (found := self.family.interval_bound()) is not None:
-            held.offer_proved(*found)
+        if (cut_short or (inner and math.isinf(held.lower_value))) and not held.verdict:
+            value, proof = self.family.interval_bound() or (-math.inf, None)
+            if value > held.lower_value * held.presolved.scaling.unit:
+                held.offer_proved(value, proof)
         if outer and timeline.status("outer") in UNFINISHED and held.upper_value == math.inf:
             held.offer(self.family.decode(np.eye(1, form.n, int(form.C.diagonal().argmin()))[0]))
         relaxed = self.outcomes["inner"].X if "inner" in self.outcomes else None
-        return result_of(held, timeline, self.options.tol, unsettled, relaxed)
+        by_tree = timeline.last("inner") == "tree"
+        later = Options(time_limit=self.options.time_limit, progress=False)
+        solve = partial(_inner_side, held.cones[0] if held.cones else None, later)
+        return result_of(held, timeline, self.options.tol, unsettled, ModelMatrices(held, relaxed, solve, by_tree))
 
     def _both_sides(self, inner: ConeApproximation | None, outer: ConeApproximation | None) -> None:
         timeline = self.timeline
@@ -171,6 +184,21 @@ class Sandwich:
             choice.run(task, engines)
             if task.inner and outcome.status == "optimal" and not held.resolves(held.lower_value):
                 outcome.status = "not_converged"
+        if task.inner and outcome.lower is not None and not outcome.lower.safe and outcome.X is not None:
+            self._seek_level_sets(clock, cone, outcome.lower)
+
+    def _seek_level_sets(self, clock: Clock, cone: ConeApproximation, lower: Lower) -> None:
+        """Make a bound safe by an interior point of the dual, where the feasible set is not known to be bounded."""
+        held = self.held
+        if held.presolved.envelope.bounded or held.verdict or self._sought_level_sets or math.isinf(lower.shift):
+            return
+        self._sought_level_sets = True
+        cones = ("P+N", cone) if cone.r else ("P+N",)
+        with suppress(OutOfTime):
+            if (proof := level_set_proof(held.presolved, clock, cones, lower.objective)) is not None:
+                held.mass_proof = proof
+                held.presolved = replace(held.presolved, envelope=proof.envelope(held.presolved.envelope))
+                held.offer_lower(repriced(lower, held.presolved.envelope))
 
     def _settles_at_once(self, task: Task) -> bool:
         """Try the multipliers that the problem itself suggests. They are checked like any engine's."""
@@ -203,7 +231,7 @@ class Sandwich:
         except OutOfTime:
             log.info("no bound on the mass in its share of the time")
         if held.mass_proof is not None:
-            held.presolved = replace(held.presolved, envelope=envelope_from(held.mass_proof))
+            held.presolved = replace(held.presolved, envelope=held.mass_proof.envelope(held.presolved.envelope))
 
     def _search(self, clock: Clock, outcome: Outcome, share: float) -> None:
         outcome.engine, guide = "local search", self.outcomes.get("inner")

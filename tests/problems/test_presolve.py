@@ -44,10 +44,10 @@ def test_a_step_that_goes_too_far_is_rejected(step, place, value):
         cc.verify(cc.Certificate(content))
 
 
-def test_fixed_and_unused_variables_leave_the_model():
+def test_fixed_and_unused_variables_leave_the_model_of_a_run():
     Q = np.pad([[1, -2], [-2, 1]], (0, 3))
     model = burer(Q, [0, 0, 5, 0, 0], lb=[0, 0, 2, -math.inf, 0], ub=[1, 1, 2, math.inf, 9], integer=[3])
-    assert model.n == burer(Q[:2, :2], ub=1).n
+    assert model._form.n == burer(Q[:2, :2], ub=1).n < model.n
     assert model.bound().upper == pytest.approx(8)
 
 

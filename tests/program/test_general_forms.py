@@ -204,7 +204,7 @@ def test_a_burer_model_by_hand_gets_a_feasible_point(seed):
         C[order][:, order], [3 * M[order][:, order] for M in matrices[::-1]], 3 * np.array(b[::-1])
     ).bound()
     optimum = min(x @ Q @ x for x in map(np.array, itertools.product((0, 1), repeat=6)) if weights @ x <= 13)
-    assert bounds.safe and bounds.lower <= optimum == bounds.upper and "no prices" in str(bounds)
+    assert bounds.safe and bounds.lower <= optimum == bounds.upper and not bounds.notes
     assert f" {optimum:.0f}." in cc.verify(bounds.certificate())
     assert np.vdot(C[order][:, order], bounds.relaxed) == pytest.approx(bounds.lower, rel=1e-3, abs=1e-2)
 

@@ -1,0 +1,83 @@
+"""The model of a quadratic program as the user stated it, with no presolve.
+
+A run works on a smaller model, which may have lost feasible points that are not optimal. The public data and the
+matrices of a result are about this one, in which every feasible point has its X.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from flint import fmpq
+from scipy import sparse
+
+from copocone.contract.sizes import check_liftable
+from copocone.exact.box import Range, narrowed
+from copocone.exact.intervals import is_finite
+from copocone.exact.lifting import Lift, lift
+from copocone.problems.float_lift import FloatLift
+from copocone.qp.linear import derived_bounds
+from copocone.qp.quadratic_program import QuadraticProgram
+from copocone.run.family import Family, Solution, StatedModel
+from copocone.standard.envelope import Envelope
+from copocone.standard.faces import Face
+from copocone.standard.form import StandardForm
+
+# A finite bound is replaced by one that the rows imply only if that takes this share off its range.
+SHRINKAGE = 0.5
+
+
+def stated_lift(program: QuadraticProgram) -> tuple[Lift, bool]:
+    """The lift, and whether it is only a relaxation. An integer that the rows do not bound is continuous in it."""
+    constraints = program.constraints
+    claims = derived_bounds(program, constraints, program.ub - program.lb > 1, _least_gain)[0]
+    box = narrowed(constraints, claims or [])
+    bounded = [j for j in constraints.integer if is_finite(box[j])]
+    for j in constraints.integer:
+        box[j] = _whole(box[j])
+    exact = lift(replace(constraints, integer=bounded), box)
+    check_liftable(exact.order)
+    return exact, bool(program.curved) or len(bounded) < len(constraints.integer)
+
+
+def _least_gain(width: float, declared: float, derived: float) -> float:
+    return 0.0 if math.isinf(declared) else SHRINKAGE * width
+
+
+def _whole(bounds: Range) -> Range:
+    lower, upper = bounds
+    return None if lower is None else fmpq(lower.ceil()), None if upper is None else fmpq(upper.floor())
+
+
+class StatedLift(Family, StatedModel):
+    """`presolved` is the lift that runs use. It is None if a variable has been substituted in that.
+
+    If the program is `refuted` and its lift does not show that, the model gets the constraint X_00 = 0 at its end.
+    """
+
+    kind = "qp"
+    exact = False
+
+    def __init__(self, stated: FloatLift, presolved: FloatLift | None, *, refuted: bool) -> None:
+        self._lift, self._presolved = stated, presolved
+        self.maximise = stated.program.maximise
+        self.family = self
+        self.form = stated.form(0.0)
+        if refuted:
+            A = sparse.vstack([self.form.A, self.form.A[[0]]], format="csr")
+            self.form = StandardForm(self.form.C, A, np.append(self.form.b, 0), np.append(self.form.signs, 0))
+
+    def structure(self) -> tuple[Envelope | None, Face | None]:
+        return self._lift.envelope(), self._lift.face(self.form.m)
+
+    def point(self, solution: Solution) -> np.ndarray:
+        return self._lift.point(solution.x)
+
+    def relaxed(self, X: np.ndarray) -> np.ndarray | None:
+        """Both lifts are linear in x, unless an integer has several binaries or a free variable two parts."""
+        if self._presolved is None or any(len(vector.keys() - {0}) > 1 for vector in self._lift.exact.variables):
+            return None
+        G = sparse.vstack([sparse.eye_array(1, len(X)), self._presolved.W], format="csr")
+        return self._lift.matrix(G @ (G @ X).T)

@@ -1,0 +1,79 @@
+"""The matrices of a result, in the terms of the model as the user sees it. Each is computed when it is first read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from copocone.bounds import Bounds
+from copocone.run.best_bounds import BestBounds
+from copocone.run.family import Family, Plain
+from copocone.standard.form import StandardForm
+
+#: Solves the inner side of a model.
+InnerSolve = Callable[[StandardForm, Family], Bounds]
+
+
+@dataclass(eq=False)
+class ModelMatrices:
+    """Call it with the name of a field of `Bounds`. `iterate` is the X of the run's inner relaxation, as scaled.
+
+    The multipliers of a presolved model, or of a tree's cuts, are none of the user's model. `solve` finds those.
+    """
+
+    held: BestBounds
+    iterate: np.ndarray | None
+    solve: InnerSolve
+    by_tree: bool
+
+    def __call__(self, name: str) -> np.ndarray | None:
+        if self.held.verdict is not None:
+            return None
+        if name == "relaxed":
+            return self._relaxed
+        return self._outer[name] if name in ("X", "factor") else self._inner[name]
+
+    @cached_property
+    def _units(self) -> np.ndarray:
+        family = self.held.family
+        return family.units if isinstance(family, Plain) and family.units is not None else np.ones(self.held.form.n)
+
+    @cached_property
+    def _outer(self) -> dict[str, np.ndarray | None]:
+        stated, solution = self.held.family.stated, self.held.solution
+        if stated is not None and solution is not None:
+            point = stated.point(solution)
+            return {"X": np.outer(point, point), "factor": point[:, None]}
+        X, factor = self.held.outer_point()
+        return {
+            "X": None if X is None else X * np.outer(self._units, self._units),
+            "factor": None if factor is None else factor * self._units[:, None],
+        }
+
+    @cached_property
+    def _inner(self) -> dict[str, np.ndarray | None]:
+        y, S = self.held.inner_point()
+        if y is None or S is None:
+            return {"y": None, "S": None}
+        has_cone = self.held.by_cone is not None and self.held.by_cone.cone is not None
+        if self.held.family.stated is not None or (self.by_tree and not has_cone):
+            return {"y": self._solved.y, "S": self._solved.S}
+        return {"y": y, "S": S / np.outer(self._units, self._units)}
+
+    @cached_property
+    def _relaxed(self) -> np.ndarray | None:
+        if self.iterate is None:
+            return None
+        X = self.iterate / self.held.presolved.scaling.mass
+        if (stated := self.held.family.stated) is None:
+            return X * np.outer(self._units, self._units)
+        mapped = stated.relaxed(X)
+        return self._solved.relaxed if mapped is None else mapped
+
+    @cached_property
+    def _solved(self) -> Bounds:
+        model = self.held.family.stated or self.held
+        return self.solve(model.form, model.family)
