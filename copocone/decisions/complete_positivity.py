@@ -13,7 +13,7 @@ from flint import fmpq
 from scipy import sparse
 
 from copocone.decisions.copositivity import decide
-from copocone.decisions.decision import Decision, as_fractions, exact_matrix
+from copocone.decisions.decision import Decision, as_fractions
 from copocone.decisions.factorisation import CLOSE, deeper_factor, distance, nearest_factor, on_cliques, rotated_factor
 from copocone.errors import CopoconeError
 from copocone.exact.rational import approximately, exactly, feasible_weights, in_floats, nearest, simplest, size_of
@@ -21,10 +21,11 @@ from copocone.exact.writing import written
 from copocone.model import Model
 from copocone.proofs.certificate import Certificate, certificate_of
 from copocone.proofs.decomposition import rounded_up
+from copocone.proofs.given_matrix import exact_matrix
 from copocone.runtime import arguments, threads
 from copocone.runtime.clock import Clock, OutOfTime
-from copocone.verifier.exact_form import filled, product
 from copocone.verifier.fields import check_order
+from copocone.verifier.matrices import filled, product
 
 # A factor that misses the matrix, scaled to a unit diagonal, by at most this gives "yes, to a tolerance".
 TOLERANCE = 1e-11

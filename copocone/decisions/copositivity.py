@@ -10,12 +10,13 @@ import numpy as np
 from flint import fmpq
 
 from copocone.contract import registry
-from copocone.decisions.decision import Decision, as_fractions, exact_matrix
+from copocone.decisions.decision import Decision, as_fractions
 from copocone.errors import CopoconeError
 from copocone.exact.rational import exactly, in_floats, solve_near
 from copocone.exact.supports import SupportSearch
 from copocone.exact.writing import written
 from copocone.proofs.certificate import certificate_of
+from copocone.proofs.given_matrix import exact_matrix
 from copocone.runtime.clock import Clock, OutOfTime
 from copocone.verifier.exact_form import integer_matrix
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from copocone.decisions.copositivity import decide
-from copocone.decisions.decision import exact_matrix
 from copocone.errors import InputError, shape_text
 from copocone.exact.supports import SupportSearch
+from copocone.proofs.given_matrix import exact_matrix
 from copocone.runtime import arguments, threads
 from copocone.runtime.clock import Clock
 from copocone.verifier.exact_form import integer_matrix

@@ -5,19 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from flint import fmpq
 
 from copocone.checks.lower import Lower
+from copocone.checks.rays import held_at_zero
 from copocone.checks.upper import Upper, points_of
 from copocone.contract import registry
 from copocone.contract.sizes import size_of
 from copocone.engines.exhaustive import GRID
 from copocone.engines.task import Task
 from copocone.errors import CertificateError, CopoconeError
-from copocone.exact.rational import binary, exactly, feasible_weights
+from copocone.exact.rational import binary, exactly, feasible_weights, nearest
 from copocone.exact.writing import written, written_step
 from copocone.problems.stable_sets import StableSets
 from copocone.proofs.certificate import Certificate, certificate_of
@@ -26,28 +28,37 @@ from copocone.qp.refutation import Refutation
 from copocone.run import choice
 from copocone.run.best_bounds import BestBounds
 from copocone.run.family import Plain
-from copocone.run.mass import mass_proof
+from copocone.run.mass import MassProof, mass_proof
 from copocone.runtime import arguments
-from copocone.runtime.clock import Clock
+from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.presolve import Presolved
 from copocone.tree.proof import Proof
 from copocone.verifier import families
 from copocone.verifier.claims import KINDS, shown
-from copocone.verifier.exact_form import filled, product, proved_lower
+from copocone.verifier.exact_form import proved_face, proved_lower
 from copocone.verifier.families import Problem
 from copocone.verifier.fields import Field
+from copocone.verifier.matrices import filled, product
 
 # A claim is rounded outward to this many digits.
 DIGITS = 15
 # A polyhedral cone with more nonzeros than this is slower to check row by row than by the search over supports.
 MOST_LISTED = 5_000_000
-# Without a bound on the mass, S must be inside the cone. It is sought this far inside, on scaled data.
-INTERIOR = 1e-6
+# A certificate may need one more rough solve. It gets this long, or as long as the run took.
+LEAST_SECONDS = 2.0
+# A claim that gives up more than this share of its bound, or of the gap's floor, gets a warning.
+NOTICEABLE = 1e-6
+# A loss below this is the last digit of a bound that is 0.
+NEGLIGIBLE = 1e-60
 DIVISIBLE = ("qp", "qap", "max-cut")
 
 
-def certify(held: BestBounds) -> Certificate:
-    """Prove as much of the bounds as can be proved. Warns of a side that cannot be; raises if neither can."""
+def certify(held: BestBounds, seconds: float = 0.0) -> Certificate:
+    """Prove as much of the bounds as can be proved. Warns of a side that cannot be; raises if neither can.
+
+    `seconds` is how long the run took.
+    """
+    clock, bounds = Clock.after(max(seconds, LEAST_SECONDS)), dict(zip(("lower", "upper"), held.bounds(), strict=True))
     if (held.lower and held.lower.tree) or (held.verdict and isinstance(held.verdict.proof, Proof | Refutation)):
         held = replace(held, family=held.family.branching)
     data = held.family.problem_data(held.form)
@@ -61,16 +72,20 @@ def certify(held: BestBounds) -> Certificate:
             return _refuted(data, held.verdict.proof)
         if isinstance(held.verdict.proof, Proof):
             return certificate_of(data, {"infeasible": True}, inner={"cases": held.family.cases(held.verdict.proof)})
-        return certificate_of(data, {"infeasible": True}, inner=_contradiction(held, problem))
+        return certificate_of(data, {"infeasible": True}, inner=_contradiction(held, problem, clock))
 
-    claim, proofs, reasons = {}, {}, []
+    claim, proofs, reasons = {}, {}, list[str]()
     far, near = ("upper", "lower") if problem.maximise else ("lower", "upper")
-    sides = (("inner", far, held.lower, _inner), ("outer", near, held.solution or held.upper, _outer))
+    sides = (
+        ("inner", far, held.lower, partial(_inner, clock=clock)),
+        ("outer", near, held.solution or held.upper, _outer),
+    )
     for side, end, evidence, prove in sides:
         try:
             if evidence is not None:
                 value, proofs[side] = prove(held, problem)
                 claim[end] = shown(_outward(value, up=end == "upper"))
+                reasons += _weakening(end, nearest(value), bounds[end], held.gap_floor)
         except CertificateError as error:
             reasons.append(f"the {end} bound has no exact proof: {error}")
     if not claim:
@@ -78,6 +93,13 @@ def certify(held: BestBounds) -> Certificate:
     for reason in reasons:
         arguments.warn(reason)
     return certificate_of(data, dict(sorted(claim.items())), **proofs)
+
+
+def _weakening(end: str, claim: float, bound: float, floor: float) -> Iterator[str]:
+    """The warning for a claim that is noticeably weaker than the bound that it comes from."""
+    loss = claim - bound if end == "upper" else bound - claim
+    if loss > NOTICEABLE * max(abs(bound), floor) + NEGLIGIBLE:
+        yield f"the certificate proves only the {end} bound {claim:.10g}, which is weaker by {loss:.3g}"
 
 
 def _refuted(data: dict[str, Any], refutation: Refutation) -> Certificate:
@@ -106,7 +128,7 @@ def _best(proofs: Iterator[Any], check: Callable[[Field], fmpq], sign: int = 1) 
     return max(accepted, key=lambda pair: sign * pair[0])
 
 
-def _inner(held: BestBounds, problem: Problem) -> tuple[fmpq, Any]:
+def _inner(held: BestBounds, problem: Problem, clock: Clock) -> tuple[fmpq, Any]:
     lower, presolved = held.lower, held.presolved
     assert lower is not None
     if lower.tree is not None:
@@ -117,16 +139,12 @@ def _inner(held: BestBounds, problem: Problem) -> tuple[fmpq, Any]:
         assert isinstance(problem, families.StableSets)
         most = problem.attainable(binary(held.family.bound_to_user(lower.value * presolved.scaling.unit)))
         return most, {"branching": written(most)}
-    proofs = _proofs(problem, problem.form.C, held, lower)
     try:
-        return _best(proofs, problem.bound, -1 if problem.maximise else 1)
+        return _best(_proofs(problem, problem.form.C, held, lower, clock), problem.bound, -1 if problem.maximise else 1)
     except CertificateError:
-        if presolved.envelope.bounded:
+        if lower.safe:
             raise
-    inside = replace(presolved, form=replace(presolved.form, C=presolved.form.C - INTERIOR))
-    if (lower := _solved(inside, lower.cone).lower) is None or not lower.shift < INTERIOR:
-        raise CertificateError("nothing bounds <E, X>, and no S was found strictly inside the cone")
-    return _best(_proofs(problem, problem.form.C, held, lower), problem.bound, -1 if problem.maximise else 1)
+        raise CertificateError("nothing bounds <E, X>, and no S was found strictly inside the cone") from None
 
 
 def _by_search(lower: Lower, n: int) -> bool:
@@ -136,12 +154,15 @@ def _by_search(lower: Lower, n: int) -> bool:
     return not size.blocks and size.nonzeros > MOST_LISTED
 
 
-def _proofs(problem: Problem, C: np.ndarray, held: BestBounds, lower: Lower) -> Iterator[dict[str, Any]]:
+def _proofs(problem: Problem, C: np.ndarray, held: BestBounds, lower: Lower, clock: Clock) -> Iterator[dict[str, Any]]:
     presolved = held.presolved
+    has_mass = presolved.envelope.bounded or held.mass_proof is not None
     for proof in _bare_proofs(problem, C, presolved, lower):
-        if proof.get("shift") and problem.form.mass is None and presolved.envelope.bounded:
-            proof["mass"] = _mass_proof(problem, presolved, held.mass_proof)
-        yield proof
+        if proof.get("shift") and problem.form.mass is None and has_mass:
+            for mass in _mass_proofs(problem, presolved, held.mass_proof, clock):
+                yield {**proof, "mass": mass}
+        else:
+            yield proof
 
 
 def _bare_proofs(problem: Problem, C: np.ndarray, presolved: Presolved, lower: Lower) -> list[dict[str, Any]]:
@@ -153,37 +174,48 @@ def _bare_proofs(problem: Problem, C: np.ndarray, presolved: Presolved, lower: L
     return [{"y": written(exactly(presolved.multipliers(lower.y))), "shift": written(shift), "copositive": search}]
 
 
-def _mass_proof(problem: Problem, presolved: Presolved, known: Lower | None) -> dict[str, Any]:
+def _mass_proofs(problem: Problem, presolved: Presolved, known: MassProof | None, clock: Clock) -> list[dict[str, Any]]:
     envelope, unit = presolved.envelope, replace(presolved, scaling=replace(presolved.scaling, objective=1.0))
     if envelope.direction is not None:
         y = exactly(unit.multipliers(-envelope.direction))
-        return {"y": written(y), "shift": written(fmpq(1, 2**40)), "copositive": {"method": "search"}}
-    if (proof := known or mass_proof(presolved, Clock())) is None:
+        return [{"y": written(y), "shift": written(fmpq(1, 2**40)), "copositive": {"method": "search"}}]
+    try:
+        proof = known or mass_proof(presolved, clock)
+    except OutOfTime:
+        proof = None
+    if proof is None:
         raise CertificateError("no proof of the bound on <E, X> was found")
-    return _bare_proofs(problem, filled(problem.form.n, -1), unit, proof)[-1]
+    slope = binary(proof.slope) * binary(presolved.scaling.objective)
+    found = _bare_proofs(problem, slope * problem.form.C + filled(problem.form.n, -1), unit, proof.lower)
+    return [{**part, "slope": written(slope)} if slope else part for part in found if "patch" not in part]
 
 
-def _solved(presolved: Presolved, cone: Any) -> BestBounds:
-    """Run an inner cone once more, on other data."""
-    held, cone = BestBounds(presolved.form, Plain(), presolved), cone or registry.cone("P+N")
-    task = Task(presolved.form, cone, held, presolved.envelope, presolved.face, tol=1e-8)
+def _ray(presolved: Presolved, clock: Clock) -> Lower | None:
+    """Seek the multipliers that refute the constraints in P+N."""
+    presolved = replace(presolved, form=presolved.form.feasibility)
+    held, cone = BestBounds(presolved.form, Plain(), presolved), registry.cone("P+N")
+    task = Task(presolved.form, cone, held, presolved.envelope, presolved.face, tol=1e-8, clock=clock)
     try:
         choice.run(task, choice.plan(presolved.form, cone, "auto", timed=False))
     except CopoconeError as error:
         raise CertificateError(str(error)) from None
-    return held
+    except OutOfTime:
+        raise CertificateError("no ray was found in time") from None
+    return held.ray
 
 
-def _contradiction(held: BestBounds, problem: Problem) -> dict[str, Any]:
+def _contradiction(held: BestBounds, problem: Problem, clock: Clock) -> dict[str, Any]:
     presolved, zero = held.presolved, filled(problem.form.n, 0)
 
     def proofs() -> Iterator[dict[str, Any]]:
         if held.verdict is not None and held.verdict.proof is not None:
             y = np.full(len(presolved.kept), fmpq(0))
             y[presolved.kept] = held.verdict.proof
-            yield {"y": written(y * exactly(presolved.scaling.rows)), "copositive": {"method": "search"}}
-        elif (ray := held.ray or _solved(replace(presolved, form=presolved.form.feasibility), None).ray) is not None:
-            yield from _proofs(problem, zero, held, ray)
+            y *= exactly(presolved.scaling.rows)
+            yield {"y": written(y), "copositive": {"method": "search"}}
+            yield _without_zeros(held, problem, y)
+        elif (ray := held.ray or _ray(presolved, clock)) is not None:
+            yield from _proofs(problem, zero, held, ray, clock)
 
     try:
         value, proof = _best(proofs(), lambda field: proved_lower(problem.form, zero, field))
@@ -194,6 +226,16 @@ def _contradiction(held: BestBounds, problem: Problem) -> dict[str, Any]:
     if value <= 0:
         raise CertificateError("the problem is infeasible to tolerance, but rounding loses the contradiction")
     return proof
+
+
+def _without_zeros(held: BestBounds, problem: Problem, y: np.ndarray) -> dict[str, Any]:
+    """The proof for a ray that refutes the constraints once the variables that must be 0 are left out."""
+    form, numbers = problem.form, np.flatnonzero(held.presolved.kept).tolist()
+    steps = [{"y": [[numbers[row], sign]]} for row, sign in held_at_zero(held.presolved.form)[1]]
+    S = form.slack(filled(form.n, 0), y)
+    places = np.argwhere(np.triu(proved_face(form, Field(steps, "face")).zeros & (S < 0))).tolist()
+    vanishing = {"entries": [[i, j, written(-S[i, j])] for i, j in places]}
+    return {"y": written(y), "face": steps, "vanishing": vanishing, "copositive": {"method": "search"}}
 
 
 def _outer(held: BestBounds, problem: Problem) -> tuple[fmpq, Any]:

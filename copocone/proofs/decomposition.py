@@ -12,12 +12,13 @@ from copocone.checks.lower import Lower
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
 from copocone.errors import CertificateError
-from copocone.exact.rational import approximately, binary, exactly, nearest
+from copocone.exact.rational import approximately, binary, exactly, intended, nearest, tidy, weighted_squares
 from copocone.exact.writing import written
 from copocone.standard.faces import Face
 from copocone.standard.presolve import Presolved
 from copocone.verifier.exact_form import ExactForm, representation_of, residuals
 from copocone.verifier.fields import Field
+from copocone.verifier.matrices import filled
 
 # Each Gram factor keeps this many bits, nearly all that a float has.
 BITS = 48
@@ -64,25 +65,33 @@ def _rounded(
     face = presolved.face
     if face is not None and lower.mixed is not None and layout.shares is not None:
         # With NM' = B'K', the block plus a B'B is (B' + K/a) a (B' + K/a)', less the negligible KK'/a.
-        normals, combination = _exact_face(form, presolved, face)
+        weights, normals, combination = _exact_face(form, presolved, face)
         y = y - binary(multiple) * binary(unscale) * combination
         through = np.linalg.pinv(approximately(normals).T, rcond=1e-9) @ face.complement
         for block, M, share in zip(blocks, lower.mixed, layout.shares.tolist(), strict=True):
-            a = binary(multiple) * binary(share)
-            block["vectors"] += written(normals + exactly(through @ M.T) / a)
-            block["weights"] += [written(a * binary(unscale))] * len(normals)
+            a = binary(multiple) * binary(share) * weights
+            block["vectors"] += written(normals + exactly(through @ M.T) / a[:, None])
+            block["weights"] += written(a * binary(unscale))
     return y, blocks
 
 
-def _exact_face(form: ExactForm, presolved: Presolved, face: Face) -> tuple[np.ndarray, np.ndarray]:
-    """B, and the y for which sum y_i A_i = B'B. A lift has its own; otherwise the floats stand in for them."""
+def _exact_face(form: ExactForm, presolved: Presolved, face: Face) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weights w, rows B, and the y for which sum y_i A_i = B' Diag(w) B.
+
+    A lift has its own. For other data they are sought in fractions, and failing that the floats stand in for them.
+    """
     if form.equations is None:
-        return exactly(face.normals), exactly(presolved.multipliers(face.combination) * presolved.scaling.objective)
+        floats = presolved.multipliers(face.combination) * presolved.scaling.objective
+        for y in (exactly(floats), tidy(floats), exactly(floats, intended)):
+            squares = weighted_squares(form.slack(filled(form.n, 0), -y)) if y @ form.b == 0 else None
+            if squares is not None and squares[0]:
+                return np.array(squares[0]), np.array(squares[1]), y
+        return exactly(np.ones(len(face.normals))), exactly(face.normals), exactly(floats)
     B = form.equation_rows()
     units, y = exactly(np.ldexp(1.0, -np.frexp(np.abs(approximately(B)).max(axis=1))[1])), np.full(len(form.b), fmpq(0))
     y[0] = (units * B[:, 0]) @ (units * B[:, 0])
     y[1 : 2 * len(B) + 1] = np.column_stack([2 * B[:, 0] * units**2, units**2]).ravel()
-    return B * units[:, None], y
+    return exactly(np.ones(len(B))), B * units[:, None], y
 
 
 def _repairs(form: ExactForm, layout: Layout, left: np.ndarray, cone: ConeApproximation) -> list[dict[str, Any]]:

@@ -12,16 +12,26 @@ from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
 from copocone.engines.task import Discard, Task
 from copocone.exact.ranges import rational_range
-from copocone.exact.rational import approximately, binary, exactly, in_floats, simplest, size_of, solve_near
+from copocone.exact.rational import (
+    approximately,
+    binary,
+    exactly,
+    in_floats,
+    simplest,
+    size_of,
+    solve_near,
+    weighted_squares,
+)
 from copocone.exact.writing import written
 from copocone.proofs.decomposition import decompositions
 from copocone.run import choice
 from copocone.runtime.clock import Clock
 from copocone.standard.form import over_simplex
 from copocone.standard.presolve import Presolved
-from copocone.verifier.exact_form import product, representation_of, residuals
+from copocone.verifier.exact_form import representation_of, residuals
 from copocone.verifier.families import over_simplex as exact_simplex
 from copocone.verifier.fields import Field
+from copocone.verifier.matrices import product
 
 # On scaled data, an eigenvalue or a residual below this is taken for a zero that the boundary forces.
 FORCED = 1e-4
@@ -111,16 +121,3 @@ def _factored(entries: list[fmpq], ranges: list[np.ndarray]) -> list[dict[str, A
             return None
         blocks.append({"weights": written(squares[0]), "vectors": written([row @ V for row in squares[1]])})
     return blocks
-
-
-def weighted_squares(R: np.ndarray) -> tuple[list[fmpq], list[np.ndarray]] | None:
-    """R as a sum of weights[k] * rows[k] rows[k]' with positive weights, if it is PSD."""
-    weights, rows = [], []
-    for k in range(len(R)):
-        if R[k, k] < 0 or (R[k, k] == 0 and R[k].any()):
-            return None
-        if R[k, k]:
-            weights.append(R[k, k])
-            rows.append(R[k] / R[k, k])
-            R = R - np.outer(R[k], rows[-1])
-    return weights, rows
