@@ -36,8 +36,9 @@ def proved_statement(content: Any) -> str:
 def _statement(content: Any) -> str:
     root = Field(content)
     require(isinstance(content, dict) and content.get("format") == FORMAT, "this is not a copocone certificate")
-    version = root["version"].index(start=1)
-    require(version <= VERSION, f"the certificate has version {version}, newer than {VERSION}: upgrade copocone")
+    version = root["version"]
+    too_new = f"the certificate has version {version.quoted}, newer than {VERSION}: upgrade copocone"
+    require(version.index(start=1) <= VERSION, too_new)
     root.only("format", "version", "problem", "claim", "inner", "outer")
     kind = root["problem"]["kind"].choice("copositivity", "complete-positivity", *KINDS)
     if kind in KINDS:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from flint import fmpq
+from flint import fmpq, fmpz
 
 from copocone.exact.cliques import StableSetSearch
 from copocone.exact.rational import whole_multiples
@@ -206,4 +206,4 @@ class StableSets(Problem):
             return f"The greatest weight of a {self._set} in {self.noun} is {between(lower, upper)}."
         text = f"The {'clique' if self.clique else 'stability'} number of {self.noun} is {between(lower, upper)}"
         whole = upper is not None and upper.isdigit()
-        return text + (f": it has no {self._set} of {int(upper or 0) + 1} vertices." if whole else ".")
+        return text + (f": it has no {self._set} of {fmpz(upper or 0) + 1} vertices." if whole else ".")

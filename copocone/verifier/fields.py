@@ -34,7 +34,15 @@ class Field:
 
     def _expect(self, condition: bool, wanted: str) -> None:
         if not condition:
-            raise CertificateError(f"{self.place or 'the certificate'} is {quote(self.value)}, but must be {wanted}")
+            raise CertificateError(f"{self.place or 'the certificate'} is {self.quoted}, but must be {wanted}")
+
+    @property
+    def quoted(self) -> str:
+        """The value for a message. Python refuses to print an integer of thousands of digits."""
+        try:
+            return quote(self.value)
+        except ValueError:
+            return "too long to print"
 
     def __bool__(self) -> bool:
         return self.value is not None

@@ -1,0 +1,220 @@
+"""Forged steps that narrow a quadratic program or split it into cases.
+
+A proposer yields steps of one kind, the most aggressive first, whether or not they are sound. The verifier alone says
+which of them stays. To add a kind of step, add its proposer to `PROPOSERS`.
+"""
+
+from flint import fmpq
+
+from copocone.errors import CertificateError
+from copocone.verifier import steps
+from copocone.verifier.fields import Field
+from copocone.verifier.lagrangian import Lagrangian, matrix_of
+
+SMALL = [-2, -1, -1, "-1/2", "-1/3", "1/3", "1/2", 1, 1, 2]
+
+
+def first_accepted(check, candidates):
+    """Return the first candidate on which the check raises no CertificateError, or None."""
+    for candidate in candidates:
+        try:
+            check(candidate)
+        except CertificateError:
+            continue
+        return candidate
+    return None
+
+
+def sparse(rng, size, share=0.6):
+    return [[i, rng.choice(SMALL)] for i in range(size) if rng.random() < share]
+
+
+def new_ends(rng, state):
+    """Return a variable, one of its ends, and values that run from beyond the other end to that one."""
+    j = rng.randrange(len(state.box))
+    lower, upper = state.box[j]
+    lower = fmpq(-4) if lower is None else lower
+    upper = fmpq(5) if upper is None else upper
+    values = [lower - 1, lower, (2 * lower + upper) / 3, (lower + upper) / 2, upper - fmpq(1, 2), upper, upper + 1]
+    end = rng.choice(["lower", "upper"])
+    # After an empty range every step passes, so most steps stop at fixing the variable.
+    if rng.random() < 0.8:
+        values = [value for value in values if lower <= value <= upper]
+    return j, end, [str(value) for value in sorted(set(values), reverse=end == "lower")[:-1]]
+
+
+def row_claims(rng, state):
+    j, end, values = new_ends(rng, state)
+    sign = 1 if end == "upper" else -1
+    y = [[i, str(sign / row[j])] for i, row in enumerate(state.rows) if row.get(j)]
+    y = [rng.choice(y)] if y and rng.random() < 0.7 else sparse(rng, len(state.rows))
+    return [[j, end, value, y] for value in values]
+
+
+def curve(rng, state):
+    return rng.choice(["objective", *range(len(state.curved))])
+
+
+def rows(rng, state):
+    return (["rows", *claim] for claim in row_claims(rng, state))
+
+
+def derived(rng, state):
+    groups = [row_claims(rng, state) for _ in range(rng.choice([1, 1, 2]))]
+    return (["derived", list(claims)] for claims in zip(*groups, strict=False))
+
+
+def scale(rng, state):
+    return [["scale", rng.randrange(2), rng.choice([0, *SMALL])]]
+
+
+def rounding(rng, state):
+    return [["round", rng.randrange(2)]]
+
+
+def big_m(rng, state):
+    places = [(i, j) for i, row in enumerate(state.rows) for j in row if j in state.integer]
+    places = [(i, j) for i, j in places if state.spare(i, j) is not None] or places[:1]
+    for i, j in rng.sample(places, min(2, len(places))):
+        yield from (["big-M", i, j, amount] for amount in (5, 4, 3, 2, 1, "1/2"))
+
+
+def slope(rng, state):
+    j, end, values = new_ends(rng, state)
+    return (["slope", j, end, value] for value in values)
+
+
+def cutoff(rng, state):
+    return [["cutoff", f"{rng.randint(-12, 12)}/2"]]
+
+
+def shave(rng, state):
+    j, end, values = new_ends(rng, state)
+    row = curve(rng, state)
+    return (["shave", row, j, end, value] for value in values)
+
+
+def shave_by_objective(rng, state):
+    j, end, values = new_ends(rng, state)
+    return (["shave", "objective", j, end, value] for value in values)
+
+
+def ellipsoid(rng, state):
+    row = curve(rng, state)
+    support = rng.sample(range(len(state.box)), rng.randint(1, min(2, len(state.box))))
+    centre = [rng.choice([0, *SMALL]) for _ in support]
+    W = [[rng.choice([1, 2] if i == j else [0, 0, "-1/2"]) for j in support] for i in support]
+    head = ["ellipsoid"] if row == "objective" else ["ball", row]
+    if state.sides(None if row == "objective" else row):
+        yield from ([*head, support, centre, W, [radius] * len(support)] for radius in (0, 1, 2, 4, 9))
+
+
+def zero(rng, state):
+    return [["zero", k, rng.randrange(len(state.box))] for k in range(len(state.pairs))][:2]
+
+
+PROPOSERS = [
+    rows,
+    derived,
+    derived,
+    scale,
+    rounding,
+    big_m,
+    big_m,
+    slope,
+    cutoff,
+    cutoff,
+    shave,
+    shave,
+    ellipsoid,
+    ellipsoid,
+    zero,
+]
+
+
+def narrow(rng, state, tries, proposers=PROPOSERS):
+    """Take random steps on a state, and return those that the verifier accepts."""
+
+    def take(step):
+        steps.take(state, Field(step, "step"))
+
+    found = [first_accepted(take, rng.choice(proposers)(rng, state)) for _ in range(tries)]
+    return [step for step in found if step]
+
+
+def under_cutoff(rng, state, value):
+    """Take a cutoff and then the steps that lean on it, and return them all."""
+    step = ["cutoff", str(value)]
+    steps.take(state, Field(step, "step"))
+    return [step, *narrow(rng, state, 2 * len(state.box), [shave_by_objective] * 3 + [ellipsoid])]
+
+
+def multipliers(rng, state):
+    """Return random multipliers and the Lagrangian that they give, or None if the verifier refuses them."""
+    n = len(state.box)
+    used = [i for i in range(len(state.rows)) if rng.random() < 0.5]
+    coordinates = [j for j in range(n) if rng.random() < 0.9] + [n + i for i in used]
+    entries = range(1, len(coordinates) + 2)
+    sizes = [size for size in (3, 3, 5) if size <= len(entries) and rng.random() < 0.3]
+    data = {
+        "coordinates": coordinates,
+        "rows": used,
+        "unit": rng.choice([0, "1/4", 1]),
+        "cuts": [[rng.randint(0, 2), *(rng.choice([-a, a]) for a in rng.sample(entries, size))] for size in sizes],
+        "pairs": sparse(rng, len(state.pairs)),
+        "curved": sparse(rng, len(state.curved), 0.4),
+        "shift": rng.choice([0, "1/2", 2, 8]),
+    }
+    diagonal = [rng.choice([-2, 0, 0, 1, 3]) for _ in coordinates]
+    objective = matrix_of(state.objective, n)
+    for candidate in ({**data, "diagonal": diagonal}, {**data, "diagonal": list(map(abs, diagonal)), "curved": []}):
+        try:
+            return candidate, Lagrangian(state, objective, Field(candidate, "multipliers"))
+        except CertificateError:
+            continue
+    return None
+
+
+def confine(rng, state):
+    """Narrow the state to what some multipliers leave below its cutoff, and return the steps."""
+    if state.cutoff is None or state.crossed or not (found := multipliers(rng, state)):
+        return []
+    try:
+        ranges = list(enumerate(found[1].ranges(state.cutoff)))
+    except CertificateError:
+        return []
+    for j, ends in ranges:
+        state.confine(j, ends)
+    return [["confine", found[0], [[j, str(lower), str(upper)] for j, (lower, upper) in ranges]]]
+
+
+def leaf(rng, state):
+    """Return the strongest step that ends a case, or None."""
+    candidates = [["empty", sparse(rng, len(state.rows))], ["broken", curve(rng, state)]]
+    rng.shuffle(candidates)
+    if state.cutoff is not None:
+        candidates.append(["broken", "objective"])
+    if step := first_accepted(lambda step: steps._leaf(state, None, Field(step, "step")), candidates):
+        return step
+    if state.crossed or not (found := multipliers(rng, state)):
+        return None
+    return ["bound", found[0], str(found[1].value)]
+
+
+def cases(rng, state, depth):
+    """Return the steps of a tree of at most this depth, or None if one of its cases stays open."""
+    taken = narrow(rng, state, rng.randint(0, 2))
+    if rng.random() < 0.15:
+        taken += confine(rng, state)
+    j = rng.randrange(len(state.box))
+    step = rng.choice([["split", j, rng.choice([0, *SMALL])], ["ends", j], ["pair", 0]])
+    try:
+        branches = steps._branches(state, step[0], Field(step).entries()[1:]) if depth else ()
+    except CertificateError:
+        branches = ()
+    if not branches:
+        last = leaf(rng, state)
+        return last and [*taken, last]
+    first = cases(rng, branches[0], depth - 1)
+    second = first and cases(rng, branches[1], rng.randrange(depth))
+    return second and [*taken, step, *first, *second]
