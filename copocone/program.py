@@ -22,6 +22,8 @@ from copocone.run.options import Options
 from copocone.run.program_run import ProgramRun
 from copocone.run.program_side import Cones
 from copocone.run.progress import Progress
+from copocone.run.timeline import interruptible
+from copocone.runtime import interrupts
 from copocone.runtime.clock import Clock
 from copocone.standard.general_presolve import GeneralPresolve
 
@@ -51,6 +53,7 @@ class Program:
             over.check_width(n, f"the expression is {n} x {n}")
         self._added.append(Added(matrix, n, copositive, over))
 
+    @interruptible
     def bound(
         self,
         inner: Cone | None = "P+N",
@@ -79,22 +82,24 @@ class Program:
             raise InputError(
                 f"outer is {cones[1]}, which knows only the orthant: over a Domain, use 'adaptive' or None"
             )
+        clock = Clock.after(time_limit)
         reading = Reading(self._problem, self._added)
         reading.warn_of_added_signs()
         scale_free = all(cone.scale_free for cone in cones if cone)
         presolve = GeneralPresolve(reading.form, scale_free=scale_free, complete=not reading.unread)
         named = options.solver if options.solver != "auto" else self._problem.options.solver or "auto"
-        clock = Clock.after(time_limit)
+
+        def with_time_left() -> Options:
+            return replace(options, time_limit=None if time_limit is None else clock.remaining)
 
         def as_general_form() -> Bounds:
             self._check_sizes(cones, named)
-            left = None if time_limit is None else clock.remaining
-            return ProgramRun(reading, presolve, replace(options, time_limit=left)).bound(sides)
+            return ProgramRun(reading, presolve, with_time_left()).bound(sides)
 
         # A second run must be cheap, and must take no engine from the user.
         may_retry = named == "auto" and all(added.n < LARGE_ORDER for added in self._added)
         try:
-            bounds = run_disguised(reading, presolve, cones, options, with_search) if named in OURS else None
+            bounds = run_disguised(reading, presolve, cones, with_time_left(), with_search) if named in OURS else None
         except SolverError:
             if not may_retry:
                 raise
@@ -106,6 +111,8 @@ class Program:
             with suppress(SolverError, TooLargeError):
                 if (general := as_general_form()).solution:
                     return general
+            if interrupts.requested():
+                return replace(bounds, status="interrupted")
         return bounds
 
     def _has(self, primal: ConeApproximation | None, dual: ConeApproximation | None) -> bool:

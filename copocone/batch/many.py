@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -16,7 +15,7 @@ from copocone.errors import CopoconeError, InputError, SolverError
 from copocone.model import Model
 from copocone.run.options import Options
 from copocone.run.progress import progress_bar
-from copocone.runtime import arguments, threads
+from copocone.runtime import arguments, interrupts, threads
 
 
 def bound_many(models: Iterable[Model], executor: Executor | None = None, **options: Any) -> list[Any]:
@@ -34,12 +33,16 @@ def bound_many(models: Iterable[Model], executor: Executor | None = None, **opti
     progress = options.get("progress")
     options = {**options, "progress": progress if callable(progress) else False}
     results: list[Any] = [SolverError("interrupted before this model was done")] * len(jobs)
-    with suppress(KeyboardInterrupt), progress_bar(len(jobs) * (progress in (None, True))) as advance:
+
+    def collect(advance: Callable[[], None]) -> None:
         for k, result in Pool(executor, max(len(jobs), 1), share).run(partial(solve, options=options), jobs):
             results[k] = result if isinstance(result, Bounds | CopoconeError) else SolverError(repr(result))
             advance()
-            if getattr(result, "status", None) == "interrupted":
+            if interrupts.requested() or getattr(result, "status", None) == "interrupted":
                 break
+
+    with interrupts.deferred(), progress_bar(len(jobs) * (progress in (None, True))) as advance:
+        interrupts.completes(partial(collect, advance))
     return results
 
 

@@ -20,6 +20,7 @@ from copocone.modelling.conic import Conic
 from copocone.modelling.from_picos import Reading
 from copocone.modelling.relaxation import Dual, Primal
 from copocone.modelling.to_picos import Stated
+from copocone.runtime import interrupts
 from copocone.runtime.clock import Clock
 from copocone.standard.cone_program import Answer, ConeProgram
 
@@ -70,6 +71,7 @@ def answers(
         if solver == "auto":
             solver = stated.capable_solver()
     except Exception as error:
+        interrupts.reraise(error)
         raise SolverError(f"no installed solver of PICOS takes this program: {' '.join(str(error).split())}") from error
     # An integer solver stops at a gap of its own, which PICOS sets to 1e-4.
     gap = tol / 10 * whole
@@ -116,6 +118,7 @@ def attempts(
                 warnings.simplefilter("ignore")
                 solution = problem.solve(**options, **setting)
         except Exception as error:
+            interrupts.reraise(error)
             log.info("%s failed with %s: %r", solver, setting, error)
             failure = error
             if solver != "scip" or not _scip_found_infeasible(problem):

@@ -15,6 +15,7 @@ from copocone.contract.approximation import ConeApproximation, Size
 from copocone.engines import pace
 from copocone.engines.task import Task, Unsuited
 from copocone.errors import CopoconeError, InputError, SolverError
+from copocone.runtime import interrupts
 from copocone.standard.form import StandardForm
 
 log = logging.getLogger(__name__)
@@ -114,6 +115,7 @@ def run(task: Task, engines: list[str]) -> None:
                 raise InputError(f"solver is {engine!r}, which cannot run {task.cone}: {reason}") from None
             continue
         except Exception as error:
+            interrupts.reraise(error)
             if isinstance(error, CopoconeError) and not isinstance(error, SolverError):
                 raise
             log.info("%s failed on %s", engine, task.cone, exc_info=True)

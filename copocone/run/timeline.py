@@ -2,22 +2,40 @@
 
 from __future__ import annotations
 
+import functools
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import ParamSpec
 
-from copocone.bounds import SideReport, Step
+from copocone.bounds import Bounds, SideReport, Step
 from copocone.contract.approximation import ConeApproximation
 from copocone.engines.task import Outcome
 from copocone.errors import SolverError
 from copocone.run.options import Options
 from copocone.run.progress import CallbackFailed, Reporter
-from copocone.runtime import threads
+from copocone.runtime import interrupts, threads
 from copocone.runtime.clock import Clock, OutOfTime
 
 log = logging.getLogger(__name__)
+
+Arguments = ParamSpec("Arguments")
+
+
+def interruptible(call: Callable[Arguments, Bounds]) -> Callable[Arguments, Bounds]:
+    """Make a public call return bounds whenever Ctrl-C comes, and however often. In its set-up they are infinite."""
+
+    @functools.wraps(call)
+    def guarded(*arguments: Arguments.args, **options: Arguments.kwargs) -> Bounds:
+        results: list[Bounds] = []
+        with interrupts.deferred():
+            interrupts.completes(lambda: results.append(call(*arguments, **options)), interrupts.Phase.SET_UP)
+            return results[0] if results else Bounds(-math.inf, math.inf, "interrupted", safe=True)
+
+    return guarded
 
 
 class Timeline:
@@ -39,10 +57,9 @@ class Timeline:
     def run(self, steps: Callable[[], None], blas_threads: int = 1) -> str:
         """Take the steps. Returns the status that they earn if they have settled nothing."""
         try:
-            with threads.blas(blas_threads):
-                steps()
-        except KeyboardInterrupt:
-            return "interrupted"
+            with interrupts.ensured(), threads.blas(blas_threads):
+                if not interrupts.completes(steps):
+                    return "interrupted"
         except CallbackFailed as carrier:
             assert carrier.__cause__ is not None
             raise carrier.__cause__ from None
@@ -63,10 +80,12 @@ class Timeline:
             yield outcome
         except OutOfTime:
             outcome.status = "time_limit"
-        except KeyboardInterrupt:
-            outcome.status = "interrupted"
-            raise
-        except SolverError as error:
+        except (KeyboardInterrupt, Exception) as error:
+            if interrupts.is_interrupt(error):
+                outcome.status = "interrupted"
+                raise KeyboardInterrupt from None
+            if not isinstance(error, SolverError):
+                raise
             outcome.status = "failed"
             self.failures += {str(error)} - set(self.failures)
         finally:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from copocone.runtime import arguments
+from copocone.runtime import arguments, interrupts
 
 
 class OutOfTime(BaseException):
@@ -31,6 +31,7 @@ class Clock:
         return max(0.0, self.deadline - time.monotonic())
 
     def check(self) -> None:
+        interrupts.check()
         self.heartbeat()
         if not self.remaining:
             raise OutOfTime
@@ -38,3 +39,7 @@ class Clock:
     def share(self, fraction: float) -> Clock:
         """A clock that runs out when this fraction of the remaining time is used."""
         return replace(self, deadline=time.monotonic() + fraction * self.remaining)
+
+    def at_least(self, seconds: float) -> Clock:
+        """A clock with this many seconds left, unless that would end more than as many after the deadline."""
+        return replace(self, deadline=max(self.deadline, min(time.monotonic(), self.deadline) + seconds))
