@@ -1,16 +1,21 @@
 """HiGHS, set up and run the same way wherever it is used."""
 
 import math
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import highspy
 import numpy as np
 
+from copocone.runtime import interrupts
 from copocone.runtime.clock import Clock, OutOfTime
 
 # The tightest that HiGHS keeps reliably. Each column has mass 1, so this is also the error per unit of mass.
 TOLERANCE = 1e-9
+# An LP with fewer nonzeros than this ends too soon to be worth a callback at each iteration.
+LONG_NONZEROS = 10_000
 _Status = highspy.HighsModelStatus
 STATUSES = {
     _Status.kOptimal: "optimal",
@@ -38,9 +43,12 @@ def run_highs(highs: highspy.Highs, clock: Clock) -> str | None:
     """Solve, and give the status, or None if HiGHS has failed."""
     clock.check()
     # The limit of an integer solve counts from its own start, and that of an LP from the first solve's.
-    restarts = clock.remaining < math.inf and _has_integers(highs)
+    large = highs.getNumNz() >= LONG_NONZEROS
+    restarts = (clock.remaining < math.inf or not large) and _has_integers(highs)
     highs.setOptionValue("time_limit", clock.remaining + (0.0 if restarts else highs.getRunTime()))
-    if not _ran(highs):
+    with _stopped_by_interrupt(highs) if large or restarts else nullcontext():
+        ran = _ran(highs)
+    if not ran:
         # The caller's own use of HiGHS may have left a scheduler of another size in this thread. A new thread has none.
         with ThreadPoolExecutor(1) as pool:
             if not pool.submit(_ran, highs).result():
@@ -57,6 +65,24 @@ def ray_of(highs: Any, status: str | None) -> np.ndarray | None:
         return None
     _, found, ray = highs.getDualRay() if status == "infeasible" else highs.getPrimalRay()
     return np.array(ray) if found else None
+
+
+@contextmanager
+def _stopped_by_interrupt(highs: highspy.Highs) -> Iterator[None]:
+    """Python sees a signal only when it runs, so HiGHS calls back into it, and then stops in good order."""
+
+    def poll(event: Any) -> None:
+        event.data_in.user_interrupt = interrupts.requested()
+
+    callbacks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt)
+    with interrupts.postponed():
+        for callback in callbacks:
+            callback.subscribe(poll)
+        try:
+            yield
+        finally:
+            for callback in callbacks:
+                callback.unsubscribe(poll)
 
 
 def _has_integers(highs: highspy.Highs) -> bool:

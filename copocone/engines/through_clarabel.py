@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import math
+import time
+from functools import partial
+from typing import Any
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
+from copocone.engines import pace
 from copocone.engines.task import Task
 from copocone.errors import SolverError
 from copocone.modelling.conic import Conic
+from copocone.runtime import forked, interrupts
 from copocone.runtime.clock import Clock
 from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Answer, ConeProgram, order_of
 
 TOLERANCE = 5e-10
 MOST_ITERATIONS = 150
+# With this many rows and columns together, even a dense factor takes under a second. A larger program is solved in a
+# child process, since Clarabel cannot be stopped in its set-up or inside an iteration, and its fill-in is unknown.
+MOST_IN_PROCESS = 1500
 STATUSES = {
     "Solved": "optimal",
     "AlmostSolved": "optimal",
@@ -24,6 +32,7 @@ STATUSES = {
     "DualInfeasible": "unbounded",
     "AlmostDualInfeasible": "unbounded",
     "MaxTime": "time_limit",
+    "CallbackTerminated": "time_limit",
 }
 CONES = {
     ZERO: clarabel.ZeroConeT,
@@ -36,10 +45,36 @@ CONES = {
 def solve(task: Task) -> None:
     conic = Conic.of(task.form, task.layout, task.face)
     found = answer(conic.program(), task.clock, task.tol, task.max_iterations)
-    task.submit_answer(conic, found)
+    earlier = task.outcome.X
+    try:
+        task.submit_answer(conic, found)
+    finally:
+        # An interior point that is cut short is a worse start for a search than another engine's last iterate.
+        if found.status == "time_limit" and earlier is not None:
+            task.outcome.X = earlier
 
 
 def answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int | None = None) -> Answer:
+    clock.check()
+    work = partial(_answer, program, clock, tol, max_iterations)
+    return work() if sum(program.A.shape) <= MOST_IN_PROCESS else forked.stoppable(work, clock, pace.GRACE)
+
+
+class _Termination:
+    """Stops Clarabel on Ctrl-C, or before an iteration that would end too late, while it has an iterate to give."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._last_call = time.monotonic()
+
+    def __call__(self, info: Any) -> bool:
+        now = time.monotonic()
+        seconds = now - self._last_call
+        self._last_call = now
+        return interrupts.requested() or seconds > self._clock.remaining
+
+
+def _answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int | None) -> Answer:
     # Clarabel packs a triangle column by column.
     order = np.arange(len(program.b))
     for rows in program.blocks(SEMIDEFINITE):
@@ -53,12 +88,14 @@ def answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int |
     for name, value in (("chordal_decomposition_enable", False), ("max_threads", 1)):
         if hasattr(settings, name):
             setattr(settings, name, value)
-    clock.check()
     settings.time_limit = clock.remaining
     A, no_square = sparse.csc_matrix(-program.A[order][:, columns]), sparse.csc_matrix((len(columns),) * 2)
     cones = [CONES[kind](length) for kind, length in program.segments]
     try:
-        result = clarabel.DefaultSolver(no_square, program.c[columns], A, program.b[order], cones, settings).solve()
+        solver = clarabel.DefaultSolver(no_square, program.c[columns], A, program.b[order], cones, settings)
+        solver.set_termination_callback(_Termination(clock))
+        with interrupts.postponed():
+            result = solver.solve()
     except BaseException as error:
         if type(error).__name__ != "PanicException":
             raise

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scs
@@ -14,6 +16,7 @@ from copocone.engines import pace
 from copocone.engines.task import Task
 from copocone.errors import SolverError
 from copocone.modelling.conic import Conic
+from copocone.runtime import forked
 from copocone.runtime.clock import Clock
 from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Answer, ConeProgram, order_of
 
@@ -23,6 +26,10 @@ TIGHTER = 0.01
 # SCS looks at the clock once in this many iterations, each of which takes about this many passes over the cone.
 CLOCK_EVERY = 25
 PASSES = 1.5
+# A program with more rows and columns than this is solved in a child process, since SCS cannot be stopped while it
+# factors. The child is killed this many seconds after the deadline, which is later than `allowance` aims to end.
+MOST_IN_PROCESS = 300
+KILLED_AFTER = pace.GRACE + 0.25
 
 STATUSES = {
     scs.SOLVED: "optimal",
@@ -47,7 +54,8 @@ def answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int |
     clock.check()
     accuracy, wanted = max(TIGHTER * tol, 1e-10), max_iterations or MOST_ITERATIONS
     seconds, iterations = allowance(Size(len(order), program.A.nnz, Counter(orders)), clock.remaining, wanted)
-    result = scs.SCS(
+    work = partial(
+        _solved,
         {"A": sparse.csc_matrix(-program.A[order]), "b": program.b[order], "c": program.c},
         {"z": int(counts[ZERO]), "l": int(counts[LINEAR]), "q": lorentz, "s": orders},
         eps_abs=accuracy,
@@ -55,7 +63,8 @@ def answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int |
         max_iters=iterations,
         time_limit_secs=seconds if seconds < math.inf else 0.0,
         verbose=False,
-    ).solve()
+    )
+    result = work() if sum(program.A.shape) <= MOST_IN_PROCESS else forked.stoppable(work, clock, KILLED_AFTER)
     info = result["info"]
     if info["status_val"] == scs.SIGINT:
         raise KeyboardInterrupt
@@ -68,6 +77,10 @@ def answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int |
     if stopped and status != "optimal":
         status = "time_limit" if late else "iteration_limit"
     return Answer(status, np.nan_to_num(result["x"]), np.nan_to_num(y), info["iter"])
+
+
+def _solved(data: dict[str, Any], cones: dict[str, Any], **settings: Any) -> dict[str, Any]:
+    return scs.SCS(data, cones, **settings).solve()
 
 
 def allowance(size: Size, remaining: float, iterations: int) -> tuple[float, int]:
