@@ -23,12 +23,14 @@ from itertools import islice
 from typing import Any
 
 from copocone.errors import SolverError
-from copocone.runtime import extras, threads
+from copocone.runtime import arguments, extras, interrupts, threads
+from copocone.runtime.clusters import cluster_threads
 
 THREAD_VARIABLES = (threads.VARIABLE, "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 CONNECT_SECONDS = 10
 # Jobs that wait in an executor whose size is unknown or may grow. Each holds its file in memory.
 QUEUED = 64
+NO_WORKERS = "the cluster has no workers, so the jobs wait until one joins"
 
 
 @dataclass(frozen=True)
@@ -46,14 +48,19 @@ class Pool:
         if self.executor is None:
             yield from ((number, _attempt(function, job, None)) for number, job in numbered)
             return
+        warned = False
         try:
             while True:
+                interrupts.check()
                 for number, job in islice(numbered, self.window - len(running)):
                     running[self._submit(self.executor, function, job)] = number
                 if not running:
                     return
                 if not (done := wait(running, timeout=1, return_when=FIRST_COMPLETED).done) and not self.alive():
                     raise SolverError("the connection to the scheduler is lost")
+                if not (done or warned) and cluster_threads(self.executor) == 0:
+                    warned = True
+                    arguments.warn(NO_WORKERS)
                 yield from ((running.pop(future), _result(future)) for future in done)
         finally:
             for future in running:
@@ -73,6 +80,7 @@ def _attempt(function: Callable[..., Any], job: Any, share: int | None) -> Any:
         with threads.limited(share):
             return function(job)
     except Exception as error:
+        interrupts.reraise(error)
         if os.environ.get("COPOCONE_DEBUG"):
             raise
         return error

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import logging
+import math
 import threading
+import time
 from collections import deque
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 from typing import Any
 
-from copocone.runtime import threads
+from copocone.runtime import arguments, interrupts, threads
 from copocone.runtime.clock import Clock
+from copocone.runtime.clusters import cluster_threads
 from copocone.tree.visit import Job, Visit, explored
 
 log = logging.getLogger(__name__)
@@ -23,6 +26,9 @@ TRAVELLING_SHARE = 0.005
 MOST_WORK = 2.0
 # After this many failures in a row, an executor gets no more jobs.
 MOST_FAILURES = 8
+# A cluster is asked for its workers at most once in this many seconds.
+POLL_SECONDS = 1.0
+NO_WORKERS = "the cluster has no workers, so the tree goes on in this process until one joins"
 
 
 class Crew:
@@ -34,6 +40,24 @@ class Crew:
         self._threads = ThreadPoolExecutor(self._cores)
         self._failures, self._work, self._woken = 0, 0.0, False
         self.running: deque[tuple[int, Job, Future[Any] | None]] = deque()
+        #: The executor of a cluster, while that has no workers.
+        self._empty_cluster: Executor | None = None
+        self._polled_at = -math.inf
+        self._poll_cluster()
+
+    def _poll_cluster(self) -> None:
+        """Take back the jobs of a cluster that has no workers, and return to it when it has some."""
+        if time.monotonic() - self._polled_at < POLL_SECONDS:
+            return
+        self._polled_at = time.monotonic()
+        if self._empty_cluster is not None and cluster_threads(self._empty_cluster):
+            self._executor = self._empty_cluster
+            self._empty_cluster = None
+        elif cluster_threads(self._executor) == 0:
+            self._empty_cluster = self._executor
+            self._executor = None
+            self._cancel()
+            arguments.warn(NO_WORKERS)
 
     @property
     def has_room(self) -> bool:
@@ -42,6 +66,7 @@ class Crew:
 
     def start(self, number: int, job: Job, *, alone: bool) -> None:
         """A job that is `alone` has nothing to run beside it, so it stays here."""
+        self._poll_cluster()
         future = None
         if self._executor is not None and self._work > TRAVELLING_WORK and not self._woken:
             self._woken = True
@@ -66,6 +91,7 @@ class Crew:
         return self._ended.is_set() or not self._clock.remaining
 
     def _stop_here(self) -> bool:
+        interrupts.check()
         self._clock.heartbeat()
         return self._stop()
 
@@ -74,6 +100,7 @@ class Crew:
         _, job, future = self.running[0]
         while future is not None and not future.cancelled() and not wait([future], timeout=0.1).done:
             self._clock.check()
+            self._poll_cluster()
         visits = None
         if future is not None and not future.cancelled() and future.exception() is None:
             visits, self._failures = future.result(), 0
@@ -86,14 +113,17 @@ class Crew:
 
     def close(self) -> None:
         self._ended.set()
+        self._cancel()
+        self._threads.shutdown()
+
+    def _cancel(self) -> None:
         for _, _, future in self.running:
             if future is not None:
                 future.cancel()
-        self._threads.shutdown()
 
 
 def workers_of(executor: Executor) -> int:
     """The standard library's pools and Dask's have no public size."""
-    if (client := getattr(executor, "_client", None)) is not None and not hasattr(executor, "_max_workers"):
-        executor._max_workers = max(1, sum(client.nthreads().values()))  # type: ignore[attr-defined]
+    if not hasattr(executor, "_max_workers") and (count := cluster_threads(executor)):
+        executor._max_workers = count  # type: ignore[attr-defined]
     return int(getattr(executor, "_max_workers", threads.available()))
