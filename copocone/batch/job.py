@@ -5,17 +5,20 @@ from __future__ import annotations
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from copocone.errors import CopoconeError
 from copocone.formats.programs.solution_file import encoded_solution
 from copocone.formats.source import Source
+from copocone.runtime import interrupts
 
 if TYPE_CHECKING:
     from copocone.bounds import Bounds
+    from copocone.model import Model
 
 # Warnings are caught through global state, and a cluster's worker may run several jobs in threads.
 _catching = threading.Lock()
@@ -43,41 +46,65 @@ class Done:
     seconds: float
     warnings: list[str]
     files: dict[str, bytes] = field(default_factory=dict)
-    error: CopoconeError | None = None
+    error: Exception | None = None
 
 
-def run(job: Job) -> Done:
-    from copocone.batch.many import solve
+def run(job: Job, announce: Callable[[Done], None] = lambda done: None) -> Done:
+    """Bound the file, `announce` the bounds, and only then make the outputs, whose failure costs nothing else."""
     from copocone.problems.reading import model_in
-    from copocone.proofs.certificate import encoded
-    from copocone.run import plotting
 
     if not isinstance(job.source, Source):
         raise job.source
     began, said = time.monotonic(), list[str]()
     with _caught(said):
         model = model_in(job.source, job.problem, job.sense)
+    with interrupts.deferred():
+        bounds, done = _bounded(job, model, job.source.place(), began, said)
+        announce(done)
+        _add_outputs(job, bounds, done, job.source.place())
+    return done
+
+
+def _bounded(job: Job, model: Model, place: str, began: float, said: list[str]) -> tuple[Bounds, Done]:
+    from copocone.batch.many import solve
+
     try:
         bounds = solve(model, job.options)
     except CopoconeError as error:
-        raise type(error)(f"{job.source.place()}: {error}") from None
+        raise type(error)(f"{place}: {error}") from None
     # The matrices stay behind: a report does not show them, and they are most of what would travel.
     light = replace(bounds, X=None, y=None, S=None, factor=None, relaxed=None, _evidence=None)
     done = Done(model.problem, light, time.monotonic() - began, said)
-    if job.solution and bounds.x is None:
-        said.append(f"{job.source.place()}: no solution is written, since there is no feasible point in its variables")
-    elif job.solution:
-        done.files["solution"] = encoded_solution(_variables(bounds, model.problem))
-    if job.plot:
-        with _caught([]):
-            done.files["plot"] = plotting.picture(bounds, job.plot, job.source.place())
-    if job.certificate:
+    return bounds, done
+
+
+def _add_outputs(job: Job, bounds: Bounds, done: Done, place: str) -> None:
+    from copocone.proofs.certificate import encoded
+    from copocone.run import plotting
+
+    def add(kind: str, make: Callable[[], bytes], said: list[str]) -> bool:
+        """Make one output, and return False if Ctrl-C has stopped that."""
         try:
             with _caught(said):
-                done.files["certificate"] = encoded(bounds.certificate())
-        except CopoconeError as error:
-            done.error = type(error)(f"{job.source.place()}: no certificate: {error}")
-    return done
+                if interrupts.completes_afresh(lambda: done.files.update({kind: make()})):
+                    return True
+        except Exception as error:
+            named = type(error)(f"{place}: no {kind}: {error}") if isinstance(error, CopoconeError) else error
+            done.error = done.error or named
+            return True
+        done.error = CopoconeError(f"{place}: no {kind}: interrupted")
+        return False
+
+    if job.solution and bounds.x is None:
+        done.warnings.append(f"{place}: no solution is written, since there is no feasible point in its variables")
+    elif job.solution:
+        done.files["solution"] = encoded_solution(_variables(bounds, done.problem))
+    if job.plot and not add("plot", partial(plotting.picture, bounds, job.plot, place), []):
+        return
+    if job.certificate and bounds._evidence is None and bounds.status == "interrupted":
+        done.error = CopoconeError(f"{place}: no certificate: interrupted before the first bound")
+    elif job.certificate:
+        add("certificate", lambda: encoded(bounds.certificate()), done.warnings)
 
 
 def _variables(bounds: Bounds, problem: str) -> dict[str, float]:

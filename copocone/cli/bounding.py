@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import os
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from copocone.batch import job, workers
@@ -18,6 +20,7 @@ from copocone.errors import CopoconeError
 from copocone.formats.source import Source
 from copocone.run import plotting
 from copocone.run.progress import progress_bar
+from copocone.runtime import interrupts
 from copocone.runtime.saving import check_writable, write_atomically
 
 
@@ -52,6 +55,11 @@ class Bounding:
         self._stdin = self._load("-") if "-" in self.files else None
         self.table: Table | None = None
         self.keys: dict[str, Key] = {}
+        # The results that wait for their turn to be printed, and the number of files before them.
+        self._waiting: dict[int, job.Done | Exception] = {}
+        self._printed = 0
+        # For each file whose bounds have been printed, the number of its warnings that have been too.
+        self._announced: dict[int, int] = {}
         if request.output:
             self._resume(request.output)
 
@@ -91,7 +99,19 @@ class Bounding:
 
     def run(self) -> int:
         """The exit status."""
-        request, finished, printed = self.request, dict[int, Any](), 0
+        with interrupts.deferred():
+            try:
+                interrupts.completes(self._run_jobs)
+            finally:
+                for number, result in sorted(self._waiting.items()):
+                    self._print(number, result)
+            if left := len(self.files) - self._printed - len(self._waiting):
+                advice = ". Run again to continue" if self.table else ""
+                complain("error", f"interrupted with {left} of {len(self.files)} files to go{advice}")
+            return FAILURE if left else self.status
+
+    def _run_jobs(self) -> None:
+        request = self.request
         elsewhere = (request.jobs or request.scheduler) and not self._shares_tree
         options = {**request.options, "progress": False if elsewhere or self.several else None}
         jobs = (
@@ -106,28 +126,26 @@ class Bounding:
             )
             for file in self.files
         )
-        try:
-            with self._pool() as pool, progress_bar(len(self.files)) as advance:
-                if self._shares_tree:
-                    options["executor"], pool = pool.executor, workers.Pool()
-                for number, result in pool.run(job.run, jobs):
-                    self._keep(self.files[number], result)
-                    finished[number] = result
-                    while printed in finished:
-                        self._print(self.files[printed], finished.pop(printed), first=not printed)
-                        printed += 1
-                    advance()
-                    if isinstance(result, job.Done) and result.bounds.status == "interrupted":
-                        break
-        except KeyboardInterrupt:
-            pass
-        finally:
-            for number, result in sorted(finished.items()):
-                self._print(self.files[number], result, first=False)
-        if left := len(self.files) - printed - len(finished):
-            advice = ". Run again to continue" if self.table else ""
-            complain("error", f"interrupted with {left} of {len(self.files)} files to go{advice}")
-        return FAILURE if left else self.status
+        with self._pool() as pool, progress_bar(len(self.files)) as advance:
+            if self._shares_tree:
+                options["executor"], pool = pool.executor, workers.Pool()
+            run: Callable[[job.Job], job.Done] = job.run
+            if pool.executor is None:
+                run = partial(job.run, announce=lambda done: self._announce(self._printed, done))
+            for number, result in pool.run(run, jobs):
+                with interrupts.deferred():
+                    self._finish(number, result)
+                advance()
+                if interrupts.requested() or (isinstance(result, job.Done) and result.bounds.status == "interrupted"):
+                    break
+
+    def _finish(self, number: int, result: job.Done | Exception) -> None:
+        """Print what is in turn, and then write the file's outputs."""
+        self._waiting[number] = result
+        while self._printed in self._waiting:
+            self._print(self._printed, self._waiting.pop(self._printed))
+            self._printed += 1
+        self._keep(self.files[number], result)
 
     @property
     def _shares_tree(self) -> bool:
@@ -145,9 +163,9 @@ class Bounding:
 
     def _keep(self, file: str, result: job.Done | Exception) -> None:
         """Write what must outlive the command. The row comes last, since it marks the file as done."""
-        for kind, content in result.files.items() if isinstance(result, job.Done) else ():
-            write_atomically(self.places[kind][file], content)
-        if self.table is not None and not self.table.has(self.keys[file]):
+        contents = result.files if isinstance(result, job.Done) else {}
+        written = [self._write(self.places[kind][file], content) for kind, content in contents.items()]
+        if all(written) and self.table is not None and not self.table.has(self.keys[file]):
             row = (
                 report.as_row(result)
                 if isinstance(result, job.Done)
@@ -155,17 +173,39 @@ class Bounding:
             )
             self.table.add(self.keys[file], row)
 
-    def _print(self, file: str, result: job.Done | Exception, first: bool) -> None:
+    def _write(self, place: str, content: bytes) -> bool:
+        """Whether the output was written. A failure is reported, and costs no other output."""
+        try:
+            if interrupts.completes_afresh(partial(write_atomically, place, content)):
+                return True
+            error: Exception = CopoconeError(f"interrupted while writing {place!r}")
+        except (CopoconeError, OSError) as failure:
+            error = failure
+        complain("error", explanation(error))
+        self.status = max(self.status, exit_status(error))
+        return False
+
+    def _announce(self, number: int, done: job.Done) -> None:
+        """Print the warnings that are new, and the bounds unless they have been printed."""
+        file = self.files[number]
+        known = number in self._announced
+        for warning in done.warnings[self._announced.get(number, 0) :]:
+            complain("warning", f"{file}: {warning}" if self.several and file not in warning else warning)
+        self._announced[number] = len(done.warnings)
+        if known:
+            return
+        if self.request.as_json:
+            say_json(report.as_record(file, done.problem, done.bounds))
+        elif self.table is not None and self.several:
+            say(f"{printable(file)}: {repr(done.bounds)[8:-1]}")
+        else:
+            say("\n" * (number > 0) + report.as_text(file, done.problem, done.bounds))
+
+    def _print(self, number: int, result: job.Done | Exception) -> None:
+        file = self.files[number]
         error = result.error if isinstance(result, job.Done) else result
         if isinstance(result, job.Done):
-            for warning in result.warnings:
-                complain("warning", f"{file}: {warning}" if self.several and file not in warning else warning)
-            if self.request.as_json:
-                say_json(report.as_record(file, result.problem, result.bounds))
-            elif self.table is not None and self.several:
-                say(f"{printable(file)}: {repr(result.bounds)[8:-1]}")
-            else:
-                say("\n" * (not first) + report.as_text(file, result.problem, result.bounds))
+            self._announce(number, result)
         elif self.request.as_json and self.several:
             say_json({"file": file, "status": "error", "error": explanation(result)})
         if error is not None:

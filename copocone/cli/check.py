@@ -25,6 +25,7 @@ def check(
     from copocone.formats.matrices.matrix import read_matrix
     from copocone.formats.matrices.npy import MAGIC, mapped_stack, read_npy
     from copocone.formats.source import Source
+    from copocone.runtime import interrupts
     from copocone.runtime.saving import check_writable
 
     stack = mapped_stack(file)
@@ -37,11 +38,23 @@ def check(
         return _check_stack(file, stack, as_json)
     if certificate:
         check_writable(certificate, sparing=[file])
-    question = "completely positive" if dual else "copositive"
     decide = copocone.is_completely_positive if dual else copocone.is_copositive
-    decision = decide(read_matrix(source, exact=True), time_limit=time_limit)
+    matrix = read_matrix(source, exact=True)
+    decisions = []
+    with interrupts.deferred():
+        interrupts.completes(lambda: decisions.append(decide(matrix, time_limit=time_limit)))
+        decision = decisions[0] if decisions else copocone.Decision(None, "interrupted")
+        explained = explain and decision.certificate is not None
+        _print_decision(file, decision, dual=dual, witness_wanted=not explained, as_json=as_json)
     if certificate and decision.certificate is not None:
         decision.certificate.save(certificate)
+    if explain and not as_json and decision.certificate is not None:
+        say(decision.certificate.explain())
+    return None
+
+
+def _print_decision(file: str, decision: Any, *, dual: bool, witness_wanted: bool, as_json: bool) -> None:
+    question = "completely positive" if dual else "copositive"
     witness = decision.witness
     witness = None if witness is None else (witness.astype(str) if witness.dtype == object else witness).tolist()
     if as_json:
@@ -54,9 +67,7 @@ def check(
     elif decision.answer:
         answer += ", exactly" if decision.exact else ", to a tolerance"
     say(f"{printable(file)}: {answer} ({decision.method})")
-    if explain and decision.certificate is not None:
-        say(decision.certificate.explain())
-    elif witness is not None and not dual:
+    if witness is not None and not dual and witness_wanted:
         say(f"x'Mx {'= 0' if decision.answer else '< 0'} at x = {' '.join(witness)}")
     return None
 

@@ -17,7 +17,7 @@ NOTES = ("readme", "license", "licence")
 
 def instances(names: Iterable[str], outputs: Iterable[str | None]) -> list[str]:
     """The files named, and those in the folders named, apart from the command's own outputs."""
-    own, found = [Path(output).resolve() for output in outputs if output], []
+    own, found = [Path(os.path.realpath(output)) for output in outputs if output], []
     for name in names:
         if not os.path.isdir(name):
             found.append(name)
