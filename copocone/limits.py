@@ -60,3 +60,14 @@ MEMORY = Limit("COPOCONE_MAX_MEMORY", 8e9, "bytes")
 SCANNED_ROWS = Limit("COPOCONE_MAX_SCANNED_ROWS", 1e20, "rows")
 VERIFIER_WORK = Limit("COPOCONE_MAX_VERIFIER_WORK", 1e7, "steps")
 REPLAY_WORK = Limit("COPOCONE_MAX_REPLAY_WORK", 5e9, "steps")
+
+# A run takes about this many bytes for each entry of a dense matrix: its copies, and the arrays of a relaxation.
+RUN_BYTES = 200
+
+
+def check_densifiable(order: int, what: str) -> None:
+    """Refuse sparse data, which may be tiny, before it is made into dense matrices that no run could hold."""
+    ORDER.check(order, f"the order of {what} is")
+    largest = math.isqrt(int(min(MEMORY.value, 1e30)) // RUN_BYTES)
+    found = f"{what} has order {count(order)} and would be held dense: a run needs about"
+    MEMORY.check(RUN_BYTES * int(order) ** 2, found, f"What would fit: an order up to {count(largest)}.")

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from copocone.errors import InputError
-from copocone.limits import MEMORY, ORDER
+from copocone.limits import MEMORY, ORDER, check_densifiable
 
 OBJECT_BYTES = 200  # a short string or a small array in a list
 FRACTION_BYTES = 120  # a Fraction, its two integers and the pointer to it
@@ -28,6 +28,12 @@ def check_order(n: int, place: str, exact: bool = False) -> None:
     """Refuse a dense matrix of order n before it is allocated."""
     ORDER.check(n, f"{place}: the order of the matrix is")
     MEMORY.check(n * n * (FRACTION_BYTES if exact else 8), f"{place}: the matrix needs")
+
+
+def check_sparse_order(n: int, place: str, exact: bool = False) -> None:
+    """Refuse a matrix of order n of which the file lists only some entries, before it is made dense."""
+    check_order(n, place, exact)
+    check_densifiable(n, f"{place}: the matrix")
 
 
 def check_length(count: int, place: str) -> None:

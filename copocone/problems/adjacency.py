@@ -27,6 +27,7 @@ def adjacency(graph: Any, *, weighted: bool) -> tuple[np.ndarray, list[Any] | No
         if graph.is_directed():
             raise InputError("graph is directed: pass graph.to_undirected()")
         limits.ORDER.check(len(names), "the number of vertices of graph is")
+        limits.check_densifiable(len(names), "graph")
         try:
             graph = networkx.to_numpy_array(
                 graph, weight="weight" if weighted else None, multigraph_weight=sum if weighted else max

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from copocone.errors import InputError
+from copocone.errors import InputError, TooLargeError
 from copocone.formats.graphs.dimacs import is_dimacs, read_dimacs, read_dimacs_vertices
 from copocone.formats.graphs.graph6 import read_graph6
 from copocone.formats.graphs.rudy import is_rudy, read_qubo, read_rudy
@@ -135,6 +135,8 @@ def model_in(source: Source, problem: str | None, sense: str | None = None) -> M
         return form.models[problem](data, **({} if sense is None else {"sense": sense}))
     except InputError as error:
         raise source.error(str(error)) from None
+    except TooLargeError as error:
+        raise TooLargeError(f"{source.place()}: {error}") from None
 
 
 def _content(source: Source, form: Format, problem: str | None) -> tuple[Format, Any]:

@@ -39,6 +39,7 @@ def _from_dictionaries(Q: Mapping[Any, Any], c: Any) -> tuple[np.ndarray, Any, l
     if not names:
         raise InputError("Q is an empty dictionary, so there is no variable")
     limits.ORDER.check(len(names), "the number of names in Q is")
+    limits.check_densifiable(len(names), "Q")
     places, matrix = {name: k for k, name in enumerate(names)}, np.zeros((len(names), len(names)))
     for (first, second), value in zip(Q, _numbers(Q, "Q"), strict=True):
         matrix[places[first], places[second]] = value

@@ -83,7 +83,10 @@ def _check_square(shape: tuple[int, ...], name: str, like: tuple[str, int] | Non
 
 def dense_matrix(value: Any, name: str, like: tuple[str, int] | None = None) -> np.ndarray:
     matrix = square_matrix(value, name, like)
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    if not sparse.issparse(matrix):
+        return matrix
+    limits.check_densifiable(matrix.shape[0], name)
+    return matrix.toarray()
 
 
 def symmetric_matrix(value: Any, name: str, like: tuple[str, int] | None = None) -> np.ndarray:

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from copocone.errors import InputError, shape_text
 from copocone.formats import archive
-from copocone.formats.arrays import COMPLEX, check_order, real_array
+from copocone.formats.arrays import COMPLEX, check_order, check_sparse_order, real_array
 from copocone.formats.graphs.dimacs import is_dimacs
 from copocone.formats.matrices import mat, npy, xlsx
 from copocone.formats.matrices.matrix_market import is_matrix_market, read_matrix_market
@@ -77,7 +77,7 @@ def _square(value: Any, what: str, source: Source, exact: bool) -> np.ndarray:
     if hasattr(value, "shape"):
         if len(value.shape) != 2 or not value.shape[0] == value.shape[1] > 0:
             raise InputError(f"{what} is {shape_text(value.shape)}, not a square matrix")
-        check_order(value.shape[0], source.place(), exact)
+        (check_sparse_order if scipy.sparse.issparse(value) else check_order)(value.shape[0], source.place(), exact)
     matrix = real_array(value, what)
     if scipy.sparse.issparse(matrix):
         value = matrix = real_array(matrix.toarray(), what)

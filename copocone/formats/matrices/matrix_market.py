@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from copocone.formats.arrays import check_order
+from copocone.formats.arrays import check_order, check_sparse_order
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import Line, encoding_of, lines, quote
 from copocone.formats.text.numerals import to_float, to_fraction, to_integer
@@ -28,7 +28,7 @@ def read_matrix_market(source: Source, exact: bool) -> np.ndarray:
     if size is None:
         raise source.error("the file ends before the line that gives the size", banner.number)
     n, count = _read_size(source, size, coordinate, mirror)
-    check_order(n, source.place(size.number), exact)
+    (check_sparse_order if coordinate else check_order)(n, source.place(size.number), exact)
 
     convert = to_fraction if exact else to_float
     width = 1 if not coordinate else 2 if pattern else 3

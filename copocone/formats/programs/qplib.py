@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from copocone.errors import InputError
-from copocone.formats.arrays import check_length, check_order
+from copocone.formats.arrays import check_length, check_sparse_order
 from copocone.formats.programs.program_data import ProgramData
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import Line, lines, quote
@@ -108,7 +108,7 @@ def read_qplib(source: Source) -> ProgramData:
     has_rows = constraints not in "NB"
     if not (n := sections.count("variables")):
         raise sections.error("the program has no variables")
-    check_order(n, sections.place)
+    check_sparse_order(n, sections.place)
     m = sections.count("constraints") if has_rows else 0
     check_length(m, sections.place)
     if m > len(source.data):

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse
 
 from copocone.errors import InputError, shape_text
-from copocone.formats.arrays import check_order, real_array
+from copocone.formats.arrays import check_order, check_sparse_order, real_array
 from copocone.formats.programs.keyed import from_json, read_keyed
 from copocone.formats.programs.program_data import ProgramData
 from copocone.formats.programs.scan import INFINITE
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import quote
-from copocone.limits import MEMORY
+from copocone.limits import MEMORY, check_densifiable
 from copocone.runtime.decimals import symmetric_part
 
 KEYS = ("H", "f", "A", "b", "Aeq", "beq", "lb", "ub", "cons")
@@ -56,7 +56,7 @@ def read_quadprog(source: Source) -> ProgramData:
     if H.size and (np.atleast_2d(H).ndim != 2 or len(set(np.atleast_2d(H).shape)) != 1):
         raise given.error("H", f"is {shape_text(H.shape)}, not a square matrix")
     n = len(np.atleast_2d(H)) if H.size else f.size
-    check_order(n, source.place())
+    (check_order if H.size else check_sparse_order)(n, source.place())
     reason = f"the program has {n} variables"
     H = H.reshape(n, n) if H.size else np.zeros((n, n))
     if np.abs(H / 2 - H.T / 2).max() > ASYMMETRY * np.abs(H).max():
@@ -121,6 +121,7 @@ class _Arguments:
         )
         if scipy.sparse.issparse(array):
             MEMORY.check(8 * math.prod(array.shape), f"{what} needs")
+            check_densifiable(min(array.shape), what)
             return array.toarray()
         return array
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from copocone.errors import InputError
-from copocone.formats.arrays import check_order
+from copocone.formats.arrays import check_sparse_order
 from copocone.formats.programs.program_data import ProgramData
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import quote
@@ -124,7 +124,7 @@ class Scan:
         """What has been read. This gives the warnings."""
         if not (n := len(self.columns)):
             raise self.source.error("the program has no variables")
-        check_order(n, self.source.place())
+        check_sparse_order(n, self.source.place())
         for name, (how, line) in self.strays.items():
             self.line = line
             self.doubt(f"{quote(name)} {how}, but occurs nowhere else. Is it misspelt?")
