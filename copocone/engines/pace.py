@@ -19,6 +19,15 @@ PASSING = 7e-8
 DECOMPOSING = 2.5e-10
 # Seconds for each product in the multiplication of dense matrices.
 MULTIPLYING = 2e-11
+# Seconds for a node of the tree, over the cube of its order: for one round with its set-up and its safe bound. That
+# takes this many times as long on a face, and this share of it comes after the last look at the clock.
+VISITING = 6e-10
+ON_A_FACE = 2.0
+FINISHING_SHARE = 0.7
+# To state the root's relaxation as the model's X takes this share of a visit.
+LIFTING_SHARE = 0.45
+# The first search from a relaxation finds the best points, so it gets this many seconds even at the deadline.
+ROUNDING_SECONDS = 0.25
 
 
 def building_seconds(size: Size) -> float:
@@ -40,6 +49,11 @@ def interior_point_seconds(size: Size, m: int) -> float:
     """One iteration of CVXOPT, which forms its normal equations dense."""
     equations = size.rows + 2 * sizes.packed_entries(size) + m
     return MULTIPLYING * sizes.interior_point_variables(size, m) ** 2 * equations
+
+
+def node_seconds(order: int, *, on_a_face: bool) -> float:
+    """The shortest visit that gives a node of the tree a bound."""
+    return VISITING * order**3 * (ON_A_FACE if on_a_face else 1.0)
 
 
 def require_time(clock: Clock, seconds: float) -> None:

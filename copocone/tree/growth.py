@@ -8,9 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from copocone.engines import pace
 from copocone.engines.task import Outcome
 from copocone.run.family import Effort, Found, Solution, Verdict
 from copocone.run.sandwich import Sandwich
+from copocone.runtime.clock import OutOfTime
 from copocone.tree.crew import Crew
 from copocone.tree.frontier import Frontier
 from copocone.tree.proof import Proof
@@ -44,11 +46,16 @@ class Growth:
         self._resolution, self._halved = resolution, (math.inf, 0)
         self.statement, self._search, self._sandwich, self._outcome = statement, search, sandwich, outcome
         self._held, self._ceiling, self._proof = sandwich.held, statement.ceiling, Proof(statement)
-        self._crew = Crew(sandwich.options.executor, statement.n, sandwich.clock)
+        self._root_seconds = pace.node_seconds(statement.order, on_a_face=bool(statement.A.shape[0]))
+        # The nodes stop early enough for the last one to be bounded.
+        overrun = max(0.0, pace.FINISHING_SHARE * self._root_seconds - pace.GRACE)
+        self._clock = replace(sandwich.clock, deadline=sandwich.clock.deadline - overrun)
+        self._crew = Crew(sandwich.options.executor, statement.n, self._clock)
         self._waiting = Frontier()
         self._waiting.add(0, Node(statement.lb, statement.ub), seeking=False)
         self._given_up, self._numbered = math.inf, 1
         self._pause = self._rested = 0.0
+        self._searched_root = False
         self.root: np.ndarray | None = None
 
     @property
@@ -59,17 +66,39 @@ class Growth:
         held, crew, tol = self._held, self._crew, self._sandwich.options.tol
         self._outcome.engine = "branch and cut"
         try:
+            if self._root_seconds > self._sandwich.clock.remaining + pace.GRACE:
+                self._search_instead()
             while not (held.settled(tol) or self._stalled()):
                 self._hand_out()
                 if not crew.running:
                     break
-                self._sandwich.clock.check()
+                self._clock.check()
                 self._take(crew.first_result())
+        except KeyboardInterrupt:
+            self._drop_root_unless_within(0.0)
+            raise
         finally:
             crew.close()
+            self._drop_root_unless_within(self._sandwich.clock.remaining)
         if self._given_up >= self._ceiling and not self._waiting and not crew.running:
             held.offer(Verdict("infeasible", True, replace(self._proof, claim=self._ceiling)))
         self._outcome.status = held.verdict.status if held.verdict else "optimal" if held.settled(tol) else "finished"
+
+    def _drop_root_unless_within(self, seconds: float) -> None:
+        """Do without the root's relaxation, which no bound needs, if the caller could not lift it in time."""
+        if pace.LIFTING_SHARE * self._root_seconds > seconds + pace.GRACE:
+            self.root = None
+
+    def _search_instead(self) -> None:
+        """Give the time to the local search, since the root could not be bounded in it."""
+        sandwich = self._sandwich
+        sandwich.clock.check()
+        for found in sandwich.family.search(Effort(sandwich.rng, sandwich.clock)):
+            self._held.offer(found)
+            if sandwich.closed:
+                return
+            sandwich.clock.check()
+        raise OutOfTime
 
     def _stalled(self) -> bool:
         (lower, upper), best, nodes = self._held.bounds(), self._held.solution, self._outcome.iterations
@@ -125,8 +154,12 @@ class Growth:
             return
         before = held.upper_value
         share = ROOT_SEARCH if at_root else NODE_SEARCH
-        for found in self._search(Effort(sandwich.rng, sandwich.clock, visit.moments, share, held.solution)):
+        first = at_root and not self._searched_root
+        self._searched_root |= at_root
+        clock = sandwich.clock.at_least(pace.ROUNDING_SECONDS) if first else sandwich.clock
+        for found in self._search(Effort(sandwich.rng, clock, visit.moments, share, held.solution)):
             held.offer(found)
+            clock.check()
         gained = held.upper_value < before - 1e-6 * abs(held.upper_value)
         self._pause = 0.0 if gained else min(self._pause + SEARCH_PAUSE, LONGEST_PAUSE)
         self._rested = 0.0

@@ -64,6 +64,11 @@ class Statement:
         return len(self.lb)
 
     @property
+    def order(self) -> int:
+        """The most that a node's relaxation can have: the constant, the free variables, and the rows' slacks."""
+        return 1 + int((self.lb < self.ub).sum() + (self.row_lower < self.row_upper).sum())
+
+    @property
     def ceiling(self) -> float:
         """A value that the objective stays well below on the whole box. A case bounded by it is empty."""
         reach = np.append(1, np.maximum(np.abs(self.lb), np.abs(self.ub)))

@@ -1,12 +1,15 @@
 import math
 
 import networkx
+import numpy as np
 import pytest
 
 import copocone as cc
 from copocone.contract.blocks import Layout
+from copocone.engines import pace
 from copocone.engines.through_scs import allowance
 from copocone.problems import stable_set
+from copocone.tree import crew
 
 
 @pytest.mark.parametrize(
@@ -28,3 +31,12 @@ def test_scs_is_stopped_by_a_count_where_it_would_not_look_at_the_clock_in_time(
     assert allowance(large, math.inf, 1000) == (math.inf, 1000)
     assert allowance(small, 3, 1000) == (pytest.approx(3, abs=0.01), 1000)
     assert 1 <= allowance(large, 3, 1000)[1] < 25
+
+
+def test_a_root_that_cannot_be_bounded_in_time_is_not_begun(monkeypatch):
+    monkeypatch.setattr(pace, "VISITING", 1.0)
+    monkeypatch.setattr(crew, "explored", None)
+    flow, distance = np.random.default_rng(0).integers(0, 100, (2, 6, 6))
+    bounds = cc.problems.qap(flow, distance).refine(time_limit=600)
+    assert (bounds.status, bounds.nodes) == ("time_limit", 0)
+    assert -math.inf < bounds.lower <= bounds.upper < math.inf
