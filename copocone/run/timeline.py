@@ -56,6 +56,9 @@ class Timeline:
 
     def run(self, steps: Callable[[], None], blas_threads: int = 1) -> str:
         """Take the steps. Returns the status that they earn if they have settled nothing."""
+        if blas_threads > 1 and self.clock.deadline < math.inf:
+            # BLAS threads that wait for a core make a step many times as long as predicted.
+            blas_threads = min(blas_threads, threads.idle())
         try:
             with interrupts.ensured(), threads.blas(blas_threads):
                 if not interrupts.completes(steps):

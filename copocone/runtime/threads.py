@@ -21,6 +21,13 @@ def available() -> int:
     return max(1, min(cores, int(wanted) if wanted.isdecimal() else cores, _share.get() or cores))
 
 
+def idle() -> int:
+    """The cores that other processes have lately left free, and at least one."""
+    load = os.getloadavg()[0] if hasattr(os, "getloadavg") else 0.0
+    others = max(0, round(load) - 1)
+    return max(1, (os.cpu_count() or 1) - others)
+
+
 @contextmanager
 def limited(threads: int | None) -> Iterator[None]:
     """Give the runs in this thread their share of the cores."""
