@@ -72,10 +72,10 @@ def _stopped_by_interrupt(highs: highspy.Highs) -> Iterator[None]:
     """Python sees a signal only when it runs, so HiGHS calls back into it, and then stops in good order."""
 
     def poll(event: Any) -> None:
-        event.data_in.user_interrupt = interrupts.requested()
+        event.data_in.user_interrupt = is_interrupted()
 
     callbacks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt)
-    with interrupts.postponed():
+    with interrupts.postponed() as is_interrupted:
         for callback in callbacks:
             callback.subscribe(poll)
         try:

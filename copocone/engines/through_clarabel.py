@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -63,15 +64,16 @@ def answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int |
 class _Termination:
     """Stops Clarabel on Ctrl-C, or before an iteration that would end too late, while it has an iterate to give."""
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, is_interrupted: Callable[[], bool]) -> None:
         self._clock = clock
+        self._is_interrupted = is_interrupted
         self._last_call = time.monotonic()
 
     def __call__(self, info: Any) -> bool:
         now = time.monotonic()
         seconds = now - self._last_call
         self._last_call = now
-        return interrupts.requested() or seconds > self._clock.remaining
+        return self._is_interrupted() or seconds > self._clock.remaining
 
 
 def _answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int | None) -> Answer:
@@ -93,8 +95,8 @@ def _answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int 
     cones = [CONES[kind](length) for kind, length in program.segments]
     try:
         solver = clarabel.DefaultSolver(no_square, program.c[columns], A, program.b[order], cones, settings)
-        solver.set_termination_callback(_Termination(clock))
-        with interrupts.postponed():
+        with interrupts.postponed() as is_interrupted:
+            solver.set_termination_callback(_Termination(clock, is_interrupted))
             result = solver.solve()
     except BaseException as error:
         if type(error).__name__ != "PanicException":

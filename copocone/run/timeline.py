@@ -7,7 +7,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import ParamSpec
 
@@ -31,9 +31,10 @@ def interruptible(call: Callable[Arguments, Bounds]) -> Callable[Arguments, Boun
     @functools.wraps(call)
     def guarded(*arguments: Arguments.args, **options: Arguments.kwargs) -> Bounds:
         results: list[Bounds] = []
-        with interrupts.deferred():
+        # Python's own handler is in charge while ours is installed and removed.
+        with suppress(KeyboardInterrupt), interrupts.deferred():
             interrupts.completes(lambda: results.append(call(*arguments, **options)), interrupts.Phase.SET_UP)
-            return results[0] if results else Bounds(-math.inf, math.inf, "interrupted", safe=True)
+        return results[0] if results else Bounds(-math.inf, math.inf, "interrupted", safe=True)
 
     return guarded
 

@@ -87,10 +87,13 @@ def ensured() -> AbstractContextManager[None]:
 
 
 @contextmanager
-def postponed() -> Iterator[None]:
-    """Raise Ctrl-C only at the end of this block, in which a solver's callback can ask whether it is `requested`."""
+def postponed() -> Iterator[Callable[[], bool]]:
+    """Raise Ctrl-C only at the end of this block. It gives the function that tells a solver's callback to stop."""
+    if _state.phase is Phase.DEFERRED:
+        yield lambda: False
+        return
     with deferred():
-        yield
+        yield requested
         if requested():
             raise KeyboardInterrupt
 
@@ -130,7 +133,7 @@ def _raising_signals() -> list[int]:
     """The signals that raise KeyboardInterrupt here. A handler of the user's own is left alone."""
     if threading.current_thread() is not threading.main_thread():
         return []
-    return [number for number in SIGNALS if signal.getsignal(number) is signal.default_int_handler]
+    return [number for number in SIGNALS if signal.getsignal(number) in (signal.default_int_handler, _handle)]
 
 
 def _restore(signals: list[int]) -> None:

@@ -124,3 +124,10 @@ def test_clarabel_gives_the_same_bound_in_a_child(monkeypatch):
     here = model.bound(outer=None, solver="clarabel")
     monkeypatch.setattr(through_clarabel, "MOST_IN_PROCESS", 0)
     assert model.bound(outer=None, solver="clarabel").lower == pytest.approx(here.lower)
+
+
+def test_a_solver_that_helps_to_build_a_result_is_not_stopped():
+    with interrupts.deferred():
+        assert not interrupts.completes(press)
+        with interrupts.postponed() as is_interrupted:
+            assert not is_interrupted()
