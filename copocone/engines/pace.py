@@ -5,6 +5,9 @@ The rates are those of one core of an ordinary machine. They decide only what is
 
 from __future__ import annotations
 
+import math
+import time
+
 from copocone.contract import sizes
 from copocone.contract.approximation import Size
 from copocone.runtime.clock import Clock, OutOfTime
@@ -21,13 +24,31 @@ DECOMPOSING = 2.5e-10
 MULTIPLYING = 2e-11
 # Seconds for a node of the tree, over the cube of its order: for one round with its set-up and its safe bound. That
 # takes this many times as long on a face, and this share of it comes after the last look at the clock.
-VISITING = 6e-10
+VISITING = 1.2e-9
 ON_A_FACE = 2.0
 FINISHING_SHARE = 0.7
+# Seconds for the cuts of a later round, over the cube of the order.
+SEPARATING = 5e-10
+# Seconds for each entry of X, to make the result of a run.
+REPORTING = 1e-7
 # To state the root's relaxation as the model's X takes this share of a visit.
 LIFTING_SHARE = 0.45
 # The first search from a relaxation finds the best points, so it gets this many seconds even at the deadline.
 ROUNDING_SECONDS = 0.25
+# Work that is predicted to take this many seconds is worth a probe of the machine, which takes this many.
+WORTH_A_PROBE = 0.2
+PROBE_SECONDS = 0.03
+
+
+def slowdown(seconds: float, clock: Clock) -> float:
+    """How many times as long work of this length will take, because other processes share the core."""
+    if seconds < WORTH_A_PROBE or clock.remaining == math.inf:
+        return 1.0
+    began = time.monotonic()
+    end = time.thread_time() + PROBE_SECONDS
+    while time.thread_time() < end:
+        pass
+    return max(1.0, (time.monotonic() - began) / PROBE_SECONDS)
 
 
 def building_seconds(size: Size) -> float:
@@ -54,6 +75,11 @@ def interior_point_seconds(size: Size, m: int) -> float:
 def node_seconds(order: int, *, on_a_face: bool) -> float:
     """The shortest visit that gives a node of the tree a bound."""
     return VISITING * order**3 * (ON_A_FACE if on_a_face else 1.0)
+
+
+def overrun_seconds(order: int, *, on_a_face: bool) -> float:
+    """How long a node may go on after a look at the clock: for its cuts, an iteration, and its safe bound."""
+    return FINISHING_SHARE * node_seconds(order, on_a_face=on_a_face) + SEPARATING * order**3
 
 
 def require_time(clock: Clock, seconds: float) -> None:

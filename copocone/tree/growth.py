@@ -46,10 +46,14 @@ class Growth:
         self._resolution, self._halved = resolution, (math.inf, 0)
         self.statement, self._search, self._sandwich, self._outcome = statement, search, sandwich, outcome
         self._held, self._ceiling, self._proof = sandwich.held, statement.ceiling, Proof(statement)
-        self._root_seconds = pace.node_seconds(statement.order, on_a_face=bool(statement.A.shape[0]))
-        # The nodes stop early enough for the last one to be bounded.
-        overrun = max(0.0, pace.FINISHING_SHARE * self._root_seconds - pace.GRACE)
-        self._clock = replace(sandwich.clock, deadline=sandwich.clock.deadline - overrun)
+        on_a_face = bool(statement.A.shape[0])
+        root_seconds = pace.node_seconds(statement.order, on_a_face=on_a_face)
+        slowdown = pace.slowdown(root_seconds, sandwich.clock)
+        self._root_seconds = slowdown * root_seconds
+        self._result_seconds = slowdown * pace.REPORTING * sandwich.held.form.n**2
+        # The nodes stop early enough for the last one to be bounded, and for the result to be made.
+        overrun = slowdown * pace.overrun_seconds(statement.order, on_a_face=on_a_face) + self._result_seconds
+        self._clock = replace(sandwich.clock, deadline=sandwich.clock.deadline - max(0.0, overrun - pace.GRACE))
         self._crew = Crew(sandwich.options.executor, statement.n, self._clock)
         self._waiting = Frontier()
         self._waiting.add(0, Node(statement.lb, statement.ub), seeking=False)
@@ -66,13 +70,14 @@ class Growth:
         held, crew, tol = self._held, self._crew, self._sandwich.options.tol
         self._outcome.engine = "branch and cut"
         try:
-            if self._root_seconds > self._sandwich.clock.remaining + pace.GRACE:
+            if self._root_seconds + self._result_seconds > self._sandwich.clock.remaining + pace.GRACE:
                 self._search_instead()
             while not (held.settled(tol) or self._stalled()):
                 self._hand_out()
                 if not crew.running:
                     break
-                self._clock.check()
+                # The root is known to fit, at least with one iteration.
+                (self._clock if self._outcome.iterations else self._sandwich.clock).check()
                 self._take(crew.first_result())
         except KeyboardInterrupt:
             self._drop_root_unless_within(0.0)
@@ -86,18 +91,19 @@ class Growth:
 
     def _drop_root_unless_within(self, seconds: float) -> None:
         """Do without the root's relaxation, which no bound needs, if the caller could not lift it in time."""
-        if pace.LIFTING_SHARE * self._root_seconds > seconds + pace.GRACE:
+        if pace.LIFTING_SHARE * self._root_seconds + self._result_seconds > seconds + pace.GRACE:
             self.root = None
 
     def _search_instead(self) -> None:
         """Give the time to the local search, since the root could not be bounded in it."""
         sandwich = self._sandwich
-        sandwich.clock.check()
-        for found in sandwich.family.search(Effort(sandwich.rng, sandwich.clock)):
+        clock = replace(sandwich.clock, deadline=sandwich.clock.deadline - self._result_seconds)
+        clock.check()
+        for found in sandwich.family.search(Effort(sandwich.rng, clock)):
             self._held.offer(found)
             if sandwich.closed:
                 return
-            sandwich.clock.check()
+            clock.check()
         raise OutOfTime
 
     def _stalled(self) -> bool:
@@ -154,9 +160,10 @@ class Growth:
             return
         before = held.upper_value
         share = ROOT_SEARCH if at_root else NODE_SEARCH
-        first = at_root and not self._searched_root
+        first = at_root and not self._searched_root and self._root_seconds < pace.GRACE
         self._searched_root |= at_root
         clock = sandwich.clock.at_least(pace.ROUNDING_SECONDS) if first else sandwich.clock
+        clock.check()
         for found in self._search(Effort(sandwich.rng, clock, visit.moments, share, held.solution)):
             held.offer(found)
             clock.check()
