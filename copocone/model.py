@@ -20,6 +20,7 @@ from copocone.run.options import Options
 from copocone.run.progress import Progress
 from copocone.run.refinement import Refinement
 from copocone.run.sandwich import sandwich_for
+from copocone.run.timeline import interruptible
 from copocone.runtime import arguments
 from copocone.standard.faces import find_face
 from copocone.standard.form import StandardForm, checked_form
@@ -77,6 +78,7 @@ class Model:
         """What the model stands for: 'cop', or a family such as 'stqp' or 'clique'."""
         return self._family.kind
 
+    @interruptible
     def bound(
         self,
         inner: Cone | None = "P+N",
@@ -102,6 +104,7 @@ class Model:
         scale_free = all(cone.scale_free for cone in cones if cone)
         return sandwich_for(self._form, self._searching(), options, rescale=scale_free).bound(*cones)
 
+    @interruptible
     def refine(
         self,
         gap: float = 1e-4,

@@ -17,6 +17,7 @@ from copocone.checks.rays import entrywise_ray, refuted_by_zeros
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.sizes import size_of
+from copocone.engines import pace
 from copocone.engines.task import Outcome, Task
 from copocone.errors import SolverError
 from copocone.run import choice
@@ -94,8 +95,9 @@ class Sandwich:
         # A side that was cut short gets the bound that costs nothing.
         form, envelope = held.presolved.form, held.presolved.envelope
         cut_short = inner and timeline.status("inner") in UNFINISHED
-        if cut_short and envelope.bounded:
+        if cut_short and envelope.bounded and timeline.last("inner") != "tree":
             held.offer_lower(entrywise_lower(form, envelope))
+        if cut_short and envelope.bounded:
             held.offer_known(self.family.least_value / held.presolved.scaling.unit)
         if (cut_short or (inner and math.isinf(held.lower_value))) and not held.verdict:
             value, proof = self.family.interval_bound() or (-math.inf, None)
@@ -118,7 +120,8 @@ class Sandwich:
         if outer and outer.adaptive and inner and self.closed and not self.held.verdict:
             timeline.reports["outer"] = replace(timeline.reports["outer"], status="optimal")
         elif outer and (outer.adaptive or timeline.status("outer") in (None, "time_limit")):
-            self.solve(outer, self.clock)
+            guided = outer.adaptive and "inner" in self.outcomes
+            self.solve(outer, self.clock.at_least(pace.ROUNDING_SECONDS) if guided else self.clock)
         if inner and timeline.status("inner") == "time_limit":
             self.solve(inner, self.clock)
 
