@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from itertools import chain
 
 import numpy as np
 from flint import fmpq_mat
 from scipy import linalg, optimize
 
 from copocone.errors import CertificateError
+from copocone.exact.box import Constraints, Range
 from copocone.exact.enclosure import Enclosure, plain
-from copocone.exact.rational import approximately, binary, directed, exactly, intended, simplest
+from copocone.exact.intervals import Curve, Quadratic
+from copocone.exact.pivoting import clipped
+from copocone.exact.rational import approximately, binary, directed, exactly, intended, nearest, simplest
+from copocone.qp.bilinear import bilinear_points
 from copocone.qp.feasibility import Proved
 from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.run.family import outward
@@ -20,12 +27,16 @@ from copocone.runtime.clock import Clock
 from copocone.standard.form import EPS
 
 # As shares of a row's terms: a point is polished if it misses by no more than NEAR, a tight inequality is given
-# MARGIN, and a point that is not proved holds to TOLERANCE.
+# MARGIN, and a computed row holds to TOLERANCE.
 NEAR = 1e-6
 MARGIN = 1e-12
 TOLERANCE = 1e-11
 DEPENDENT = 1e-8
 ITERATIONS = 100
+# Where rows only touch, a local solver ends far from their common point. It is sought with these denominators.
+DENOMINATORS = (2000, 100, 10)
+# A value that is not proved pays for this multiple of the estimated distance to a feasible point.
+CAUTION = 4.0
 
 
 def local_minimum(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, clock: Clock) -> np.ndarray:
@@ -89,17 +100,88 @@ def _independent(M: np.ndarray, share: float) -> np.ndarray:
 
 
 def proved(program: QuadraticProgram, x: np.ndarray) -> Proved | None:
+    """Return a point next to x with its value. It is safe unless it misses computed rows, by their rounding."""
     if (found := enclosure(program, x)) is not None:
         cost = directed(found.range_of(program.objective)[1], up=True)
-        return Proved(approximately(np.array(found.point, dtype=object)) + 0.0, program.sign * cost)
-    if not _is_near(program, x) or not _is_near(program, x := _polished(program, x, 0.0)[0], TOLERANCE):
+        return Proved(_centre(found), program.sign * cost)
+    if (found := _up_to_rounding(program, x)) is None:
         return None
+    cost = directed(found.range_of(program.objective)[1], up=True)
+    return Proved(
+        _centre(found), outward(program.sign * cost, _worth_of_misses(program, found), program.maximise), False
+    )
+
+
+def _centre(found: Enclosure) -> np.ndarray:
+    return approximately(np.array(found.point, dtype=object)) + 0.0
+
+
+def _up_to_rounding(program: QuadraticProgram, x: np.ndarray) -> Enclosure | None:
+    """Return a proof that a point next to x meets the typed rows exactly, and the computed ones to their tolerances."""
+    rows = program.all_rows
+    computed = np.append(program.rounded_rows, [row.rounded for row in program.curved])
     # Rows of integers alone have no rounding to forgive.
-    whole = (program.all_rows.sizes(1.0 * ~program.integer + np.abs(x)) == program.all_rows.sizes(x)).nonzero()[0]
-    if program.all_rows.misses(x)[whole].any() and program.integer.any():
+    computed &= rows.sizes(1.0 * ~program.integer + np.abs(x)) > rows.sizes(x)
+    if not computed.any() or not _is_near(program, x):
         return None
-    value = program.sign * program.cost(x)
-    return Proved(x, outward(value, 100 * TOLERANCE * program.terms(x), program.maximise), safe=False)
+    x, free, tight = _polished(program, x, 0.0)
+    slacks = _tolerances(program, x) * computed
+    linear = program.A.shape[0]
+    ranges = list(map(_widened, program.constraints.row_ranges, slacks))
+    constraints = replace(program.constraints, row_ranges=ranges)
+    curves = [(row, _widened(ends, slack)) for (row, ends), slack in zip(program.curves, slacks[linear:], strict=True)]
+    candidates = chain(
+        [plain(list(exactly(x, intended))), _enclosed(program, x, free, tight & ~computed)],
+        map(plain, bilinear_points(constraints, curves, x, free, _scales(program, x))),
+    )
+    return _first_proved(candidates, constraints, curves)
+
+
+def _widened(ends: Range, slack: float) -> Range:
+    lower, upper = ends
+    return None if lower is None else lower - binary(slack), None if upper is None else upper + binary(slack)
+
+
+def _curvatures(program: QuadraticProgram) -> np.ndarray:
+    return np.array([np.abs(row.P.data).max(initial=np.finfo(float).tiny) for row in program.curved])
+
+
+def _tolerances(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
+    """Return how far each row may be missed, if it is computed.
+
+    The terms of a quadratic row grow with the square of the distance from the origin. |gradient|^2 / max|P| is their
+    size about the row's own centre, which no shift changes.
+    """
+    linear = program.A.shape[0]
+    sizes = program.all_rows.sizes(np.abs(x) + 1e-4 * _scales(program, x))[linear:]
+    with np.errstate(over="ignore"):
+        centred = (program.all_rows.slopes(x)[linear:] ** 2).sum(axis=1) / _curvatures(program)
+    return np.append(program.tolerances(x), TOLERANCE * np.minimum(sizes, centred))
+
+
+def _worth_of_misses(program: QuadraticProgram, found: Enclosure) -> float:
+    """Return what the objective may lose on the way to a feasible point.
+
+    Tight rows that no enclosure proves are dependent, or nearly so. Where they touch with the radius of curvature R,
+    a point at the distance d from each may be sqrt(dR) from their common point.
+    """
+    rows, x, linear = program.all_rows, _centre(found), program.A.shape[0]
+    functions = [
+        (Quadratic({}, row), ends)
+        for row, ends in zip(program.constraints.rows, program.constraints.row_ranges, strict=True)
+    ]
+    levels = [(function.at(found.point), ends) for function, ends in [*functions, *program.curves]]
+    misses = np.array([abs(nearest(level - clipped(level, ends))) for level, ends in levels]) + EPS * rows.sizes(x)
+    slopes = rows.slopes(x) * ~program.integer
+    lengths = np.linalg.norm(slopes, axis=1)
+    room = np.minimum(rows.at(x) - rows.lower, rows.upper - rows.at(x))
+    tight = (room <= 100 * (_tolerances(program, x) + misses)) & (lengths > 0)
+    distance = (misses[tight] / lengths[tight]).max(initial=0)
+    with np.errstate(over="ignore"):
+        radius = (lengths[linear:] / _curvatures(program))[tight[linear:]].max(initial=0)
+    reach = CAUTION * (distance + np.sqrt(distance * min(radius, np.linalg.norm(_scales(program, x)))))
+    moves = np.minimum(reach, program.ub - program.lb) * ~program.integer
+    return float((np.abs(2 * program.Q @ x + program.c) + np.abs(program.Q) @ moves) @ moves)
 
 
 def _is_near(program: QuadraticProgram, x: np.ndarray, share: float = NEAR) -> bool:
@@ -115,17 +197,23 @@ def _scales(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
 
 def enclosure(program: QuadraticProgram, x: np.ndarray) -> Enclosure | None:
     """A proof that a feasible point lies next to x."""
-    for candidate in _candidates(program, x) if _is_near(program, x) else ():
+    if not _is_near(program, x):
+        return None
+    return _first_proved(_candidates(program, x), program.constraints, program.curves)
+
+
+def _first_proved(candidates: Iterable[Enclosure], constraints: Constraints, curves: list[Curve]) -> Enclosure | None:
+    for candidate in candidates:
         with suppress(CertificateError):
-            candidate.check(program.constraints, program.curves)
+            candidate.check(constraints, curves)
             return candidate
     return None
 
 
 def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]:
     simple = exactly(x, lambda value: simplest(value, 2000))
-    nearest = approximately(simple)
-    if (np.abs(nearest - x) <= 1e-7 * _scales(program, x)).all() and _is_near(program, nearest, TOLERANCE):
+    floats = approximately(simple)
+    if (np.abs(floats - x) <= 1e-7 * _scales(program, x)).all() and _is_near(program, floats, TOLERANCE):
         yield plain(list(simple))
     for margin, snap in ((MARGIN, 1e-9), (0.0, 1e-9), (MARGIN, 1e-6), (MARGIN, -1e-9)):
         point, free, tight = _polished(program, x, margin, snap)
@@ -133,6 +221,17 @@ def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]
             yield _enclosed(
                 program, point, free, tight & (not margin or program.all_rows.lower == program.all_rows.upper)
             )
+    for snap in (1e-9, 1e-6):
+        point, free, _ = _polished(program, x, 0.0, snap)
+        if _is_near(program, point, TOLERANCE):
+            yield from map(
+                plain, bilinear_points(program.constraints, program.curves, point, free, _scales(program, x))
+            )
+    yield plain(list(exactly(x, intended)))
+    for denominator in DENOMINATORS:
+        simple = exactly(x, partial(simplest, largest_denominator=denominator))
+        if _is_near(program, approximately(simple), TOLERANCE):
+            yield plain(list(simple))
 
 
 def _polished(

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from copocone.exact.box import Vector
 from copocone.exact.intervals import Curve, Quadratic
-from copocone.exact.rational import exactly, intended
+from copocone.exact.rational import exactly, intended, looks_rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,12 @@ class CurvedRow:
                 Q.setdefault(i, {})[j] = value
         lower, upper = (intended(end) if np.isfinite(end) else None for end in (self.lower, self.upper))
         return Quadratic(Q, {j: intended(self.q[j]) for j in np.flatnonzero(self.q).tolist()}), (lower, upper)
+
+    @cached_property
+    def rounded(self) -> bool:
+        """Whether the data looks computed. The row may then be meant only up to its rounding."""
+        data = np.concatenate([self.P.data, self.q, [self.lower, self.upper]])
+        return bool(looks_rounded(data[np.isfinite(data)]).any())
 
     def in_units(self, units: np.ndarray) -> CurvedRow:
         return CurvedRow(sparse.csr_array(self.P * units * units[:, None]), self.q * units, self.lower, self.upper)

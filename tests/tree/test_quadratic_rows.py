@@ -9,6 +9,7 @@ import pytest
 from tree.mixed_programs import by_scip, curved_program
 
 import copocone as cc
+from copocone.qp import curved_points
 
 I = np.eye(2)
 PRODUCT = np.array([[0, 0.5], [0.5, 0]])
@@ -119,3 +120,45 @@ def test_the_sandwich_holds_every_published_optimum(data):
         bounds, room = cc.read(data / name).bound(time_limit=1), 1e-5 * max(1, abs(optimum))
         assert bounds.lower - room <= optimum <= bounds.upper + room, name
     assert len(optima) >= 22
+
+
+def disc(x, y, squared_radius):
+    return I, [-2 * x, -2 * y], "<=", round(squared_radius - x * x - y * y, 3)
+
+
+@pytest.mark.parametrize("shift", [0, 100, 10000, 10000 * math.pi / 3])
+def test_disjoint_discs_have_no_point_however_far_from_the_origin(shift):
+    discs = [disc(shift, shift, 2), disc(shift + 2, shift + 2, 1.99)]
+    model = cc.problems.burer(0 * I, [0, 1], lb=shift - 5, ub=shift + 5, quadratic=discs)
+    assert model.refine(time_limit=0.5).upper == math.inf
+
+
+def test_touching_discs_have_their_common_point_exactly():
+    bounds = cc.problems.burer(0 * I, [0, 1], lb=-5, ub=5, quadratic=[disc(0, 0, 1), disc(2, 0, 1)]).bound()
+    assert bounds.safe and bounds.lower <= 0 == bounds.upper
+
+
+def test_a_point_of_computed_discs_that_touch_pays_the_root_of_its_miss():
+    r = math.pi / 3
+    discs = [(I, None, "<=", r * r), (I, [-4 * r, 0], "<=", -3 * r * r * (1 + 1e-15))]
+    program = cc.problems.burer(0 * I, [0, 1], lb=-5, ub=5, quadratic=discs)._family.program
+    found = curved_points.proved(program, np.array([r, -1e-7]))
+    assert not found.safe and 0 <= found.value < 1e-5
+
+
+def test_a_computed_row_does_not_excuse_the_miss_of_a_typed_one():
+    discs = [disc(0, 0, 1), (I, [-4, 0], "<=", -3.000000000001), (PRODUCT, [math.pi, 0], "<=", math.pi)]
+    program = cc.problems.burer(0 * I, [0, 1], lb=-5, ub=5, quadratic=discs)._family.program
+    assert curved_points.proved(program, np.array([1.0, 0.0])) is None
+
+
+def test_dependent_bilinear_equations_have_an_exact_point():
+    """The shares p and q of a flow f add up to 1, so that pf + qf = f follows from the other rows."""
+    E = np.eye(5)
+    first, second = (np.outer(E[k], E[2]) / 2 + np.outer(E[2], E[k]) / 2 for k in (0, 1))
+    rows = [(first, -E[3], "==", 0), (second, -E[4], "==", 0)]
+    linear = {"A_eq": [[1, 1, 0, 0, 0], [0, 0, -1, 1, 1]], "b_eq": [1, 0]}
+    program = cc.problems.burer(0 * E, E[3], ub=9, quadratic=rows, **linear)._family.program
+    p, f = 1 / math.pi, math.e
+    found = curved_points.proved(program, np.array([p, 1 - p, f, p * f, f - p * f]))
+    assert found.safe and found.value == pytest.approx(p * f)

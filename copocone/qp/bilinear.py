@@ -1,0 +1,96 @@
+"""Exact points under bilinear rows, whose tight gradients are often dependent, as in pooling.
+
+Once a vertex cover of the products is fixed at fractions, every row is linear in the other variables.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+from flint import fmpq
+
+from copocone.exact.box import Constraints, Range, Vector
+from copocone.exact.intervals import Curve, Quadratic
+from copocone.exact.pivoting import ZERO, Budget, Exhausted, Tableau, clipped
+from copocone.exact.rational import binary, intended, nearest, simplest
+
+# As shares of a variable's scale: it moves at most by NEAR, and is put on a simple fraction within SIMPLE.
+NEAR = 1e-6
+SIMPLE = 1e-10
+LARGEST_DENOMINATOR = 10**4
+WORK = 5e4
+
+
+def bilinear_points(
+    constraints: Constraints, curves: Sequence[Curve], x: np.ndarray, free: np.ndarray, scales: np.ndarray
+) -> Iterator[list[fmpq]]:
+    """Yield points in fractions next to x that meet the rows. Only the continuous variables that are not 0 in a
+    complementary pair move, and those that are not `free` only if no product holds them."""
+    start = [
+        clipped(_simple(value, SIMPLE * scale * movable), ends)
+        for value, scale, movable, ends in zip(x.tolist(), scales, free, constraints.ranges, strict=True)
+    ]
+    held = {*constraints.integer, *(j for pair in constraints.pairs for j in pair if not x[j])}
+    neighbours: dict[int, set[int]] = {}
+    for function, _ in curves:
+        for i, row in function.Q.items():
+            neighbours.setdefault(i, set()).update(row)
+    held.update(j for j in neighbours if not free[j])
+    reaches = [ZERO if j in held else binary(NEAR * scale) for j, scale in enumerate(scales)]
+    box: list[Range] = [
+        (clipped(value - reach, ends), clipped(value + reach, ends))
+        for value, reach, ends in zip(start, reaches, constraints.ranges, strict=True)
+    ]
+    rows = [*zip((Quadratic({}, row) for row in constraints.rows), constraints.row_ranges, strict=True), *curves]
+    for cover in _covers({i: others - held for i, others in neighbours.items() if i not in held}):
+        # The cover first meets the linear rows among its own variables, such as shares that add up to 1.
+        own = [(row, ends) for row, ends in rows if not row.Q and row.variables <= cover | held]
+        with suppress(Exhausted):
+            point = _solved(own, start, box, held)
+            if point is not None and (point := _solved(rows, point, box, cover | held)) is not None:
+                yield point
+
+
+def _simple(value: float, reach: float) -> fmpq:
+    fraction = simplest(value, LARGEST_DENOMINATOR)
+    return fraction if reach and abs(nearest(fraction) - value) <= reach else intended(value)
+
+
+def _covers(neighbours: dict[int, set[int]]) -> list[set[int]]:
+    """Return two sets that hold a factor of each product: for a bipartite graph, its two sides."""
+    sides: dict[int, bool] = {}
+    for root in sorted(neighbours):
+        stack = [(root, True)]
+        while stack:
+            i, side = stack.pop()
+            if i not in sides:
+                sides[i] = side
+                stack += [(j, not side) for j in sorted(neighbours[i])]
+    covers: list[set[int]] = []
+    for side in (True, False):
+        moving: set[int] = set()
+        for i in sorted(neighbours, key=lambda i: sides[i] == side):
+            if i not in neighbours[i] and not neighbours[i] & moving:
+                moving.add(i)
+        if (cover := neighbours.keys() - moving) not in covers:
+            covers.append(cover)
+    return covers
+
+
+def _solved(rows: Sequence[Curve], point: list[fmpq], box: list[Range], fixed: set[int]) -> list[fmpq] | None:
+    """Return a point of the box that meets the rows, which are linear once the `fixed` variables keep their values."""
+    vectors: list[Vector] = []
+    ranges: list[Range] = []
+    for function, (lower, upper) in rows:
+        slopes = {j: _slope(function, j, point) for j in sorted(function.variables - fixed)}
+        constant = function.at(point) - sum((a * point[j] for j, a in slopes.items()), ZERO)
+        vectors.append(slopes)
+        ranges.append((None if lower is None else lower - constant, None if upper is None else upper - constant))
+    tableau = Tableau(vectors, ranges, box, Budget(WORK), point)
+    return tableau.point if tableau.contradiction() is None else None
+
+
+def _slope(function: Quadratic, j: int, point: list[fmpq]) -> fmpq:
+    return function.c.get(j, ZERO) + 2 * sum((a * point[k] for k, a in function.Q.get(j, {}).items()), ZERO)
