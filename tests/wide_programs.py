@@ -1,20 +1,28 @@
 """Small programs whose data has a wide range, and their optimum by enumeration in fractions.
 
-`python wide_programs.py FIRST COUNT` runs many of them and counts what is false.
+`python wide_programs.py FIRST COUNT [NAME ...]` runs COUNT seeds for each door, and for each family of
+`closed_form_programs.py`, or for those that are named. It counts what is false, and fails if anything is.
 """
 
 import math
 import sys
+import warnings
 from collections import Counter
 from fractions import Fraction
 from itertools import combinations, product
 
 import numpy as np
 import picos
+from closed_form_programs import FAMILIES, Case
 
 import copocone as cc
 
 KINDS = ("wide", "dependent", "nearly dependent", "big M", "scaled")
+# A bound that is not safe may be wrong by this share of the objective's terms, without its constant.
+UNSAFE = Fraction(1, 10**5)
+# The gap that `refine` is asked for, and the seconds that it gets: many of these programs never close.
+GAP = 1e-6
+REFINE_SECONDS = 0.05
 
 
 def fraction(value):
@@ -143,30 +151,79 @@ def as_program(p):
 DOORS = {"burer": as_burer, "Model": as_model, "Program": as_program}
 
 
-def outcome(door, seed):
-    """'false', or 'finite' for two finite bounds, or 'verdict', or else 'open'; and the bounds."""
+def wide_case(door, seed):
     p = wide_program(seed, linear=door != "burer")
-    value, bounds = optimum(p), DOORS[door](p).bound(time_limit=20)
-    if math.isinf(value):
-        true = bounds.lower <= value <= bounds.upper
+    value = optimum(p)
+    usual = Fraction(np.abs(np.append(p["Q"], p["c"])).max())
+    return Case(DOORS[door](p), value, max(abs(value), usual / 100) if math.isfinite(value) else usual)
+
+
+def holds(lower, upper, value, slack=0):
+    return lower <= value + slack and value - slack <= upper
+
+
+def has_true_status(case, bounds):
+    if bounds.status in ("infeasible", "unbounded"):
+        return case.optimum == case.sign * (math.inf if bounds.status == "infeasible" else -math.inf)
+    if bounds.status != "optimal":
+        return True
+    return math.isfinite(case.optimum) and bounds.gap <= 1e-5 * max(abs(case.optimum), 100 * case.size)
+
+
+def certificate_fault(case, bounds):
+    """Return what is wrong with the certificate of a safe result, or None. Only a verdict must have one."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            certificate = bounds.certificate()
+    except cc.CertificateError as error:
+        needed = bounds.status == "infeasible" and isinstance(case.problem, cc.Model)
+        return f"no certificate: {error}" if needed else None
+    try:
+        statement = cc.verify(certificate, against=case.problem)
+    except cc.CertificateError as error:
+        return f"the certificate is refused: {error}"
+    if statement.startswith("No point"):
+        return None if case.optimum == case.sign * math.inf else statement
+    claim = certificate.content["claim"]
+    lower = Fraction(str(claim["lower"])) if "lower" in claim else -math.inf
+    upper = Fraction(str(claim["upper"])) if "upper" in claim else math.inf
+    return None if holds(lower, upper, case.optimum) else statement
+
+
+def fault(case, bounds):
+    """Return what is false in a result, or None."""
+    if not holds(bounds.lower, bounds.upper, case.optimum, 0 if bounds.safe else UNSAFE * case.size):
+        return "a bound is false"
+    if not has_true_status(case, bounds):
+        return "the status is false"
+    return certificate_fault(case, bounds) if bounds.safe else None
+
+
+def outcome(name, seed):
+    """'false' and why; or else 'finite' for two finite bounds, 'verdict' or 'open', and the bounds.
+
+    The name is that of a door or of a family. A family's models go through `refine` for odd seeds.
+    """
+    case = wide_case(name, seed) if name in DOORS else FAMILIES[name](np.random.default_rng(seed))
+    if name in FAMILIES and seed % 2 and isinstance(case.problem, cc.Model):
+        bounds = case.problem.refine(GAP, time_limit=REFINE_SECONDS)
     else:
-        usual = np.abs(np.append(p["Q"], p["c"])).max()
-        slack = 0 if bounds.safe else Fraction(1e-5) * max(abs(value), Fraction(usual) / 100)
-        close = bounds.status != "optimal" or bounds.upper - value <= 1e-5 * max(abs(value), usual)
-        true = bounds.lower <= value + slack and value - slack <= bounds.upper and close
-    if not true:
-        return "false", bounds
+        bounds = case.problem.bound(time_limit=20 if name in DOORS else 1)
+    if (reason := fault(case, bounds)) is not None:
+        return "false", f"{reason}: {bounds!r}, where the optimum is {float(case.optimum)!r}"
     return "finite" if math.isfinite(bounds.gap) else "verdict" if bounds.lower == bounds.upper else "open", bounds
 
 
 if __name__ == "__main__":
     first, count, tally = *map(int, sys.argv[1:3]), Counter()
-    for door, seed in product(sys.argv[3:] or DOORS, range(first, first + count)):
+    for name, seed in product(sys.argv[3:] or [*DOORS, *FAMILIES], range(first, first + count)):
         try:
-            result, bounds = outcome(door, seed)
+            result, bounds = outcome(name, seed)
         except cc.SolverError as error:
             result, bounds = "open", error
-        tally[door, result] += 1
-        if result in ("false", "open"):
-            print(door, seed, KINDS[seed % len(KINDS)], result, repr(bounds), flush=True)
+        tally[name, result] += 1
+        if result == "false" or (result == "open" and name in DOORS):
+            print(name, seed, result, repr(bounds), flush=True)
     print(sorted(tally.items()))
+    sys.exit(any(result == "false" for _, result in tally))

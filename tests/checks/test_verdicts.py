@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from closed_form_programs import FAMILIES
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known import HORN, PORTFOLIO, seeds
@@ -28,6 +29,13 @@ def chain(n):
 @given(seed=seeds)
 def test_data_of_wide_range_gets_nothing_false(door, seed):
     assert outcome(door, seed)[0] != "false"
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_shifts_epigraphs_constants_and_free_variables_get_nothing_false(family):
+    for seed in range(20):
+        result, reason = outcome(family, seed)
+        assert result != "false", (seed, reason)
 
 
 @pytest.mark.parametrize(("door", "seed"), [("Program", 267), ("Program", 270), ("Program", 2107), ("burer", 7375)])
