@@ -15,7 +15,7 @@ from copocone.contract.blocks import Layout, triangle
 from copocone.contract.domain import Domain
 from copocone.modelling.membership import layout_for
 from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, Segment
-from copocone.standard.spans import null_basis
+from copocone.standard.spans import null_basis, on_null_space
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +75,10 @@ def over_domain(cone: ConeApproximation, domain: Domain, n: int) -> StandIn:
 
     P is PSD, S is in the inner cone, tau >= 0, and each row of Phi is in the Lorentz cone.
     """
-    G, H, lorentz = domain.matrices(n)
-    V = null_basis(H)
-    G, lorentz = _unit_rows(G @ V), [R @ V / (np.abs(R @ V).max(initial=0) or 1) for R in lorentz]
+    H = domain.matrices(n)[1]
+    V, G, lorentz = on_null_space(domain, n)
+    G = _unit_rows(G)
+    lorentz = [R / (np.abs(R).max(initial=0) or 1) for R in lorentz]
     forms, cones, segments = [np.zeros((0, V.shape[1] ** 2))], [sparse.csr_array((0, 0))], list[Segment]()
     if len(G):
         inner, unpacking = over_orthant(layout_for(cone, len(G))), triangle(len(G)).unpacking

@@ -76,7 +76,7 @@ class Side:
             S = _matrix(member, entries if member.copositive else multipliers)
             if not (np.isfinite(S).all() and S.any()):
                 continue
-            rows = source.violated(S / np.abs(S).max(), search, None if guides is None else _matrix(member, guides))
+            rows = source.violated(S / np.abs(S).max(), search, _guide(member, guides))
             count += self._add(k, rows[rows @ S.ravel() < -1e-9 * np.abs(S).max()])
         return count
 
@@ -84,8 +84,10 @@ class Side:
         """Where the inner bound is tight, the optimal X is made of the zeros of the inner S."""
         for k, source in self.sources.items():
             search.check()
-            S, X = (_matrix(self.form.members[k], vector) for vector in (slacks, guides))
-            self._add(k, source.nearly_zero(S, search, X))
+            member = self.form.members[k]
+            # A solver for integers gives no multipliers, and they are NaN.
+            if np.isfinite(S := _matrix(member, slacks)).all():
+                self._add(k, source.nearly_zero(S, search, _guide(member, guides)))
 
     def _add(self, k: int, rows: sparse.csr_array) -> int:
         if rows.shape[0]:
@@ -132,7 +134,7 @@ def _stand_in(
 ) -> tuple[StandIn, MemberRows | None, bool]:
     if cone.adaptive:
         domain = member.domain if normals is None else Domain(np.eye(member.n), normals)
-        source = MemberRows(cone, member.n, domain)
+        source = MemberRows(cone, member.n, domain, face=normals is not None)
         return stand_ins.polyhedral(source.first(), source.exact), source, False
     if member.domain is not None:
         return stand_ins.over_domain(cone, member.domain, member.n), None, False
@@ -144,6 +146,11 @@ def _stand_in(
 def _matrix(member: Member, vector: np.ndarray) -> np.ndarray:
     square = vector[member.rows].reshape(member.n, member.n)
     return (square + square.T) / 2
+
+
+def _guide(member: Member, guides: np.ndarray | None) -> np.ndarray | None:
+    """Return the member's matrix among the guides, or None if the solver has given none."""
+    return _matrix(member, guides) if guides is not None and np.isfinite(guides[member.rows]).all() else None
 
 
 def deepened(program: ConeProgram, margin: float, *, primal: bool) -> ConeProgram:

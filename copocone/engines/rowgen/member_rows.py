@@ -7,15 +7,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from copocone.checks.domain_points import DomainPoints
 from copocone.contract.approximation import ConeApproximation, Search
 from copocone.contract.blocks import checked_representation, checked_rows
 from copocone.contract.domain import Domain
 from copocone.engines import through_clarabel
+from copocone.exact.rational import approximately
 from copocone.local.over_domain import extreme_rays, minima_on_sphere
 from copocone.runtime.clock import Clock
 from copocone.runtime.sparse_rows import scale_rows
 from copocone.standard.cone_program import LINEAR, LORENTZ, ConeProgram
-from copocone.standard.spans import null_basis
+from copocone.standard.spans import on_null_space
 
 STARTS = 8
 # The cone's whole representation is where the search starts, up to this many rows.
@@ -25,27 +27,37 @@ LEAST_DEPTH = 1e-8
 
 
 class MemberRows:
-    """A polyhedral domain with few extreme rays is the orthant in their weights, where the cone itself searches."""
+    """A polyhedral domain with few extreme rays is the orthant in their weights, where the cone itself searches.
 
-    def __init__(self, cone: ConeApproximation, n: int, domain: Domain | None) -> None:
+    A domain that is only a `face` of the orthant guides the search, and any nonnegative point is valid.
+    """
+
+    def __init__(self, cone: ConeApproximation, n: int, domain: Domain | None, *, face: bool = False) -> None:
         self.cone, self.n, self.exact = cone, n, domain is None
         self.rays: np.ndarray | None = np.eye(n)
         #: The Lorentz cones have no point of the domain strictly inside. A point that misses such a domain by a
         #: rounding may be the square root of that away from it, so none is used.
         self.flat = False
         if domain is not None:
-            G, H, lorentz = domain.matrices(n)
-            G, lorentz = np.vstack([G, *(R for R in lorentz if len(R) == 1)]), [R for R in lorentz if len(R) > 1]
-            self.basis = np.linalg.qr(null_basis(H))[0]
-            within = G @ self.basis
-            self.G = within[np.abs(within).max(axis=1, initial=0) > 1e-13 * np.abs(G).max(axis=1, initial=0)]
-            self.lorentz = [
-                R @ self.basis for R in lorentz if np.abs(R @ self.basis).max(initial=0) > 1e-13 * np.abs(R).max()
-            ]
+            self._gate = None if face else DomainPoints(domain, n)
+            V, G, lorentz = on_null_space(domain, n)
+            self.basis, triangular = np.linalg.qr(V)
+            inverse = np.linalg.inv(triangular)
+            G = np.vstack([G, *(R for R in lorentz if len(R) == 1)])
+            self.G = G[G.any(axis=1)] @ inverse
+            self.lorentz = [R @ inverse for R in lorentz if len(R) > 1 and R.any()]
             self.inside = _deep_point(self.G, self.lorentz)
             self.flat = bool(self.lorentz) and not self.inside.any()
             rays = np.zeros((0, self.G.shape[1])) if self.flat else None if self.lorentz else extreme_rays(self.G)
-            self.rays = None if rays is None else _cleaned(rays @ self.basis.T)
+            self.rays = None if rays is None else self._checked(rays)
+
+    def _checked(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return a point of the domain next to each of these, and drop those that have none."""
+        points = _cleaned(coordinates @ self.basis.T)
+        if self._gate is None:
+            return np.maximum(points, 0)
+        found = (self._gate.exact_point(x, self.basis @ self.inside) for x in points)
+        return np.array([approximately(x) for x in found if x is not None]).reshape(-1, self.n)
 
     def first(self) -> sparse.csr_array:
         if self.rays is None or not len(self.rays):
@@ -65,7 +77,7 @@ class MemberRows:
             starts = np.maximum(guide, 0)[guide.diagonal() > 1e-6 * np.abs(guide).max()]
         return self._mapped(self.cone.separate(self.rays @ S @ self.rays.T, replace(search, starts=starts)))
 
-    def nearly_zero(self, S: np.ndarray, search: Search, guide: np.ndarray) -> sparse.csr_array:
+    def nearly_zero(self, S: np.ndarray, search: Search, guide: np.ndarray | None) -> sparse.csr_array:
         """The rows at which a copositive S is least."""
         if self.rays is None:
             return self.violated(S - 0.01 * np.abs(self.basis.T @ S @ self.basis).max() * np.eye(self.n), search, guide)
@@ -90,7 +102,7 @@ class MemberRows:
             leading = np.linalg.eigh(X)[1].T[-2:]
             starts += [leading, -leading, (X @ self.G.T).T[search.rng.permutation(len(self.G))[: 2 * STARTS]]]
         minima = minima_on_sphere(V.T @ S @ V, self.G, self.lorentz, self.inside, np.vstack(starts), search.check)
-        points = _cleaned(minima @ V.T)
+        points = self._checked(minima[((minima @ V.T @ S @ V) * minima).sum(axis=1) < 0])
         rows = (points[:, :, None] * points[:, None, :]).reshape(-1, self.n**2)
         return sparse.csr_array(rows[rows @ S.ravel() < 0])
 
