@@ -1,7 +1,8 @@
 """The gate for a program over the ordinary cones: its points, its multipliers and its rays.
 
 Each is safe if an exactly feasible one is proved to lie next to it: the equations by an enclosure, and the cones by
-a depth that exceeds every error. Failing that it must hold to a tolerance, entry by entry, in its own units.
+a depth that exceeds every error. Failing that it is repaired, and must then hold entry by entry, to a tiny share of
+each entry's own terms.
 """
 
 from __future__ import annotations
@@ -12,11 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from copocone.checks.repair import ConicSystem
 from copocone.contract.blocks import triangle
 from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, ConeProgram, order_of
 from copocone.standard.form import EPS
 
-# What is not proved must hold to this share of its terms. On scaled data, a variable counts as at least this large.
+# An answer is worth repairing if it holds to this share of its terms, with each variable at least this large.
 TOLERANCE = 1e-6
 LEAST_SIZE = 0.1
 RAY_TOLERANCE = 1e-8
@@ -135,9 +137,38 @@ def checked_point(
         program, s, np.where(whole, 8 * EPS, TOLERANCE) * terms
     ):
         return None
+    if (repaired := _repaired_point(program, x, fixed)) is None:
+        return None
+    x = repaired
+    s = program.A @ x + program.b
     misses = np.where(program.kinds == ZERO, np.abs(s), np.maximum(-depths(program, s, 0 * s), 0) * program.centre)
     worth = float(np.abs(y) @ misses) if y is not None else float(misses.sum())
     return Checked(float(c @ x + CAUTION * worth + PADDING * (sizes @ np.abs(x))), False, x)
+
+
+def _repaired_point(program: ConeProgram, x: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
+    """Return x moved until Ax + b is a slack in K, row by row to a share of that row's own terms, or None."""
+    inequalities = program.kinds != ZERO
+    slacks = sparse.eye_array(len(program.b), format="csc")[:, inequalities]
+    system = ConicSystem(
+        sparse.hstack([program.A[:, ~fixed], -slacks], format="csr"),
+        -program.b - program.A @ (x * fixed),
+        sparse.hstack([program.terms[:, ~fixed], slacks], format="csr"),
+        program.constants + program.terms @ np.abs(x * fixed),
+        [(ZERO, int((~fixed).sum())), *(segment for segment in program.segments if segment[0] != ZERO)],
+    )
+    if (found := system.repaired(np.append(x[~fixed], (program.A @ x + program.b)[inequalities]))) is None:
+        return None
+    moved = x.copy()
+    moved[~fixed] = found[: (~fixed).sum()]
+    return moved
+
+
+def _repaired_multipliers(program: ConeProgram, y: np.ndarray) -> np.ndarray | None:
+    """Return y moved within K* until each entry of A'y = c holds to a share of its own terms, or None."""
+    A = sparse.csr_array(program.A.T)
+    terms = sparse.csr_array(program.terms.T)
+    return ConicSystem(A, program.c, terms, np.abs(program.c), program.segments).repaired(y)
 
 
 def _enclosed_multipliers(program: ConeProgram, y: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -157,7 +188,8 @@ def _in_dual_cone(program: ConeProgram, y: np.ndarray) -> np.ndarray:
 
 
 def checked_multipliers(program: ConeProgram, y: np.ndarray, x: np.ndarray | None, *, provable: bool) -> Checked | None:
-    """A lower bound from y. Without a proof it needs the x to which the solver has converged."""
+    """A lower bound from y. Without a proof y must be feasible in its own right, and x prices what is left."""
+    proposed = y
     y, b = _in_dual_cone(program, y), program.b
     if provable and (found := _enclosed_multipliers(program, y))[1] is not None:
         error = program.constants @ (found[1] + EPS * (len(b) + 64) * np.abs(found[0]))
@@ -166,9 +198,10 @@ def checked_multipliers(program: ConeProgram, y: np.ndarray, x: np.ndarray | Non
     terms = program.terms.T @ np.maximum(np.abs(y), LEAST_SIZE / 10) + np.abs(program.c)
     if x is None or np.abs(np.append(x, y)).max(initial=0) > LARGEST_POINT or (residual > TOLERANCE * terms).any():
         return None
-    # A cost that is small beside the others is lost in the tolerance, though its variable may have far to go.
-    if (residual > 0.01 * np.maximum(np.abs(program.c), program.terms.T @ np.abs(y)))[program.c != 0].any():
+    if (repaired := _repaired_multipliers(program, proposed)) is None:
         return None
+    y = repaired
+    residual = np.abs(program.A.T @ y - program.c)
     worth = residual @ np.maximum(np.abs(x), LEAST_SIZE)
     return Checked(float(-b @ y - CAUTION * worth - PADDING * np.abs(program.c) @ np.abs(x)), False, y)
 

@@ -41,6 +41,8 @@ MOST_FOR_SAFETY = 100
 ADAPTIVE_ROUNDS = 200
 ADAPTIVE_ROWS = 30
 STALL = 12
+# A repair does not see the constraints that only PICOS knows, so it may move a point only within their tolerance.
+UNSEEN_MOVE = 1e-6
 FLAT = "no point of a Domain is strictly inside its Lorentz cones, so the outer cone leaves it out: state it by G and H"
 
 
@@ -303,7 +305,9 @@ class _Attempts:
             found = Checked(float(program.c @ x - doubt), False, x) if converged else None
         if found is None or (not found.safe and run.presolve.is_ill_posed_at(x, 1.0)):
             return None
-        if self.side.faces and not self.side.is_strict(program, x):
+        if run.reading.unread and not np.allclose(found.vector, x, rtol=UNSEEN_MOVE, atol=UNSEEN_MOVE):
+            return None
+        if self.side.faces and not self.side.is_strict(program, found.vector if self.restricts else x):
             return None
         run.seen[self.restricts] = self._views(answer)
         if self.side.faces:

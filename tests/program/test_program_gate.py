@@ -6,6 +6,7 @@ import math
 import numpy as np
 import picos
 import pytest
+from closed_form_programs import completely_positive_program, copositive_program
 from hypothesis import given
 from known import seeds
 
@@ -75,3 +76,27 @@ def test_other_cones_go_through_picos():
     whole.add_copositive(picos.block([[t, -1], [-1, u]]))
     bounds = whole.bound("I", "O", r=1)
     assert -math.inf < bounds.lower <= 1 / math.log(1e3) <= bounds.upper and not bounds.safe and not t.valued
+
+
+@pytest.mark.parametrize("build", [completely_positive_program, copositive_program])
+@pytest.mark.parametrize("constant", [0, 1e3, 1e6])
+@pytest.mark.parametrize("entry", [1.0005, 1.00001])
+def test_a_large_constant_does_not_hide_a_ray(build, constant, entry):
+    C = np.array([[constant, 0.5, 0.5], [0.5, 1, -entry], [0.5, -entry, 1]])
+    assert build(C, [np.array([[1, -0.5, -0.5], [-0.5, 0, 0], [-0.5, 0, 0]])]).bound().lower == -math.inf
+
+
+@pytest.mark.parametrize("build", [completely_positive_program, copositive_program])
+@pytest.mark.parametrize("constant", [0, 1e3, 1e6])
+def test_an_objective_that_falls_along_a_parabola_gets_no_lower_bound(build, constant):
+    C = np.array([[constant, 0.5, 0], [0.5, 0, -0.05], [0, -0.05, 0]])
+    assert build(C, [np.array([[0, -0.5, 0], [-0.5, 0, 0], [0, 0, 1]])]).bound().lower == -math.inf
+
+
+def test_an_integer_may_stand_in_a_completely_positive_constraint():
+    k, problem = picos.IntegerVariable("k", lower=0, upper=3), picos.Problem()
+    problem.set_objective("min", k)
+    whole = cc.Program(problem)
+    whole.add_completely_positive(k - 1.5)
+    bounds = whole.bound(inner="I")
+    assert bounds.lower <= 2 <= bounds.upper < 2.001
