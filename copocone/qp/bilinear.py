@@ -12,7 +12,7 @@ import numpy as np
 from flint import fmpq
 
 from copocone.exact.box import Constraints, Range, Vector
-from copocone.exact.intervals import Curve, Quadratic
+from copocone.exact.intervals import Curve, Quadratic, is_fixed
 from copocone.exact.pivoting import ZERO, Budget, Exhausted, Tableau, clipped
 from copocone.exact.rational import binary, intended, nearest, simplest
 
@@ -26,8 +26,11 @@ WORK = 5e4
 def bilinear_points(
     constraints: Constraints, curves: Sequence[Curve], x: np.ndarray, free: np.ndarray, scales: np.ndarray
 ) -> Iterator[list[fmpq]]:
-    """Yield points in fractions next to x that meet the rows. Only the continuous variables that are not 0 in a
-    complementary pair move, and those that are not `free` only if no product holds them."""
+    """Yield points in fractions next to x that meet the rows.
+
+    Integers keep their values, and so do the zeros in pairs and products, and the variables that are not `free` start
+    from theirs.
+    """
     start = [
         clipped(_simple(value, SIMPLE * scale * movable), ends)
         for value, scale, movable, ends in zip(x.tolist(), scales, free, constraints.ranges, strict=True)
@@ -37,7 +40,13 @@ def bilinear_points(
     for function, _ in curves:
         for i, row in function.Q.items():
             neighbours.setdefault(i, set()).update(row)
-    held.update(j for j in neighbours if not free[j])
+    held.update(j for j in neighbours if not x[j] or is_fixed(constraints.ranges[j]))
+    for function, ends in curves:
+        if (moved := _on_ellipsoid(function, ends, start, held)) is not None:
+            start = moved
+            held.update(function.variables)
+    if any(clipped(value, ends) != value for value, ends in zip(start, constraints.ranges, strict=True)):
+        return
     reaches = [ZERO if j in held else binary(NEAR * scale) for j, scale in enumerate(scales)]
     box: list[Range] = [
         (clipped(value - reach, ends), clipped(value + reach, ends))
@@ -56,6 +65,29 @@ def bilinear_points(
 def _simple(value: float, reach: float) -> fmpq:
     fraction = simplest(value, LARGEST_DENOMINATOR)
     return fraction if reach and abs(nearest(fraction) - value) <= reach else intended(value)
+
+
+def _on_ellipsoid(function: Quadratic, ends: Range, point: list[fmpq], held: set[int]) -> list[fmpq] | None:
+    """Return the point moved onto an equation in squares alone, such as cos^2 + sin^2 = 1, or None.
+
+    The line through a rational point on an axis meets the ellipsoid again in a rational point.
+    """
+    level = ends[0]
+    squares_only = not function.c and all(row.keys() == {j} for j, row in function.Q.items())
+    if level is None or not is_fixed(ends) or not squares_only:
+        return None
+    if function.at(point) == level:
+        return point
+    for j in sorted(function.variables - held):
+        square = level / function.square(j)
+        if square <= 0 or not (square.p.is_square() and square.q.is_square()):
+            continue
+        pole = fmpq(square.p.isqrt(), square.q.isqrt()) * (-1 if point[j] > 0 else 1)
+        way = [value - pole * (k == j) for k, value in enumerate(point)]
+        if bend := function.at(way):
+            step = -2 * function.square(j) * pole * way[j] / bend
+            return [pole * (k == j) + step * way[k] if k in function.Q else value for k, value in enumerate(point)]
+    return None
 
 
 def _covers(neighbours: dict[int, set[int]]) -> list[set[int]]:

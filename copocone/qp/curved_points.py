@@ -221,9 +221,12 @@ def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]
             yield _enclosed(
                 program, point, free, tight & (not margin or program.all_rows.lower == program.all_rows.upper)
             )
-    for snap in (1e-9, 1e-6):
-        point, free, _ = _polished(program, x, 0.0, snap)
-        if _is_near(program, point, TOLERANCE):
+    # A point that was proved before has its margins already, and a certificate must find its proof again.
+    inside = (program.lb < x) & (x < program.ub)
+    yield from map(plain, bilinear_points(program.constraints, program.curves, x, inside, _scales(program, x)))
+    for margin, snap in ((0.0, 1e-9), (MARGIN, 1e-9), (100 * MARGIN, 1e-6)):
+        point, free, _ = _polished(program, x, margin, snap)
+        if _is_near(program, point):
             yield from map(
                 plain, bilinear_points(program.constraints, program.curves, point, free, _scales(program, x))
             )

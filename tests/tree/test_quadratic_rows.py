@@ -162,3 +162,10 @@ def test_dependent_bilinear_equations_have_an_exact_point():
     p, f = 1 / math.pi, math.e
     found = curved_points.proved(program, np.array([p, 1 - p, f, p * f, f - p * f]))
     assert found.safe and found.value == pytest.approx(p * f)
+
+
+def test_a_circle_among_dependent_rows_has_a_rational_point():
+    circles = [(I, None, "==", 4), (3 * I, None, "==", 12)]
+    program = cc.problems.burer(0 * I, [1, 0], ub=3, quadratic=circles)._family.program
+    found = curved_points.proved(program, 2 * np.array([math.cos(1), math.sin(1)]))
+    assert found.safe and found.value == pytest.approx(2 * math.cos(1))
