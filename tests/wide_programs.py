@@ -20,9 +20,10 @@ import copocone as cc
 KINDS = ("wide", "dependent", "nearly dependent", "big M", "scaled")
 # A bound that is not safe may be wrong by this share of the objective's terms, without its constant.
 UNSAFE = Fraction(1, 10**5)
-# The gap that `refine` is asked for, and the seconds that it gets: many of these programs never close.
+# The gap that `refine` is asked for, and the seconds that a family's runs get: many of these programs never close.
 GAP = 1e-6
 REFINE_SECONDS = 0.05
+BOUND_SECONDS = 0.25
 
 
 def fraction(value):
@@ -209,7 +210,7 @@ def outcome(name, seed):
     if name in FAMILIES and seed % 2 and isinstance(case.problem, cc.Model):
         bounds = case.problem.refine(GAP, time_limit=REFINE_SECONDS)
     else:
-        bounds = case.problem.bound(time_limit=20 if name in DOORS else 1)
+        bounds = case.problem.bound(time_limit=20 if name in DOORS else BOUND_SECONDS)
     if (reason := fault(case, bounds)) is not None:
         return "false", f"{reason}: {bounds!r}, where the optimum is {float(case.optimum)!r}"
     return "finite" if math.isfinite(bounds.gap) else "verdict" if bounds.lower == bounds.upper else "open", bounds

@@ -164,7 +164,7 @@ def _repaired_point(program: ConeProgram, x: np.ndarray, fixed: np.ndarray) -> n
     return moved
 
 
-def _repaired_multipliers(program: ConeProgram, y: np.ndarray) -> np.ndarray | None:
+def repaired_multipliers(program: ConeProgram, y: np.ndarray) -> np.ndarray | None:
     """Return y moved within K* until each entry of A'y = c holds to a share of its own terms, or None."""
     A = sparse.csr_array(program.A.T)
     terms = sparse.csr_array(program.terms.T)
@@ -198,7 +198,7 @@ def checked_multipliers(program: ConeProgram, y: np.ndarray, x: np.ndarray | Non
     terms = program.terms.T @ np.maximum(np.abs(y), LEAST_SIZE / 10) + np.abs(program.c)
     if x is None or np.abs(np.append(x, y)).max(initial=0) > LARGEST_POINT or (residual > TOLERANCE * terms).any():
         return None
-    if (repaired := _repaired_multipliers(program, proposed)) is None:
+    if (repaired := repaired_multipliers(program, proposed)) is None:
         return None
     y = repaired
     residual = np.abs(program.A.T @ y - program.c)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -302,7 +303,9 @@ class _Attempts:
         if found is not None and not self.restricts and (self.engines.opaque or y is None):
             # Only the solver's word says that nothing better exists, and it was allowed a gap.
             doubt = answer.gap + 2 * abs(found.value - program.c @ x) + 1e-8 * (np.abs(program.c) @ np.abs(x) + 0.1)
-            found = Checked(float(program.c @ x - doubt), False, x) if converged else None
+            found = (
+                Checked(float(program.c @ x - doubt), False, x) if converged and self._has_dual_point(program) else None
+            )
         if found is None or (not found.safe and run.presolve.is_ill_posed_at(x, 1.0)):
             return None
         if run.reading.unread and not np.allclose(found.vector, x, rtol=UNSEEN_MOVE, atol=UNSEEN_MOVE):
@@ -314,6 +317,18 @@ class _Attempts:
             found = self.side.off_faces(found, fixed, provable=prove and self.provable)
         run.offer(found, above=self.restricts)
         return found
+
+    def _has_dual_point(self, program: ConeProgram) -> bool:
+        """Whether multipliers show that the objective is bounded once the integers are left out.
+
+        A solver's word does not, since its tolerance may hide a ray. Cones that only PICOS knows have no multipliers.
+        """
+        if self.parent.reading.unread or not program.c.any():
+            return True
+        with suppress(SolverError):
+            y = self.engines.second_opinion(program, self.clock).y
+            return y is not None and cone_points.repaired_multipliers(program, y) is not None
+        return False
 
     def _conclude(self, program: ConeProgram, answer: Answer) -> None:
         """A relaxation can show that nothing is feasible, and a restriction that nothing bounds the objective."""

@@ -186,7 +186,8 @@ def exact_null_basis(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def exact_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return the product of two matrices of fractions."""
-    product = fmpq_mat(*left.shape, left.ravel().tolist()) * fmpq_mat(*right.shape, right.ravel().tolist())
+    first, second = (fmpq_mat(len(M), M.shape[1], M.ravel().tolist()) for M in (left, right))
+    product = first * second
     return np.array(product.entries(), dtype=object).reshape(len(left), right.shape[1])
 
 

@@ -100,3 +100,12 @@ def test_an_integer_may_stand_in_a_completely_positive_constraint():
     whole.add_completely_positive(k - 1.5)
     bounds = whole.bound(inner="I")
     assert bounds.lower <= 2 <= bounds.upper < 2.001
+
+
+def test_a_large_cost_on_an_integer_does_not_hide_a_ray():
+    k, x, problem = picos.IntegerVariable("k", lower=1, upper=3), picos.RealVariable("x", 2), picos.Problem()
+    problem.set_objective("min", 1e6 * k + x[0] - 1.00001 * x[1])
+    problem.add_constraint(x[1] <= x[0])
+    whole = cc.Program(problem)
+    whole.add_copositive(picos.diag(x))
+    assert whole.bound("I", "O").lower == -math.inf
