@@ -16,14 +16,15 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from copocone.contract.blocks import triangle
 from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ConeProgram, Segment, order_of
 
-# An equation holds if it is missed by at most this share of its terms. Interior-point solvers reach about as much.
-TOLERANCE = 2e-9
+# An equation holds if it is missed by at most this share of its terms. A large vector meets a weakly infeasible system
+# to a solver's tolerance, so this is little more than rounding.
+TOLERANCE = 1e-12
 # These shares of the largest entry are tried as noise. They only propose, so a wrong one costs no soundness.
 NOISE = (1e-14, 1e-9, 1e-7, 1e-5, 0.0)
 # An entry that one step shrinks to this share is on its way to 0. On a diagonal such a step leaves a quarter.
 VANISHED = 1e-3
 VANISHED_DIAGONAL = 0.3
-NEWTON_STEPS = 6
+NEWTON_STEPS = 8
 LSQR_STEPS = 200
 
 
@@ -71,6 +72,7 @@ class _Factored:
     """A vector in the cones. Each semidefinite block is D LL' D, with D diagonal and rows of length 1 in L.
 
     A step has a relative change for each entry, and then a change of each L, so that no step leaves a block's cone.
+    Likewise, the head of a Lorentz cone is the length of its tail plus a depth, and a step changes that depth.
     """
 
     def __init__(self, cones: ConeProgram, v: np.ndarray, noise: np.ndarray | float) -> None:
@@ -87,7 +89,13 @@ class _Factored:
             self.sizes[rows] = heads
         for rows in cones.blocks(SEMIDEFINITE):
             self._factor(rows, v, noise)
+        self.directions: list[tuple[np.ndarray, np.ndarray]] = []
         self.weights = np.where(cones.kinds == SEMIDEFINITE, 0, self.sizes)
+        for rows in cones.blocks(LORENTZ):
+            tails = self.vector[rows[:, 1:]]
+            lengths = np.linalg.norm(tails, axis=1)
+            self.weights[rows[:, 0]] -= lengths
+            self.directions.append((rows, tails / np.where(lengths > 0, lengths, 1)[:, None]))
         self.dimension = len(v) + sum(L.size for _, _, L in self.blocks)
 
     def _factor(self, rows: np.ndarray, v: np.ndarray, noise: np.ndarray) -> None:
@@ -112,6 +120,8 @@ class _Factored:
     def change(self, step: np.ndarray) -> np.ndarray:
         """Return what a step adds to the vector, to first order."""
         change = self.weights * step[: len(self.vector)]
+        for rows, directions in self.directions:
+            change[rows[:, 0]] += (directions * change[rows[:, 1:]]).sum(axis=1)
         for (rows, units, L), part in zip(self.blocks, self._parts(step), strict=True):
             half = part @ L.mT
             change[rows] = _packed(units * (half + half.mT))
@@ -119,11 +129,14 @@ class _Factored:
 
     def gradient(self, slopes: np.ndarray) -> np.ndarray:
         """Return the adjoint of `change`, applied to these slopes."""
+        slopes = slopes.copy()
+        for rows, directions in self.directions:
+            slopes[rows[:, 1:]] += directions * slopes[rows[:, :1]]
         parts = [2 * (units * triangle(L.shape[1]).unpack(slopes[rows])) @ L for rows, units, L in self.blocks]
         return np.concatenate([self.weights * slopes, *map(np.ravel, parts)])
 
     def moved(self, step: np.ndarray) -> _Factored:
-        v = self.vector + self.weights * step[: len(self.vector)]
+        v = self.vector + self.change(step)
         for (rows, units, L), part in zip(self.blocks, self._parts(step), strict=True):
             v[rows] = _packed(units * ((L + part) @ (L + part).mT))
         shares = np.where(self.cones.kinds == SEMIDEFINITE, VANISHED_DIAGONAL, VANISHED)

@@ -109,3 +109,8 @@ def test_a_large_cost_on_an_integer_does_not_hide_a_ray():
     whole = cc.Program(problem)
     whole.add_copositive(picos.diag(x))
     assert whole.bound("I", "O").lower == -math.inf
+
+
+def test_a_large_point_does_not_make_a_weakly_infeasible_program_feasible():
+    C = np.array([[-1e6, -0.01, -0.01], [-0.01, 1, -1], [-0.01, -1, 1]])
+    assert copositive_program(C, []).bound(time_limit=1).lower == -math.inf
