@@ -83,7 +83,7 @@ def scip(model):
 
     linear = zip(program.A.toarray(), program.row_lower, program.row_upper, strict=True)
     rows = [(np.zeros((0, 0)), *row) for row in linear] + [
-        (r.P.toarray(), r.q, r.lower, r.upper) for r in program.curved
+        (r.P.toarray(), r.q, r.lower, r.upper) for r in program.quadratic_rows
     ]
     for P, q, lower, upper in rows:
         if np.isfinite([lower, upper]).any():
@@ -138,7 +138,7 @@ def against_scip():
     beside_scip(cases | seeded(portfolio, (20, 30, 40)), plot)
 
 
-def curved():
+def quadratic_rows():
     beside_scip(from_files(name for name, _, _ in published("qcqp")))
     beside_scip(seeded(ball_with_cuts, (20, 50, 100)) | seeded(two_ellipsoids, (20, 50, 100)))
 
@@ -193,7 +193,14 @@ def simplex():
         print(f"order {n}: exact search {own:.3f} s, tree {tree:.3f} s")
 
 
-PARTS = {"sets": sets, "scip": against_scip, "curved": curved, "proofs": proofs, "workers": workers, "simplex": simplex}
+PARTS = {
+    "sets": sets,
+    "scip": against_scip,
+    "curved": quadratic_rows,
+    "proofs": proofs,
+    "workers": workers,
+    "simplex": simplex,
+}
 
 if __name__ == "__main__":
     for warm_up in (knapsack, portfolio, two_ellipsoids):

@@ -14,7 +14,7 @@ from flint import fmpq, fmpq_mat
 
 from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Derived, Range, Vector, combination_bound, extremes, narrowed, unproved
-from copocone.exact.intervals import Curve, Quadratic, finite, is_empty, is_finite, least_parabola, scaled
+from copocone.exact.intervals import Quadratic, QuadraticRow, finite, is_empty, is_finite, least_parabola, scaled
 from copocone.exact.pivoting import ZERO
 from copocone.exact.rational import root_above
 
@@ -26,8 +26,13 @@ class Deduction:
     `implied` holds the continuous variables whose upper end follows from the rows.
     """
 
-    def __init__(self, constraints: Constraints, objective: Quadratic, curved: Sequence[Curve] = ()) -> None:
-        self.curved, self._bent = curved, {j for function, _ in curved for j in function.variables}
+    def __init__(
+        self, constraints: Constraints, objective: Quadratic, quadratic_rows: Sequence[QuadraticRow] = ()
+    ) -> None:
+        self.quadratic_rows, self._bent = (
+            quadratic_rows,
+            {j for function, _ in quadratic_rows for j in function.variables},
+        )
         self.rows, self.row_ranges = list(constraints.rows), list(constraints.row_ranges)
         self.integer, self.pairs, self.objective = set(constraints.integer), constraints.pairs, objective
         self.box: list[Range] = [(None, None)] * len(constraints.ranges)
@@ -97,7 +102,7 @@ class Deduction:
 
     def sides(self, k: int | None) -> list[tuple[Quadratic, fmpq]]:
         """Quadratic row k, or for None the objective, as functions with the most that each may be."""
-        function, (lower, upper) = (self.objective, (None, self.cutoff)) if k is None else self.curved[k]
+        function, (lower, upper) = (self.objective, (None, self.cutoff)) if k is None else self.quadratic_rows[k]
         return ([] if upper is None else [(function, upper)]) + ([] if lower is None else [(-function, -lower)])
 
     def breaks(self, k: int | None) -> bool:
@@ -188,9 +193,9 @@ class Deduction:
         near, far = scaled(self.box[j], sign)
         # From x_j = sign * t back to sign * v, the objective falls by (t - v) (Q_jj (t + v) + sign * a).
         linear = scaled(self.objective.coefficient(j, self.box), sign)[0]
-        curved = scaled((2 * sign * value, None if far is None else far + sign * value), square)[0]
+        curvature = scaled((2 * sign * value, None if far is None else far + sign * value), square)[0]
         allowed = (near is None or near <= sign * value) and (j not in self.integer or value.q == 1)
-        if not allowed or linear is None or curved is None or linear + curved < 0 or not self.may_move(j, -sign):
+        if not allowed or linear is None or curvature is None or linear + curvature < 0 or not self.may_move(j, -sign):
             raise CertificateError(f"the objective does not give the bound on variable {j}")
         self.confine(j, one_sided(upper, value))
 
@@ -239,8 +244,8 @@ class Deduction:
         ranges, rest = [function.coefficient(j, box) for j in support], function.least(box)
         if theta <= 0 or rest is None or not all(map(is_finite, ranges)):
             return None
-        slopes, curved = list(map(finite, ranges)), [2 * function.square(j) * finite(box[j])[0] for j in support]
-        middles = [(low + high) / 2 + own for (low, high), own in zip(slopes, curved, strict=True)]
+        slopes, curvature = list(map(finite, ranges)), [2 * function.square(j) * finite(box[j])[0] for j in support]
+        middles = [(low + high) / 2 + own for (low, high), own in zip(slopes, curvature, strict=True)]
         lengths = [_length(column) for column in W.transpose().tolist()]
         beta = _length((W * fmpq_mat(k, 1, middles)).entries())
         beta += sum(((high - low) / 2 * length for (low, high), length in zip(slopes, lengths, strict=True)), ZERO)

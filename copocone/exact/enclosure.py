@@ -13,7 +13,7 @@ from flint import fmpq, fmpq_mat
 
 from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Range, Vector
-from copocone.exact.intervals import Curve, Quadratic
+from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.pivoting import ZERO
 
 
@@ -31,26 +31,29 @@ class Enclosure:
 
     def _expansion(self, function: Quadratic) -> tuple[fmpq, Vector, fmpq]:
         """The value at the point, the slopes of the moving variables, and the most that curvature adds."""
-        x, radii, slopes, curved = self.point, self.radii, {}, ZERO
+        x, radii, slopes, curvature = self.point, self.radii, {}, ZERO
         for j in radii:
             row = function.Q.get(j, {})
             slopes[j] = function.c.get(j, ZERO) + 2 * sum((a * x[k] for k, a in row.items()), ZERO)
-            curved += radii[j] * sum((abs(a) * radii[k] for k, a in row.items() if k in radii), ZERO)
-        return function.at(x), slopes, curved
+            curvature += radii[j] * sum((abs(a) * radii[k] for k, a in row.items() if k in radii), ZERO)
+        return function.at(x), slopes, curvature
 
     def range_of(self, function: Quadratic) -> tuple[fmpq, fmpq]:
-        value, slopes, curved = self._expansion(function)
-        change = curved + sum((abs(slope) * self.radii[j] for j, slope in slopes.items()), ZERO)
+        value, slopes, curvature = self._expansion(function)
+        change = curvature + sum((abs(slope) * self.radii[j] for j, slope in slopes.items()), ZERO)
         return value - change, value + change
 
-    def check(self, constraints: Constraints, curved: Sequence[Curve]) -> None:
+    def check(self, constraints: Constraints, quadratic_rows: Sequence[QuadraticRow]) -> None:
         """Raises CertificateError with the end of a sentence about the point."""
         x, radii = self.point, self.radii
         for j, ends in enumerate(constraints.ranges):
             _require(_holds(ends, x[j] - radii.get(j, ZERO), x[j] + radii.get(j, ZERO)), f"[{j}] is outside its bounds")
         for j in constraints.integer:
             _require(x[j].q == 1 and j not in radii, f"[{j}] is not an integer")
-        rows = [*zip((Quadratic({}, row) for row in constraints.rows), constraints.row_ranges, strict=True), *curved]
+        rows = [
+            *zip((Quadratic({}, row) for row in constraints.rows), constraints.row_ranges, strict=True),
+            *quadratic_rows,
+        ]
         for k, (function, ends) in enumerate(rows):
             reached = (self.levels[k],) * 2 if k in self.levels else self.range_of(function)
             _require(_holds(ends, *reached), f" breaks row {k}")
@@ -63,12 +66,12 @@ class Enclosure:
     def _check_map(self, functions: list[Quadratic]) -> None:
         size, radii = len(self.radii), list(self.radii.values())
         _require(len(functions) == size and min(radii, default=ZERO) > 0, " needs a positive radius for each row")
-        values, slopes, curved = zip(*map(self._expansion, functions), strict=True)
+        values, slopes, curvature = zip(*map(self._expansion, functions), strict=True)
         misses = [value - level for value, level in zip(values, self.levels.values(), strict=True)]
         steps = (self.inverse * fmpq_mat(size, 1, misses)).entries()
         product = (self.inverse * fmpq_mat([list(row.values()) for row in slopes])).tolist()
         for k, row in enumerate(self.inverse.tolist()):
-            reach = abs(steps[k]) + sum((abs(a) * bend for a, bend in zip(row, curved, strict=True)), ZERO)
+            reach = abs(steps[k]) + sum((abs(a) * bend for a, bend in zip(row, curvature, strict=True)), ZERO)
             reach += sum((abs(a - (i == k)) * radii[i] for i, a in enumerate(product[k])), ZERO)
             _require(reach < radii[k], " is not shown to have a solution of its rows within its radii")
 

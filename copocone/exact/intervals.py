@@ -57,7 +57,7 @@ class Quadratic:
 
 
 #: A quadratic row: a function, and the range in which it must lie.
-Curve = tuple[Quadratic, Range]
+QuadraticRow = tuple[Quadratic, Range]
 
 
 def is_finite(ends: Range) -> bool:

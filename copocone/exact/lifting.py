@@ -13,7 +13,7 @@ from typing import NamedTuple
 from flint import fmpq
 
 from copocone.exact.box import Constraints, Range, Vector, extremes
-from copocone.exact.intervals import Curve, is_empty
+from copocone.exact.intervals import QuadraticRow, is_empty
 
 ONE = fmpq(1)
 
@@ -58,10 +58,12 @@ class Lift:
         result += [Product({i: ONE}, {j: ONE}, zero) for i, j in self.splits]
         return result + [Product(self.variables[i], self.variables[j], zero) for i, j in self.pairs]
 
-    def curved_rows(self, curved: Sequence[Curve]) -> list[tuple[dict[tuple[int, int], fmpq], int, fmpq]]:
+    def lifted_quadratic_rows(
+        self, quadratic_rows: Sequence[QuadraticRow]
+    ) -> list[tuple[dict[tuple[int, int], fmpq], int, fmpq]]:
         """Each end of each quadratic row: the upper triangle of an A, a sign and a b, with sign * (<A, X> - b) >= 0."""
         result = []
-        for function, (lower, upper) in curved:
+        for function, (lower, upper) in quadratic_rows:
             terms = [(self.variables[i], self.variables[j], a) for i, row in function.Q.items() for j, a in row.items()]
             A: dict[tuple[int, int], fmpq] = {}
             for left, right, a in [*terms, *(({0: ONE}, self.variables[j], a) for j, a in function.c.items())]:

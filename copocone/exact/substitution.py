@@ -14,7 +14,7 @@ from flint import fmpq
 
 from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Range
-from copocone.exact.intervals import Curve, Quadratic, scaled
+from copocone.exact.intervals import Quadratic, QuadraticRow, scaled
 from copocone.exact.pivoting import ZERO
 
 
@@ -24,13 +24,13 @@ class ExactProgram:
 
     constraints: Constraints
     objective: Quadratic
-    curved: Sequence[Curve]
+    quadratic_rows: Sequence[QuadraticRow]
 
     @property
-    def rows(self) -> list[Curve]:
+    def rows(self) -> list[QuadraticRow]:
         """The linear rows and then the quadratic ones, each as a function and its range."""
         linear = zip(self.constraints.rows, self.constraints.row_ranges, strict=True)
-        return [*((Quadratic({}, row), sides) for row, sides in linear), *self.curved]
+        return [*((Quadratic({}, row), sides) for row, sides in linear), *self.quadratic_rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +59,21 @@ def substituted(program: ExactProgram, t: int, k: int) -> tuple[ExactProgram, De
 
     lower, upper = (None if bound is None else side + bound for bound in scaled(constraints.ranges[t], -coefficient))
     is_needed = lower is not None or upper is not None
-    rows, row_ranges, curved = list(constraints.rows), list(constraints.row_ranges), list(program.curved)
+    rows, row_ranges, quadratic_rows = (
+        list(constraints.rows),
+        list(constraints.row_ranges),
+        list(program.quadratic_rows),
+    )
     if k < len(rows):
         rows[k] = rest.c if is_needed else {}
         row_ranges[k] = lower, upper
     elif is_needed:
-        curved[k - len(rows)] = rest, (lower, upper)
+        quadratic_rows[k - len(rows)] = rest, (lower, upper)
     else:
-        del curved[k - len(rows)]
+        del quadratic_rows[k - len(rows)]
     ranges = [(ZERO, ZERO) if j == t else bounds for j, bounds in enumerate(constraints.ranges)]
     constraints = replace(constraints, rows=rows, row_ranges=row_ranges, ranges=ranges)
-    return ExactProgram(constraints, objective, curved), definition
+    return ExactProgram(constraints, objective, quadratic_rows), definition
 
 
 def _check_only_in_row(program: ExactProgram, t: int, k: int) -> None:

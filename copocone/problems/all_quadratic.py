@@ -15,7 +15,7 @@ from copocone.model import Model, model_of
 from copocone.problems.lifted import Lifted
 from copocone.problems.mixed_binary import over_box
 from copocone.problems.simplex import simplex_form
-from copocone.qp.curved_row import CurvedRow
+from copocone.qp.quadratic_constraint import QuadraticConstraint
 from copocone.run.family import Effort, Family, Found, Solution, constraint_data
 from copocone.run.sandwich import Sandwich
 from copocone.runtime import arguments
@@ -66,9 +66,13 @@ class AllQuadratic(Family):
         n, given, one = len(self.c), self.given, np.ones(1)
         box = over_box(self.Q, self.c, np.zeros(n), np.ones(n), maximise=self.maximise, integer=False)
         lower, upper = np.where(given.signs < 0, -np.inf, given.b), np.where(given.signs > 0, np.inf, given.b)
-        curved = tuple(CurvedRow(given.matrix(k).tocsr(), np.zeros(n), lower[k], upper[k]) for k in range(given.m))
+        quadratic_rows = tuple(
+            QuadraticConstraint(given.matrix(k).tocsr(), np.zeros(n), lower[k], upper[k]) for k in range(given.m)
+        )
         return _OverSimplex(
-            replace(box, A=sparse.csr_array(np.ones((1, n))), row_lower=one, row_upper=one, curved=curved)
+            replace(
+                box, A=sparse.csr_array(np.ones((1, n))), row_lower=one, row_upper=one, quadratic_rows=quadratic_rows
+            )
         )
 
     def search(self, effort: Effort) -> Iterator[Found]:

@@ -36,8 +36,8 @@ class FloatLift:
         sizes = _objective(np.abs(program.Q), np.abs(program.c), abs(program.constant), abs(W)).max()
         noise = 2 * EPS * ((4 + W[:, [0]].nnz) * sizes + data_error)
         A, signs = _symmetric_products(left, right), np.zeros(len(b), dtype=int)
-        if curved := self.exact.curved_rows(program.curves):
-            triangles, senses, ends = zip(*curved, strict=True)
+        if quadratic_rows := self.exact.lifted_quadratic_rows(program.exact_quadratic_rows):
+            triangles, senses, ends = zip(*quadratic_rows, strict=True)
             mirrored = [{k: a for (i, j), a in row.items() for k in (i * n + j, j * n + i)} for row in triangles]
             A = sparse.vstack([A, float_rows(mirrored, n * n)], format="csr")
             b, signs = np.append(b, list(map(nearest, ends))), np.append(signs, senses)

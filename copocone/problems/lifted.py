@@ -24,11 +24,11 @@ from copocone.exact.writing import numbers, sparse_entries, triangle_entries, up
 from copocone.model import Model, model_of
 from copocone.problems.float_lift import FloatLift
 from copocone.problems.stated_model import StatedLift, stated_lift
-from copocone.qp import curved_points, feasibility, sizing
+from copocone.qp import feasibility, quadratic_points, sizing
 from copocone.qp.active_set import Unbounded
-from copocone.qp.curved_row import CurvedRow
 from copocone.qp.linear import plainly_infeasible
-from copocone.qp.objective_rows import Products, with_curved_rows, without_defined_variables
+from copocone.qp.objective_rows import Products, with_quadratic_rows, without_defined_variables
+from copocone.qp.quadratic_constraint import QuadraticConstraint
 from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.qp.reduction import Reduction
 from copocone.qp.refutation import Refutation, decided
@@ -62,7 +62,7 @@ class Lifted(Family):
 
     def __init__(self, program: QuadraticProgram, products: Products | None = None) -> None:
         check_liftable(_least_order(program))
-        self.given = with_curved_rows(program, products or {})
+        self.given = with_quadratic_rows(program, products or {})
         program, self.definitions = without_defined_variables(self.given) if self.presolves else (self.given, [])
         self.program, self.maximise, self.reduction = program, program.maximise, Reduction(program)
         if self.presolves:
@@ -123,7 +123,7 @@ class Lifted(Family):
         """An engine has seen the lift in floats, and rounded rows may contradict each other by their rounding."""
         if isinstance(self._decided, Refutation):
             return Verdict("infeasible", True, self._decided)
-        return verdict if self._decided is None and not self.program.curved else Doubt(verdict.status)
+        return verdict if self._decided is None and not self.program.quadratic_rows else Doubt(verdict.status)
 
     def decode(self, point: np.ndarray) -> Solution | None:
         if not point[0] > 0:
@@ -261,15 +261,15 @@ class Lifted(Family):
             "ranges": written(exact.ranges),
             "integer": exact.integer,
             "pairs": program.pairs.tolist(),
-            "curved": list(map(_curve_data, program.curved)),
+            "curved": list(map(_quadratic_row_data, program.quadratic_rows)),
             "substitutions": [[definition.variable, definition.row] for definition in self.definitions],
             "presolve": written_step(self.reduction.steps),
         }
 
     def point_data(self, solution: Solution) -> Any:
         assert solution.own is not None
-        if self.program.curved:
-            return _enclosure_data(curved_points.enclosure(self.program, solution.own))
+        if self.program.quadratic_rows:
+            return _enclosure_data(quadratic_points.enclosure(self.program, solution.own))
         if (point := feasibility.exact_point(self.program, solution.own, Budget(math.inf))) is None:
             raise CertificateError("the point meets its rows only up to the rounding of their data")
         return written(point)
@@ -284,7 +284,7 @@ class _ByIntervals(NamedTuple):
         return [["cutoff", written(self.value)], ["broken", "objective"]]
 
 
-def _curve_data(row: CurvedRow) -> dict[str, Any]:
+def _quadratic_row_data(row: QuadraticConstraint) -> dict[str, Any]:
     (function, ends), P = row.exact, row.P.tocoo()
     return {"P": triangle_entries(P.row, P.col, P.data), "q": sparse_entries(function.c), "range": written(ends)}
 

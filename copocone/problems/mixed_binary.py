@@ -53,7 +53,7 @@ def burer(
     names = [f"x{j + 1}" for j in range(n)] if names is None else [str(name) for name in names]
     if len(names) != n or len(set(names)) != n:
         raise InputError(f"names must hold {n} different names, one for each variable")
-    products, linear, floors, caps = quadratic_rows(quadratic, n)
+    products, linear, floors, caps = read_quadratic_rows(quadratic, n)
     program = QuadraticProgram(
         Q=Q,
         c=c,
@@ -72,7 +72,7 @@ def burer(
     return Lifted(program, {first + k: P for k, P in enumerate(products) if P.nnz}).model()
 
 
-def quadratic_rows(rows: Any, n: int) -> tuple[list[sparse.csr_array], sparse.csr_array, np.ndarray, np.ndarray]:
+def read_quadratic_rows(rows: Any, n: int) -> tuple[list[sparse.csr_array], sparse.csr_array, np.ndarray, np.ndarray]:
     """The matrices, the linear parts, and the lower and the upper ends."""
     if not isinstance(rows := () if rows is None else rows, Iterable) or isinstance(rows, str):
         raise InputError(f"quadratic is of type {type(rows).__name__}, but must be a list of (P, q, sense, d)")

@@ -39,7 +39,7 @@ def stated_lift(program: QuadraticProgram) -> tuple[Lift, bool]:
         box[j] = _whole(box[j])
     exact = lift(replace(constraints, integer=bounded), box)
     check_liftable(exact.order)
-    return exact, bool(program.curved) or len(bounded) < len(constraints.integer)
+    return exact, bool(program.quadratic_rows) or len(bounded) < len(constraints.integer)
 
 
 def _least_gain(width: float, declared: float, derived: float) -> float:

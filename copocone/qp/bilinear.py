@@ -12,7 +12,7 @@ import numpy as np
 from flint import fmpq
 
 from copocone.exact.box import Constraints, Range, Vector
-from copocone.exact.intervals import Curve, Quadratic, is_fixed
+from copocone.exact.intervals import Quadratic, QuadraticRow, is_fixed
 from copocone.exact.pivoting import ZERO, Budget, Exhausted, Tableau, clipped
 from copocone.exact.rational import binary, intended, nearest, simplest
 
@@ -24,7 +24,11 @@ WORK = 5e4
 
 
 def bilinear_points(
-    constraints: Constraints, curves: Sequence[Curve], x: np.ndarray, free: np.ndarray, scales: np.ndarray
+    constraints: Constraints,
+    exact_quadratic_rows: Sequence[QuadraticRow],
+    x: np.ndarray,
+    free: np.ndarray,
+    scales: np.ndarray,
 ) -> Iterator[list[fmpq]]:
     """Yield points in fractions next to x that meet the rows.
 
@@ -37,11 +41,11 @@ def bilinear_points(
     ]
     held = {*constraints.integer, *(j for pair in constraints.pairs for j in pair if not x[j])}
     neighbours: dict[int, set[int]] = {}
-    for function, _ in curves:
+    for function, _ in exact_quadratic_rows:
         for i, row in function.Q.items():
             neighbours.setdefault(i, set()).update(row)
     held.update(j for j in neighbours if not x[j] or is_fixed(constraints.ranges[j]))
-    for function, ends in curves:
+    for function, ends in exact_quadratic_rows:
         if (moved := _on_ellipsoid(function, ends, start, held)) is not None:
             start = moved
             held.update(function.variables)
@@ -52,7 +56,10 @@ def bilinear_points(
         (clipped(value - reach, ends), clipped(value + reach, ends))
         for value, reach, ends in zip(start, reaches, constraints.ranges, strict=True)
     ]
-    rows = [*zip((Quadratic({}, row) for row in constraints.rows), constraints.row_ranges, strict=True), *curves]
+    rows = [
+        *zip((Quadratic({}, row) for row in constraints.rows), constraints.row_ranges, strict=True),
+        *exact_quadratic_rows,
+    ]
     for cover in _covers({i: others - held for i, others in neighbours.items() if i not in held}):
         # The cover first meets the linear rows among its own variables, such as shares that add up to 1.
         own = [(row, ends) for row, ends in rows if not row.Q and row.variables <= cover | held]
@@ -111,7 +118,7 @@ def _covers(neighbours: dict[int, set[int]]) -> list[set[int]]:
     return covers
 
 
-def _solved(rows: Sequence[Curve], point: list[fmpq], box: list[Range], fixed: set[int]) -> list[fmpq] | None:
+def _solved(rows: Sequence[QuadraticRow], point: list[fmpq], box: list[Range], fixed: set[int]) -> list[fmpq] | None:
     """Return a point of the box that meets the rows, which are linear once the `fixed` variables keep their values."""
     vectors: list[Vector] = []
     ranges: list[Range] = []

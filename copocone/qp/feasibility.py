@@ -179,7 +179,7 @@ def _worth_of_rounding(program: QuadraticProgram, x: np.ndarray, free: np.ndarra
 
 def unboundedness(program: QuadraticProgram, x: np.ndarray, d: np.ndarray) -> Verdict | None:
     """The verdict, if the objective falls without end along an exactly feasible ray next to x + t d."""
-    if program.curved:
+    if program.quadratic_rows:
         return None
     try:
         start = exact_point(program, x, Budget(POINT_WORK)) if program.is_nearly_feasible(x) else None

@@ -14,32 +14,36 @@ import numpy as np
 from scipy import sparse
 
 from copocone.errors import CertificateError
-from copocone.exact.intervals import Curve, Quadratic
+from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.rational import intended, nearest
 from copocone.exact.substitution import Definition, ExactProgram, substituted
-from copocone.qp.curved_row import CurvedRow
-from copocone.qp.quadratic_program import QuadraticProgram, float_ends, float_rows
+from copocone.qp.quadratic_constraint import QuadraticConstraint
+from copocone.qp.quadratic_program import QuadraticProgram, float_bounds, float_rows
 from copocone.runtime.arguments import LARGEST_ENTRY
 
 #: The symmetric P of each row that has x'Px added to it.
 Products = Mapping[int, sparse.csr_array]
 
 
-def with_curved_rows(program: QuadraticProgram, products: Products) -> QuadraticProgram:
+def with_quadratic_rows(program: QuadraticProgram, products: Products) -> QuadraticProgram:
     """The program in which the rows with products have become quadratic constraints."""
     if not products:
         return program
     A, lower, upper = program.A, program.row_lower, program.row_upper
-    curved = tuple(CurvedRow(P, A[[i]].toarray()[0], float(lower[i]), float(upper[i])) for i, P in products.items())
+    quadratic_rows = tuple(
+        QuadraticConstraint(P, A[[i]].toarray()[0], float(lower[i]), float(upper[i])) for i, P in products.items()
+    )
     linear = np.setdiff1d(np.arange(len(lower)), list(products))
-    return replace(program, A=A[linear], row_lower=lower[linear], row_upper=upper[linear], curved=curved)
+    return replace(
+        program, A=A[linear], row_lower=lower[linear], row_upper=upper[linear], quadratic_rows=quadratic_rows
+    )
 
 
 def without_defined_variables(program: QuadraticProgram) -> tuple[QuadraticProgram, list[Definition]]:
     """The program without such variables, and their definitions in the order in which they were substituted."""
-    if not program.curved and np.count_nonzero(program.c) != 1:
+    if not program.quadratic_rows and np.count_nonzero(program.c) != 1:
         return program, []
-    exact, definitions = ExactProgram(program.constraints, program.objective, program.curves), []
+    exact, definitions = ExactProgram(program.constraints, program.objective, program.exact_quadratic_rows), []
     while (step := next(_substitutions(exact), None)) is not None:
         exact, definition = step
         definitions.append(definition)
@@ -74,8 +78,8 @@ def _fits_floats(program: ExactProgram) -> bool:
 
 def _in_floats(program: QuadraticProgram, exact: ExactProgram) -> QuadraticProgram:
     n, sign, objective = program.n, program.sign, exact.objective
-    row_lower, row_upper = float_ends(exact.constraints.row_ranges)
-    lb, ub = float_ends(exact.constraints.ranges)
+    row_lower, row_upper = float_bounds(exact.constraints.row_ranges)
+    lb, ub = float_bounds(exact.constraints.ranges)
     P, q = _float_parts(objective, n)
     return replace(
         program,
@@ -88,14 +92,14 @@ def _in_floats(program: QuadraticProgram, exact: ExactProgram) -> QuadraticProgr
         row_upper=row_upper,
         lb=lb,
         ub=ub,
-        curved=tuple(_float_row(row, n) for row in exact.curved),
+        quadratic_rows=tuple(_float_row(row, n) for row in exact.quadratic_rows),
     )
 
 
-def _float_row(row: Curve, n: int) -> CurvedRow:
+def _float_row(row: QuadraticRow, n: int) -> QuadraticConstraint:
     function, row_range = row
-    lower, upper = float_ends([row_range])
-    return CurvedRow(*_float_parts(function, n), float(lower[0]), float(upper[0]))
+    lower, upper = float_bounds([row_range])
+    return QuadraticConstraint(*_float_parts(function, n), float(lower[0]), float(upper[0]))
 
 
 def _float_parts(function: Quadratic, n: int) -> tuple[sparse.csr_array, np.ndarray]:

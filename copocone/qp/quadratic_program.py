@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from copocone.exact.box import Constraints, Range, Vector
-from copocone.exact.intervals import Curve, Quadratic
+from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.rational import exactly, intended, looks_rounded, nearest
-from copocone.qp.curved_row import AllRows, CurvedRow
+from copocone.qp.quadratic_constraint import AllRows, QuadraticConstraint
 from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.form import EPS
 
@@ -25,7 +25,7 @@ HARMLESS_EXPONENT = 10
 class QuadraticProgram:
     """x'Qx + c'x + constant over row_lower <= Ax <= row_upper and lb <= x <= ub.
 
-    `integer` marks the integer variables, and each row (i, j) of `pairs` asks for x_i x_j = 0. `curved` holds
+    `integer` marks the integer variables, and each row (i, j) of `pairs` asks for x_i x_j = 0. `quadratic_rows` holds
     the quadratic rows. If Q, c and the constant were computed, they are the floats nearest to `exact_objective`.
     """
 
@@ -41,7 +41,7 @@ class QuadraticProgram:
     integer: np.ndarray
     pairs: np.ndarray
     names: list[str]
-    curved: tuple[CurvedRow, ...] = ()
+    quadratic_rows: tuple[QuadraticConstraint, ...] = ()
     exact_objective: Quadratic | None = None
 
     @property
@@ -55,11 +55,11 @@ class QuadraticProgram:
     @property
     def unconstrained(self) -> bool:
         """Whether only its own bounds hold each variable."""
-        return not self.A.shape[0] and not len(self.pairs) and not self.curved
+        return not self.A.shape[0] and not len(self.pairs) and not self.quadratic_rows
 
     @cached_property
     def convex(self) -> bool:
-        if self.integer.any() or len(self.pairs) or self.curved:
+        if self.integer.any() or len(self.pairs) or self.quadratic_rows:
             return False
         return bool(np.linalg.eigvalsh(self.sign * self.Q)[0] >= -1e-13 * np.abs(self.Q).max())
 
@@ -103,9 +103,11 @@ class QuadraticProgram:
         if ((u := self.units) == 1).all():
             return self
         A = sparse.csr_array(self.A * u)
-        curved = tuple(row.in_units(u) for row in self.curved)
+        quadratic_rows = tuple(row.in_units(u) for row in self.quadratic_rows)
         Q, c = self.Q * np.outer(u, u), self.c * u
-        return replace(self, Q=Q, c=c, A=A, lb=self.lb / u, ub=self.ub / u, curved=curved, exact_objective=None)
+        return replace(
+            self, Q=Q, c=c, A=A, lb=self.lb / u, ub=self.ub / u, quadratic_rows=quadratic_rows, exact_objective=None
+        )
 
     def is_nearly_feasible(self, x: np.ndarray) -> bool:
         """Whether bounds, integers and pairs hold exactly, and the rows up to rounding. That proves nothing yet."""
@@ -113,19 +115,19 @@ class QuadraticProgram:
             return False
         if (x[self.integer] % 1).any() or (x[self.pairs] != 0).all(axis=1).any():
             return False
-        if self.curved and (np.abs(self.all_rows.misses(x)) > 1e-9 * self.all_rows.sizes(x)).any():
+        if self.quadratic_rows and (np.abs(self.all_rows.misses(x)) > 1e-9 * self.all_rows.sizes(x)).any():
             return False
         values, tolerances = self.A @ x, self.tolerances(x)
         return bool((values >= self.row_lower - tolerances).all() and (values <= self.row_upper + tolerances).all())
 
     @cached_property
     def all_rows(self) -> AllRows:
-        return AllRows(self.A, self.row_lower, self.row_upper, self.curved)
+        return AllRows(self.A, self.row_lower, self.row_upper, self.quadratic_rows)
 
     @property
-    def curves(self) -> list[Curve]:
+    def exact_quadratic_rows(self) -> list[QuadraticRow]:
         """The quadratic rows in fractions."""
-        return [row.exact for row in self.curved]
+        return [row.exact for row in self.quadratic_rows]
 
     def terms(self, x: np.ndarray) -> float:
         """The sum of the sizes of the objective's terms."""
@@ -141,7 +143,7 @@ class QuadraticProgram:
 
     def within(self, constraints: Constraints, box: Sequence[Range]) -> QuadraticProgram:
         """The same objective under other rows, in the nearest floats."""
-        (row_lower, row_upper), (lb, ub) = float_ends(constraints.row_ranges), float_ends(box)
+        (row_lower, row_upper), (lb, ub) = float_bounds(constraints.row_ranges), float_bounds(box)
         same = all(new is old for new, old in zip(constraints.rows, self.constraints.rows, strict=True))
         A = self.A if same else float_rows(constraints.rows, self.n)
         return replace(self, A=A, row_lower=row_lower, row_upper=row_upper, lb=lb, ub=ub)
@@ -190,7 +192,7 @@ def float_rows(vectors: Sequence[Vector], n: int) -> sparse.csr_array:
     return sparse.csr_array((values, columns, np.cumsum([0, *map(len, vectors)])), (len(vectors), n), dtype=float)
 
 
-def float_ends(ranges: Sequence[Range]) -> tuple[np.ndarray, np.ndarray]:
+def float_bounds(ranges: Sequence[Range]) -> tuple[np.ndarray, np.ndarray]:
     lower = np.array([-np.inf if end is None else nearest(end) for end, _ in ranges])
     return lower, np.array([np.inf if end is None else nearest(end) for _, end in ranges])
 

@@ -15,11 +15,11 @@ from copocone.exact.deduction import Deduction
 from copocone.exact.intervals import is_fixed, scaled
 from copocone.exact.pivoting import ZERO, Budget, Exhausted, Tableau, clipped
 from copocone.exact.rational import binary, exactly, nearest, shortened
-from copocone.qp.curved_bounds import by_ellipsoids, by_intervals, inverse_root
 from copocone.qp.feasibility import Proved
 from copocone.qp.linear import derived_bounds
 from copocone.qp.propagation import END, LEAST_GAIN, Step, propagated
-from copocone.qp.quadratic_program import QuadraticProgram, float_ends
+from copocone.qp.quadratic_bounds import by_ellipsoids, by_intervals, inverse_root
+from copocone.qp.quadratic_program import QuadraticProgram, float_bounds
 from copocone.qp.refutation import Refutation, loosened, rounding_rooms
 from copocone.qp.search import first_point, proved
 from copocone.runtime.sparse_rows import largest_in_rows
@@ -44,7 +44,10 @@ class Reduction:
     """`state` is the program after `steps`. `suspect` says that HiGHS finds its rows contradictory."""
 
     def __init__(self, program: QuadraticProgram) -> None:
-        self.program, self.state = program, Deduction(program.constraints, program.objective, program.curves)
+        self.program, self.state = (
+            program,
+            Deduction(program.constraints, program.objective, program.exact_quadratic_rows),
+        )
         self.steps: list[Step] = []
         self.suspect = self.state.crossed
         self._budget, self._rooms = Budget(WORK), rounding_rooms(program)
@@ -58,7 +61,7 @@ class Reduction:
         if not self.suspect:
             self._settle()
         stages: list[Callable[[], Iterator[Step]]] = [self._by_linear_programs, self._by_convexity]
-        if self.program.curved:
+        if self.program.quadratic_rows:
             balls = partial(by_ellipsoids, self.program, self.state)
             stages = [balls, *stages, self._by_best_value, balls, self._by_linear_programs]
         for stage in stages:
@@ -89,7 +92,7 @@ class Reduction:
         self.suspect |= self.state.crossed
 
     def _loose(self) -> np.ndarray:
-        (lb, ub), Q, c = float_ends(self.state.box), np.abs(self.program.Q), np.abs(self.program.c)
+        (lb, ub), Q, c = float_bounds(self.state.box), np.abs(self.program.Q), np.abs(self.program.c)
         squares = Q.diagonal()
         natural = np.minimum(np.divide(c, squares, out=np.ones(len(c)), where=(c > 0) & (squares > 0)), 1)
         return (ub - lb > LOOSE * natural) & ~(self.program.integer & np.isinf(ub - lb))
@@ -164,11 +167,11 @@ class Reduction:
 
     def _by_convexity(self) -> Iterator[Step]:
         """No better point than a known one lies far out along variables in which the objective is strictly convex."""
-        program, state, (lb, ub) = self.program, self.state, float_ends(self.state.box)
-        curved = (program.sign * program.Q.diagonal() > 0) & (lb < ub)
-        if not (loose := self._loose() & curved).any():
+        program, state, (lb, ub) = self.program, self.state, float_bounds(self.state.box)
+        convex = (program.sign * program.Q.diagonal() > 0) & (lb < ub)
+        if not (loose := self._loose() & convex).any():
             return
-        for support in (np.flatnonzero(curved), np.flatnonzero(loose)):
+        for support in (np.flatnonzero(convex), np.flatnonzero(loose)):
             if (W := inverse_root(program.sign * program.Q[np.ix_(support, support)])) is not None:
                 break
         else:
@@ -196,7 +199,7 @@ class Reduction:
 
     def _by_best_value(self) -> Iterator[Step]:
         """Give up the points that are clearly worse than a feasible one, so that the objective bounds its variables."""
-        lb, ub = float_ends(self.state.box)
+        lb, ub = float_bounds(self.state.box)
         if np.isinf(ub - lb).any() and self.state.cutoff is None and (found := self._first_point()) is not None:
             self.state.cut_off(cutoff := binary(self.program.sign * found.value + self.program.terms(found.x) / 4))
             yield "cutoff", cutoff
@@ -205,7 +208,7 @@ class Reduction:
     def refutation(self) -> Refutation | None:
         """The steps so far as a proof that nothing is feasible, if they leave a quadratic row that cannot be met."""
         state = self.state
-        for k in range(len(state.curved)) if state.cutoff is None and not any(self._rooms.values()) else ():
+        for k in range(len(state.quadratic_rows)) if state.cutoff is None and not any(self._rooms.values()) else ():
             if state.crossed or state.breaks(k):
                 return Refutation([*self.steps, ("broken", k)])
         return None

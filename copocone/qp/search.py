@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from copocone.qp import curved_points, feasibility
+from copocone.qp import feasibility, quadratic_points
 from copocone.qp.active_set import Unbounded, descend
 from copocone.qp.feasibility import Proved
 from copocone.qp.linear import Repairer
@@ -32,7 +32,7 @@ def first_point(program: QuadraticProgram) -> Proved | None:
     """One local minimum that is proved feasible: next to the origin or, under quadratic rows, from a few starts."""
     effort = Effort(np.random.default_rng(0), Clock(), share=0.0)
     search = Search(program.balanced, np.zeros((program.n, 0)), effort)
-    for target in islice(search._targets(), CURVED_STARTS if program.curved else 1):
+    for target in islice(search._targets(), CURVED_STARTS if program.quadratic_rows else 1):
         with suppress(Unbounded):
             for x in sorted((x * program.units for x in search._from(target)), key=program.cost):
                 if (found := proved(program, x)) is not None and found.safe:
@@ -42,7 +42,7 @@ def first_point(program: QuadraticProgram) -> Proved | None:
 
 def proved(program: QuadraticProgram, x: np.ndarray) -> Proved | None:
     """The gate for a point."""
-    return (curved_points.proved if program.curved else feasibility.proved)(program, x)
+    return (quadratic_points.proved if program.quadratic_rows else feasibility.proved)(program, x)
 
 
 class Search:
@@ -86,7 +86,7 @@ class Search:
     def _in_general(self) -> Iterator[np.ndarray | Unbounded]:
         program, effort = self.program, self.effort
         starts = 2 if program.convex else effort.rounds(max(5, round(STARTS * min(1, (SMALL / program.n) ** 2))))
-        for target in islice(self._targets(), -(-starts // 2) if program.curved else starts):
+        for target in islice(self._targets(), -(-starts // 2) if program.quadratic_rows else starts):
             try:
                 yield from self._from(target)
             except Unbounded as ray:
@@ -137,7 +137,9 @@ class Search:
             free, ends = ~program.integer & (self.lb < self.ub), x[program.pairs] != 0
             held = np.where(ends.any(axis=1), ends[:, 0], rng.random(len(ends)) < 0.5).astype(int)
             free[program.pairs[np.arange(len(held)), held]] = False
-            x = (curved_points.local_minimum if program.curved else descend)(program, x, free, self.effort.clock)
+            x = (quadratic_points.local_minimum if program.quadratic_rows else descend)(
+                program, x, free, self.effort.clock
+            )
             moved = self._integer_descent(x)
             if moved is x:
                 break

@@ -78,7 +78,7 @@ def _is_discrete(program: QuadraticProgram) -> bool:
 
 def blur(program: QuadraticProgram) -> float:
     """The share of its terms to which a point's value is known. Descent is exact but for rounding; SLSQP is not."""
-    return CANCELLED if program.curved and not _is_discrete(program) else 16 * (program.n + 4) * EPS
+    return CANCELLED if program.quadratic_rows and not _is_discrete(program) else 16 * (program.n + 4) * EPS
 
 
 def resolution(program: QuadraticProgram, x: np.ndarray) -> float:

@@ -121,11 +121,11 @@ def _depths_along(
     program: ConeProgram, x: np.ndarray, ways: np.ndarray, owners: np.ndarray, count: int
 ) -> Iterator[np.ndarray]:
     """For each multiple of `ways` added to x, how deep each member's blocks are."""
-    curved = program.kinds > LINEAR
+    nonlinear = program.kinds > LINEAR
     for multiple in MULTIPLES:
         point, least = x + multiple * ways, np.full(count, math.inf)
         depths = cone_points.depths(program, program.A @ point + program.b, 4 * EPS * (program.terms @ np.abs(point)))
-        np.minimum.at(least, owners[curved], depths[curved])
+        np.minimum.at(least, owners[nonlinear], depths[nonlinear])
         yield least
 
 

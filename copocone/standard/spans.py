@@ -41,9 +41,13 @@ def faces_of(form: GeneralForm) -> list[MemberFace | None]:
     owners[form.ordinary] = np.where(form.kinds <= LINEAR, -1, -2)
     for k, member in enumerate(form.members):
         owners[member.rows] = k
-    first, last, curved = np.full(len(form.c), len(form.members)), np.full(len(form.c), -1), owners[entries.row] != -1
-    np.minimum.at(first, entries.col[curved], owners[entries.row[curved]])
-    np.maximum.at(last, entries.col[curved], owners[entries.row[curved]])
+    first, last, nonlinear = (
+        np.full(len(form.c), len(form.members)),
+        np.full(len(form.c), -1),
+        owners[entries.row] != -1,
+    )
+    np.minimum.at(first, entries.col[nonlinear], owners[entries.row[nonlinear]])
+    np.maximum.at(last, entries.col[nonlinear], owners[entries.row[nonlinear]])
     homes, columns = np.where((first == last) & ~form.integer, first, -1), form.A.tocsc()
 
     def face(k: int, member: Member) -> MemberFace | None:

@@ -57,8 +57,8 @@ def _scores(frame: Frame, C: np.ndarray, spread: np.ndarray, x: np.ndarray, mult
     if len(products.lower) > len(statement.pairs):
         owners, halves = products.owners, np.append(0, (statement.ub - statement.lb) / 2)
         levels = np.bincount(owners, products.values * z[products.first] * z[products.second], len(multipliers))
-        curved = np.abs(products.values) * halves[products.first] * halves[products.second]
-        sizes = np.maximum(np.bincount(owners, curved, len(multipliers)), 1e-300)
+        variation = np.abs(products.values) * halves[products.first] * halves[products.second]
+        sizes = np.maximum(np.bincount(owners, variation, len(multipliers)), 1e-300)
         broken = np.minimum(np.abs(levels - np.clip(levels, products.lower, products.upper)) / sizes, 1)
         usual = np.abs(multipliers) @ sizes + np.abs(C).sum() - abs(C[0, 0]) or 1.0
         prices = np.abs(multipliers) + BROKEN_PRICE * usual * broken / max(broken.max(), 1e-300) / sizes

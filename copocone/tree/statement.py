@@ -79,15 +79,15 @@ def statement_of(program: QuadraticProgram, noise: float) -> Statement:
     F = program.sign * np.block([[program.constant, program.c / 2], [program.c[:, None] / 2, program.Q]])
     A, pairs = program.A.copy(), program.pairs.astype(np.int64)
     A.eliminate_zeros()
-    curves = [(row.matrix, row.lower, row.upper) for row in program.curved]
-    curved, zeros = _terms(curves), np.zeros(len(pairs))
+    curves = [(row.matrix, row.lower, row.upper) for row in program.quadratic_rows]
+    quadratic_rows, zeros = _terms(curves), np.zeros(len(pairs))
     products = Terms(
-        np.append(np.arange(len(pairs)), len(pairs) + curved.starts),
-        np.append(pairs.min(axis=1, initial=program.n) + 1, curved.first),
-        np.append(pairs.max(axis=1, initial=0) + 1, curved.second),
-        np.append(zeros + 1, curved.values),
-        np.append(zeros, curved.lower),
-        np.append(zeros, curved.upper),
+        np.append(np.arange(len(pairs)), len(pairs) + quadratic_rows.starts),
+        np.append(pairs.min(axis=1, initial=program.n) + 1, quadratic_rows.first),
+        np.append(pairs.max(axis=1, initial=0) + 1, quadratic_rows.second),
+        np.append(zeros + 1, quadratic_rows.values),
+        np.append(zeros, quadratic_rows.lower),
+        np.append(zeros, quadratic_rows.upper),
     )
     held = np.isin(np.arange(program.n), np.concatenate([program.A.indices, products.first - 1, products.second - 1]))
     binary = program.integer & (program.lb >= 0) & (program.ub <= 1)

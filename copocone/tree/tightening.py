@@ -199,5 +199,5 @@ def _gain(frame: Frame, lb: np.ndarray, ub: np.ndarray) -> float:
 
 def uses_cutoff(statement: Statement, steps: np.ndarray) -> bool:
     """Whether some step rests on the objective, which is the last of the curves."""
-    curved = (steps[:, 0] == BY_CURVE) | (steps[:, 0] == CURVE_BROKEN)
-    return bool((steps[curved, 1] == len(statement.curves.upper) - 1).any())
+    by_quadratic = (steps[:, 0] == BY_CURVE) | (steps[:, 0] == CURVE_BROKEN)
+    return bool((steps[by_quadratic, 1] == len(statement.curves.upper) - 1).any())

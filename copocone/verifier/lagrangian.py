@@ -96,8 +96,8 @@ class Lagrangian:
             i, j = state.pairs[k]
             F[i + 1, j + 1] -= y / 2
             F[j + 1, i + 1] -= y / 2
-        for k, y in self.data["curved"].sparse(len(state.curved)).items():
-            function, ends = state.curved[k]
+        for k, y in self.data["curved"].sparse(len(state.quadratic_rows)).items():
+            function, ends = state.quadratic_rows[k]
             if (end := ends[y < 0]) is None:
                 raise CertificateError(f"{self.data.place}: the multiplier of quadratic row {k} has the wrong sign")
             _add(F, function, -y)

@@ -14,7 +14,7 @@ from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Range, Vector
 from copocone.exact.deduction import Deduction
 from copocone.exact.enclosure import Enclosure, plain
-from copocone.exact.intervals import Curve, Quadratic
+from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.lifting import lift
 from copocone.exact.substitution import ExactProgram, substituted
 from copocone.verifier import steps
@@ -27,7 +27,7 @@ ZERO, ONE = fmpq(0), fmpq(1)
 
 
 class QuadraticProgram(Problem):
-    curved: Sequence[Curve] = ()
+    quadratic_rows: Sequence[QuadraticRow] = ()
 
     def __init__(self, data: Field) -> None:
         members = ("Q", "c", "constant", "sense", "rows", "ranges", "integer", "pairs", "curved")
@@ -43,7 +43,7 @@ class QuadraticProgram(Problem):
             [entry.index(n) for entry in data["integer"].entries()],
             [(i, j) for i, j in pairs],
         )
-        self.curved = [_curve(row, n) for row in data["curved"].entries()] if data["curved"] else []
+        self.quadratic_rows = [_curve(row, n) for row in data["curved"].entries()] if data["curved"] else []
         self.noun = f"this quadratic program in {n} variables"
 
     @cached_property
@@ -52,7 +52,7 @@ class QuadraticProgram(Problem):
         sign = -1 if self.maximise else 1
         Q = {i: row for i, entries in enumerate(self.Q.tolist()) if (row := _sparse(entries, sign))}
         objective = Quadratic(Q, _sparse(self.c.tolist(), sign), sign * self.constant)
-        program = ExactProgram(self.constraints, objective, self.curved)
+        program = ExactProgram(self.constraints, objective, self.quadratic_rows)
         for step in self.data["substitutions"].entries() if self.data["substitutions"] else ():
             variable, number = step.entries(2)
             t, k = variable.index(len(self.c)), number.index(len(program.rows))
@@ -65,7 +65,7 @@ class QuadraticProgram(Problem):
     @cached_property
     def root(self) -> Deduction:
         """The program after its presolve."""
-        state = Deduction(self.program.constraints, self.program.objective, self.program.curved)
+        state = Deduction(self.program.constraints, self.program.objective, self.program.quadratic_rows)
         if self.data["derived"]:
             steps.derive(state, self.data["derived"])
         for step in self.data["presolve"].entries() if self.data["presolve"] else ():
@@ -119,15 +119,15 @@ class QuadraticProgram(Problem):
         C[0, 0] += objective.constant
         mass = None if None in lifted.ceilings else sum(filter(None, lifted.ceilings), ZERO) ** 2
         A, b = [_symmetric_product(part.left, part.right) for part in products], [part.value for part in products]
-        curved = lifted.curved_rows(self.program.curved)
-        A, b = A + [row[0] for row in curved], b + [row[2] for row in curved]
-        signs = [0] * len(products) + [row[1] for row in curved]
+        quadratic_rows = lifted.lifted_quadratic_rows(self.program.quadratic_rows)
+        A, b = A + [row[0] for row in quadratic_rows], b + [row[2] for row in quadratic_rows]
+        signs = [0] * len(products) + [row[1] for row in quadratic_rows]
         return ExactForm((C + C.T) / 2, A, b, signs, mass, lifted.ceilings, lifted.equations)
 
     def value_at(self, point: Field) -> fmpq:
         found = self._enclosure(point) if isinstance(point.value, dict) else plain(list(self._variables(point)))
         try:
-            found.check(self.program.constraints, self.program.curved)
+            found.check(self.program.constraints, self.program.quadratic_rows)
         except CertificateError as error:
             raise CertificateError(f"{point.place}{error}") from None
         return (-1 if self.maximise else 1) * found.range_of(self.program.objective)[1]
@@ -185,7 +185,7 @@ def _range(field: Field) -> Range:
     return lower, upper
 
 
-def _curve(row: Field, n: int) -> Curve:
+def _curve(row: Field, n: int) -> QuadraticRow:
     Q: dict[int, Vector] = {}
     for (i, j), value in row.only("P", "q", "range")["P"].triangle(n).items():
         Q.setdefault(i, {})[j] = Q.setdefault(j, {})[i] = value

@@ -38,7 +38,7 @@ def _is_upper(end: Field) -> bool:
 
 
 def _curve(state: Deduction, row: Field) -> int | None:
-    return None if row.value == "objective" else row.index(len(state.curved))
+    return None if row.value == "objective" else row.index(len(state.quadratic_rows))
 
 
 def derive(state: Deduction, claims: Field) -> None:
@@ -69,7 +69,7 @@ def take(state: Deduction, step: Field) -> None:
             case "cutoff":
                 state.cut_off(parts[0].number())
             case "ellipsoid" | "ball":
-                row = parts.pop(0).index(len(state.curved)) if kind == "ball" else None
+                row = parts.pop(0).index(len(state.quadratic_rows)) if kind == "ball" else None
                 k = len(support := [j.index(n) for j in parts[0].entries()])
                 W = fmpq_mat(k, k, parts[2].rows(k, k).ravel().tolist())
                 state.by_ellipsoid(support, list(parts[1].vector(k)), W, list(parts[3].vector(k)), row)

@@ -9,7 +9,7 @@ import pytest
 from tree.mixed_programs import by_scip, curved_program
 
 import copocone as cc
-from copocone.qp import curved_points
+from copocone.qp import quadratic_points
 
 I = np.eye(2)
 PRODUCT = np.array([[0, 0.5], [0.5, 0]])
@@ -142,14 +142,14 @@ def test_a_point_of_computed_discs_that_touch_pays_the_root_of_its_miss():
     r = math.pi / 3
     discs = [(I, None, "<=", r * r), (I, [-4 * r, 0], "<=", -3 * r * r * (1 + 1e-15))]
     program = cc.problems.burer(0 * I, [0, 1], lb=-5, ub=5, quadratic=discs)._family.program
-    found = curved_points.proved(program, np.array([r, -1e-7]))
+    found = quadratic_points.proved(program, np.array([r, -1e-7]))
     assert not found.safe and 0 <= found.value < 1e-5
 
 
 def test_a_computed_row_does_not_excuse_the_miss_of_a_typed_one():
     discs = [disc(0, 0, 1), (I, [-4, 0], "<=", -3.000000000001), (PRODUCT, [math.pi, 0], "<=", math.pi)]
     program = cc.problems.burer(0 * I, [0, 1], lb=-5, ub=5, quadratic=discs)._family.program
-    assert curved_points.proved(program, np.array([1.0, 0.0])) is None
+    assert quadratic_points.proved(program, np.array([1.0, 0.0])) is None
 
 
 def test_dependent_bilinear_equations_have_an_exact_point():
@@ -160,12 +160,12 @@ def test_dependent_bilinear_equations_have_an_exact_point():
     linear = {"A_eq": [[1, 1, 0, 0, 0], [0, 0, -1, 1, 1]], "b_eq": [1, 0]}
     program = cc.problems.burer(0 * E, E[3], ub=9, quadratic=rows, **linear)._family.program
     p, f = 1 / math.pi, math.e
-    found = curved_points.proved(program, np.array([p, 1 - p, f, p * f, f - p * f]))
+    found = quadratic_points.proved(program, np.array([p, 1 - p, f, p * f, f - p * f]))
     assert found.safe and found.value == pytest.approx(p * f)
 
 
 def test_a_circle_among_dependent_rows_has_a_rational_point():
     circles = [(I, None, "==", 4), (3 * I, None, "==", 12)]
     program = cc.problems.burer(0 * I, [1, 0], ub=3, quadratic=circles)._family.program
-    found = curved_points.proved(program, 2 * np.array([math.cos(1), math.sin(1)]))
+    found = quadratic_points.proved(program, 2 * np.array([math.cos(1), math.sin(1)]))
     assert found.safe and found.value == pytest.approx(2 * math.cos(1))

@@ -52,7 +52,7 @@ def row_claims(rng, state):
 
 
 def curve(rng, state):
-    return rng.choice(["objective", *range(len(state.curved))])
+    return rng.choice(["objective", *range(len(state.quadratic_rows))])
 
 
 def rows(rng, state):
@@ -162,7 +162,7 @@ def multipliers(rng, state):
         "unit": rng.choice([0, "1/4", 1]),
         "cuts": [[rng.randint(0, 2), *(rng.choice([-a, a]) for a in rng.sample(entries, size))] for size in sizes],
         "pairs": sparse(rng, len(state.pairs)),
-        "curved": sparse(rng, len(state.curved), 0.4),
+        "curved": sparse(rng, len(state.quadratic_rows), 0.4),
         "shift": rng.choice([0, "1/2", 2, 8]),
     }
     diagonal = [rng.choice([-2, 0, 0, 1, 3]) for _ in coordinates]

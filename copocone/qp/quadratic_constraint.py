@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from copocone.exact.box import Vector
-from copocone.exact.intervals import Curve, Quadratic
+from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.rational import exactly, intended, looks_rounded
 
 
 @dataclass(frozen=True, eq=False)
-class CurvedRow:
+class QuadraticConstraint:
     """lower <= x'Px + q'x <= upper, with P symmetric."""
 
     P: sparse.csr_array
@@ -29,7 +29,7 @@ class CurvedRow:
         return sparse.csr_array(sparse.block_array([[None, half], [half.T, self.P]]))
 
     @cached_property
-    def exact(self) -> Curve:
+    def exact(self) -> QuadraticRow:
         entries, Q = self.P.tocoo(), dict[int, Vector]()
         for i, j, value in zip(
             entries.row.tolist(), entries.col.tolist(), exactly(entries.data, intended), strict=True
@@ -45,20 +45,22 @@ class CurvedRow:
         data = np.concatenate([self.P.data, self.q, [self.lower, self.upper]])
         return bool(looks_rounded(data[np.isfinite(data)]).any())
 
-    def in_units(self, units: np.ndarray) -> CurvedRow:
-        return CurvedRow(sparse.csr_array(self.P * units * units[:, None]), self.q * units, self.lower, self.upper)
+    def in_units(self, units: np.ndarray) -> QuadraticConstraint:
+        return QuadraticConstraint(
+            sparse.csr_array(self.P * units * units[:, None]), self.q * units, self.lower, self.upper
+        )
 
 
 class AllRows:
     """The linear rows and then the quadratic ones, as one smooth map."""
 
     def __init__(
-        self, A: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, curved: tuple[CurvedRow, ...]
+        self, A: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, quadratic_rows: tuple[QuadraticConstraint, ...]
     ) -> None:
-        self.linear, self._first = np.vstack([A.toarray(), *(row.q for row in curved)]), A.shape[0]
-        self.lower = np.append(lower, [row.lower for row in curved])
-        self.upper = np.append(upper, [row.upper for row in curved])
-        self._stacked = sparse.csr_array(sparse.vstack([row.P for row in curved]))
+        self.linear, self._first = np.vstack([A.toarray(), *(row.q for row in quadratic_rows)]), A.shape[0]
+        self.lower = np.append(lower, [row.lower for row in quadratic_rows])
+        self.upper = np.append(upper, [row.upper for row in quadratic_rows])
+        self._stacked = sparse.csr_array(sparse.vstack([row.P for row in quadratic_rows]))
         self._magnitudes = abs(self._stacked)
 
     def _halves(self, stacked: sparse.csr_array, x: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from copocone.exact.intervals import Quadratic, is_fixed
 from copocone.exact.pivoting import ZERO, Budget, clipped
 from copocone.exact.rational import binary, exactly, nearest, simplest
 from copocone.qp.propagation import END, Step, gains
-from copocone.qp.quadratic_program import QuadraticProgram, float_ends
+from copocone.qp.quadratic_program import QuadraticProgram, float_bounds
 
 LARGEST_ELLIPSOID = 150
 # A row whose variables times its terms are more than this is not taken one variable at a time.
@@ -36,7 +36,7 @@ def inverse_root(Q: np.ndarray) -> np.ndarray | None:
 
 def by_intervals(state: Deduction, budget: Budget) -> Iterator[Step]:
     """Take and list the steps that each row gives for each of its variables."""
-    for k in [*range(len(state.curved)), None] if state.curved else ():
+    for k in [*range(len(state.quadratic_rows)), None] if state.quadratic_rows else ():
         for side, most in state.sides(k):
             terms = len(side.c) + sum(map(len, side.Q.values()))
             for j in sorted(side.variables) if terms * len(side.variables) <= MOST_SHAVING else ():
@@ -56,7 +56,7 @@ def _proposals(state: Deduction, side: Quadratic, most: fmpq, j: int) -> Iterato
         return
     if any(abs(number) > 10**100 for number in (most, rest, *state.box[j]) if number is not None):
         return
-    (low, least_slope), (high, most_slope) = float_ends([state.box[j], side.coefficient(j, state.box)])
+    (low, least_slope), (high, most_slope) = float_bounds([state.box[j], side.coefficient(j, state.box)])
     spare = SPARE * nearest(abs(most) + abs(rest)) + 1e-30
     ends = allowed_range(nearest(side.square(j)), (least_slope, most_slope), nearest(most - rest), spare, low, high)
     for upper, end in zip((False, True), ends, strict=True):
@@ -74,7 +74,7 @@ def _short_above(radius: fmpq) -> fmpq:
 
 def by_ellipsoids(program: QuadraticProgram, state: Deduction) -> Iterator[Step]:
     """Take and list the box of each row that is strictly convex in the variables of its products."""
-    for k, row in enumerate(program.curved):
+    for k, row in enumerate(program.quadratic_rows):
         support = np.unique(row.P.indices)
         P = row.P[support][:, support].toarray()
         sign = 1 if P.trace() > 0 else -1

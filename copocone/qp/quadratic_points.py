@@ -16,7 +16,7 @@ from scipy import linalg, optimize
 from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Range
 from copocone.exact.enclosure import Enclosure, plain
-from copocone.exact.intervals import Curve, Quadratic
+from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.pivoting import clipped
 from copocone.exact.rational import approximately, binary, directed, exactly, intended, nearest, simplest
 from copocone.qp.bilinear import bilinear_points
@@ -119,7 +119,7 @@ def _centre(found: Enclosure) -> np.ndarray:
 def _up_to_rounding(program: QuadraticProgram, x: np.ndarray) -> Enclosure | None:
     """Return a proof that a point next to x meets the typed rows exactly, and the computed ones to their tolerances."""
     rows = program.all_rows
-    computed = np.append(program.rounded_rows, [row.rounded for row in program.curved])
+    computed = np.append(program.rounded_rows, [row.rounded for row in program.quadratic_rows])
     # Rows of integers alone have no rounding to forgive.
     computed &= rows.sizes(1.0 * ~program.integer + np.abs(x)) > rows.sizes(x)
     if not computed.any() or not _is_near(program, x):
@@ -129,12 +129,15 @@ def _up_to_rounding(program: QuadraticProgram, x: np.ndarray) -> Enclosure | Non
     linear = program.A.shape[0]
     ranges = list(map(_widened, program.constraints.row_ranges, slacks))
     constraints = replace(program.constraints, row_ranges=ranges)
-    curves = [(row, _widened(ends, slack)) for (row, ends), slack in zip(program.curves, slacks[linear:], strict=True)]
+    exact_quadratic_rows = [
+        (row, _widened(ends, slack))
+        for (row, ends), slack in zip(program.exact_quadratic_rows, slacks[linear:], strict=True)
+    ]
     candidates = chain(
         [plain(list(exactly(x, intended))), _enclosed(program, x, free, tight & ~computed)],
-        map(plain, bilinear_points(constraints, curves, x, free, _scales(program, x))),
+        map(plain, bilinear_points(constraints, exact_quadratic_rows, x, free, _scales(program, x))),
     )
-    return _first_proved(candidates, constraints, curves)
+    return _first_proved(candidates, constraints, exact_quadratic_rows)
 
 
 def _widened(ends: Range, slack: float) -> Range:
@@ -143,7 +146,7 @@ def _widened(ends: Range, slack: float) -> Range:
 
 
 def _curvatures(program: QuadraticProgram) -> np.ndarray:
-    return np.array([np.abs(row.P.data).max(initial=np.finfo(float).tiny) for row in program.curved])
+    return np.array([np.abs(row.P.data).max(initial=np.finfo(float).tiny) for row in program.quadratic_rows])
 
 
 def _tolerances(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
@@ -170,7 +173,7 @@ def _worth_of_misses(program: QuadraticProgram, found: Enclosure) -> float:
         (Quadratic({}, row), ends)
         for row, ends in zip(program.constraints.rows, program.constraints.row_ranges, strict=True)
     ]
-    levels = [(function.at(found.point), ends) for function, ends in [*functions, *program.curves]]
+    levels = [(function.at(found.point), ends) for function, ends in [*functions, *program.exact_quadratic_rows]]
     misses = np.array([abs(nearest(level - clipped(level, ends))) for level, ends in levels]) + EPS * rows.sizes(x)
     slopes = rows.slopes(x) * ~program.integer
     lengths = np.linalg.norm(slopes, axis=1)
@@ -199,13 +202,15 @@ def enclosure(program: QuadraticProgram, x: np.ndarray) -> Enclosure | None:
     """A proof that a feasible point lies next to x."""
     if not _is_near(program, x):
         return None
-    return _first_proved(_candidates(program, x), program.constraints, program.curves)
+    return _first_proved(_candidates(program, x), program.constraints, program.exact_quadratic_rows)
 
 
-def _first_proved(candidates: Iterable[Enclosure], constraints: Constraints, curves: list[Curve]) -> Enclosure | None:
+def _first_proved(
+    candidates: Iterable[Enclosure], constraints: Constraints, exact_quadratic_rows: list[QuadraticRow]
+) -> Enclosure | None:
     for candidate in candidates:
         with suppress(CertificateError):
-            candidate.check(constraints, curves)
+            candidate.check(constraints, exact_quadratic_rows)
             return candidate
     return None
 
@@ -223,12 +228,15 @@ def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]
             )
     # A point that was proved before has its margins already, and a certificate must find its proof again.
     inside = (program.lb < x) & (x < program.ub)
-    yield from map(plain, bilinear_points(program.constraints, program.curves, x, inside, _scales(program, x)))
+    yield from map(
+        plain, bilinear_points(program.constraints, program.exact_quadratic_rows, x, inside, _scales(program, x))
+    )
     for margin, snap in ((0.0, 1e-9), (MARGIN, 1e-9), (100 * MARGIN, 1e-6)):
         point, free, _ = _polished(program, x, margin, snap)
         if _is_near(program, point):
             yield from map(
-                plain, bilinear_points(program.constraints, program.curves, point, free, _scales(program, x))
+                plain,
+                bilinear_points(program.constraints, program.exact_quadratic_rows, point, free, _scales(program, x)),
             )
     yield plain(list(exactly(x, intended)))
     for denominator in DENOMINATORS:
