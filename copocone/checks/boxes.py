@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from copocone.standard.form import EPS
-from copocone.standard.trust_region import Bowl
+from copocone.standard.trust_region import TrustRegion
 
 # A range is widened by this share of the box, so that it also follows from another machine's eigenvectors.
 PADDING = 1e-4
@@ -23,35 +23,39 @@ class Form:
 
     M: np.ndarray
     error: float
-    slips: np.ndarray
-    bowl: Bowl
+    row_errors: np.ndarray
+    trust_region: TrustRegion
 
 
 def safe_value(form: Form, shift: float) -> float:
     """A lower bound on the objective, less |L't|^2."""
-    M, flat, order = form.M, form.bowl.flat, len(form.M)
-    value, L = form.bowl.value(shift), form.bowl.factor(shift)
+    M, subspace, order = form.M, form.trust_region.subspace, len(form.M)
+    value, L = form.trust_region.value(shift), form.trust_region.factor(shift)
     R = M + shift * np.eye(order) - L @ L.T
     R[0, 0] -= value + shift * order
-    K = flat.mixed(R)
-    product = flat.B.T @ K
+    K = subspace.mixed(R)
+    product = subspace.B.T @ K
     left_over = np.abs(R - product - product.T).sum()
     weights = np.abs(K).sum(axis=1)
     terms = np.abs(M).sum() + abs(value) + 2 * shift * order + (np.abs(L).sum(axis=0) ** 2).sum()
-    terms += 2 * np.abs(flat.B).sum(axis=1) @ weights
+    terms += 2 * np.abs(subspace.B).sum(axis=1) @ weights
     # The verifier finds its own L and K, whose rest may be a few times ours.
-    loss = 4 * left_over + (order + len(K) + 8) * EPS * terms + 2 * form.slips @ weights + form.error
+    loss = 4 * left_over + (order + len(K) + 8) * EPS * terms + 2 * form.row_errors @ weights + form.error
     return float(value - loss) if np.isfinite(value - loss) else -np.inf
 
 
 def safe_ranges(form: Form, shift: float, room: float) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest of each t_j where |L't|^2 <= room, since t = centre + A L't + G Bt + E t."""
-    flat, order = form.bowl.flat, len(form.M)
-    (centre, A), L = form.bowl.ellipsoid(shift), form.bowl.factor(shift)
+    subspace, order = form.trust_region.subspace, len(form.M)
+    (centre, A), L = form.trust_region.ellipsoid(shift), form.trust_region.factor(shift)
     E = np.eye(order) - A @ L.T
     E[:, 0] -= centre
-    G = E @ flat.inverse
-    terms = 1 + np.abs(centre) + np.abs(A) @ np.abs(L).sum(axis=0) + np.abs(G) @ np.abs(flat.B).sum(axis=1)
-    radii = np.linalg.norm(A, axis=1) * np.sqrt(room) + 4 * np.abs(E - G @ flat.B).sum(axis=1) + np.abs(G) @ form.slips
-    radii += (order + len(flat.B) + 8) * EPS * terms + PADDING * (1 + radii + np.abs(centre))
+    G = E @ subspace.inverse
+    terms = 1 + np.abs(centre) + np.abs(A) @ np.abs(L).sum(axis=0) + np.abs(G) @ np.abs(subspace.B).sum(axis=1)
+    radii = (
+        np.linalg.norm(A, axis=1) * np.sqrt(room)
+        + 4 * np.abs(E - G @ subspace.B).sum(axis=1)
+        + np.abs(G) @ form.row_errors
+    )
+    radii += (order + len(subspace.B) + 8) * EPS * terms + PADDING * (1 + radii + np.abs(centre))
     return centre - radii, centre + radii

@@ -17,9 +17,9 @@ import numpy as np
 
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
-from copocone.standard.envelope import Envelope
 from copocone.standard.faces import Face
 from copocone.standard.form import EPS, StandardForm, clip_signs
+from copocone.standard.prior_bounds import PriorBounds
 
 # A residual this small, on scaled data, is the tolerance of an engine that has converged.
 CONVERGED_RESIDUAL = 1e-6
@@ -92,12 +92,12 @@ def shift_for(residual: np.ndarray, masses: np.ndarray) -> float:
 class Repair:
     """The price of negative residuals, for one cone and one envelope."""
 
-    def __init__(self, layout: Layout, envelope: Envelope) -> None:
-        self.masses, self.mass = layout.masses, envelope.mass
+    def __init__(self, layout: Layout, prior_bounds: PriorBounds) -> None:
+        self.masses, self.mass = layout.masses, prior_bounds.mass
         self.prices = None
-        if envelope.box is not None and layout.entries is not None:
+        if prior_bounds.box is not None and layout.entries is not None:
             i, j = layout.entries
-            self.prices = envelope.box[i] * envelope.box[j] * np.where(i == j, 1, 2) / layout.masses
+            self.prices = prior_bounds.box[i] * prior_bounds.box[j] * np.where(i == j, 1, 2) / layout.masses
 
     def __call__(self, residual: np.ndarray, likely_mass: float) -> tuple[float, float]:
         """The shift t, and the correction to b'y. `likely_mass` stands in for a mass that is not bounded."""
@@ -112,7 +112,7 @@ def safe_lower(
     form: StandardForm,
     cone: ConeApproximation,
     layout: Layout,
-    envelope: Envelope,
+    prior_bounds: PriorBounds,
     face: Face | None,
     y: np.ndarray,
     blocks: np.ndarray,
@@ -123,8 +123,8 @@ def safe_lower(
     If nothing bounds <E, X>, a y that is nearly feasible gives a bound that is not safe. `likely_mass` then says
     what its residual is worth.
     """
-    lower = priced_lower(form, cone, layout, envelope, face, y, blocks, likely_mass)
-    if lower.safe or math.isinf(lower.value) or math.isfinite(envelope.mass_below(lower.objective)):
+    lower = priced_lower(form, cone, layout, prior_bounds, face, y, blocks, likely_mass)
+    if lower.safe or math.isinf(lower.value) or math.isfinite(prior_bounds.mass_below(lower.objective)):
         return lower
     largest = np.abs(lower.y).max(initial=0)
     for noise in NOISE:
@@ -173,7 +173,7 @@ def priced_lower(
     form: StandardForm,
     cone: ConeApproximation,
     layout: Layout,
-    envelope: Envelope,
+    prior_bounds: PriorBounds,
     face: Face | None,
     y: np.ndarray,
     blocks: np.ndarray,
@@ -203,29 +203,31 @@ def priced_lower(
     residual = layout.rows @ S - layout.gram @ packed
     margin = abs(layout.rows) @ (slack_error(form, y) + terms * np.abs(S))
     margin += abs(layout.gram) @ (errors + terms * np.abs(packed))
-    objective, stray = dual_objective(form, y), 0.0
+    objective, distance = dual_objective(form, y), 0.0
     if face is not None and mixed is not None and layout.shares is not None:
-        stray = 2 * float((np.linalg.norm(mixed, axis=(1, 2)) / layout.shares).max())
-        if not envelope.bounded:
+        distance = 2 * float((np.linalg.norm(mixed, axis=(1, 2)) / layout.shares).max())
+        if not prior_bounds.bounded:
             # The cost of straying from the face is at most linear in <E, X>, so it becomes a part of the shift.
-            offset, rate = face.linear_stray()
-            objective, margin = less(objective, stray * offset), margin + stray * rate * np.abs(layout.masses)
-            stray = 0.0
-    mass = envelope.mass_below(objective)
+            offset, rate = face.linear_distance()
+            objective, margin = less(objective, distance * offset), margin + distance * rate * np.abs(layout.masses)
+            distance = 0.0
+    mass = prior_bounds.mass_below(objective)
     safe, mass = mass < math.inf, mass if mass < math.inf else assumed_mass
-    shift, correction = Repair(layout, envelope)(residual - margin, mass)
+    shift, correction = Repair(layout, prior_bounds)(residual - margin, mass)
     if shift == math.inf and (worst := -float((residual - margin).min())) <= CONVERGED_RESIDUAL:
         # E is not inside this cone, so no shift repairs its rows.
         safe, correction = False, 10 * worst * mass
-    if face is not None and stray:
-        trace = mass if envelope.box is None else min(mass, float(envelope.box @ envelope.box))
-        correction += stray * face.stray(mass, trace)
+    if face is not None and distance:
+        trace = mass if prior_bounds.box is None else min(mass, float(prior_bounds.box @ prior_bounds.box))
+        correction += distance * face.distance(mass, trace)
     return Lower(less(objective, correction), safe or not shift, cone, y, objective, shift, factors, mixed)
 
 
-def repriced(lower: Lower, envelope: Envelope) -> Lower:
+def repriced(lower: Lower, prior_bounds: PriorBounds) -> Lower:
     """The safe bound from the same multipliers, once the level sets are known to be bounded."""
-    return replace(lower, value=less(lower.objective, lower.shift * envelope.mass_below(lower.objective)), safe=True)
+    return replace(
+        lower, value=less(lower.objective, lower.shift * prior_bounds.mass_below(lower.objective)), safe=True
+    )
 
 
 def psd_factor(matrices: np.ndarray) -> np.ndarray:
@@ -235,12 +237,14 @@ def psd_factor(matrices: np.ndarray) -> np.ndarray:
     return vectors[:, :, used] * np.sqrt(np.maximum(values[:, None, used], 0))
 
 
-def entrywise_lower(form: StandardForm, envelope: Envelope) -> Lower:
+def entrywise_lower(form: StandardForm, prior_bounds: PriorBounds) -> Lower:
     """The bound that needs no solver: y = 0, and a shift that makes C nonnegative."""
     y = np.zeros(form.m)
     least = form.C.ravel() - slack_error(form, y)
-    if envelope.direction is not None and not form.signs[envelope.direction != 0].any():
-        y = envelope.direction * (least / (form.A.T @ envelope.direction)).min()
+    if prior_bounds.direction is not None and not form.signs[prior_bounds.direction != 0].any():
+        y = prior_bounds.direction * (least / (form.A.T @ prior_bounds.direction)).min()
         least = form.slack(y).ravel() - slack_error(form, y)
     shift, objective = max(0.0, -float(least.min())), dual_objective(form, y)
-    return Lower(less(objective, shift * envelope.mass if shift else 0.0), envelope.bounded, None, y, objective, shift)
+    return Lower(
+        less(objective, shift * prior_bounds.mass if shift else 0.0), prior_bounds.bounded, None, y, objective, shift
+    )

@@ -19,9 +19,9 @@ from copocone.checks.lower import Lower, dual_objective, less, slack_error
 from copocone.exact.rational import exactly, intended, simplest, solve_near
 from copocone.exact.supports import SupportSearch
 from copocone.runtime.sparse_rows import reduce_rows
-from copocone.standard.envelope import Envelope
 from copocone.standard.form import StandardForm, clip_signs, violation
 from copocone.standard.given import ROUNDING
+from copocone.standard.prior_bounds import PriorBounds
 from copocone.verifier.exact_form import integer_matrix
 
 # A multiplier this small beside the largest, or an entry this small beside its terms, is meant to be 0.
@@ -41,11 +41,13 @@ class Ray:
     y: np.ndarray | None = None
 
 
-def entrywise_ray(form: StandardForm, envelope: Envelope, y: np.ndarray) -> Lower:
+def entrywise_ray(form: StandardForm, prior_bounds: PriorBounds, y: np.ndarray) -> Lower:
     """What y shows by the signs of the entries alone."""
     form = form.feasibility
     shift, objective = max(0.0, -float((form.slack(y).ravel() - slack_error(form, y)).min())), dual_objective(form, y)
-    return Lower(less(objective, shift * envelope.mass if shift else 0.0), envelope.bounded, None, y, objective, shift)
+    return Lower(
+        less(objective, shift * prior_bounds.mass if shift else 0.0), prior_bounds.bounded, None, y, objective, shift
+    )
 
 
 def checked_ray(form: StandardForm, ray: Lower) -> Ray | None:

@@ -17,9 +17,9 @@ from copocone.contract.blocks import Layout
 from copocone.modelling.conic import Conic
 from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.cone_program import Answer
-from copocone.standard.envelope import Envelope
 from copocone.standard.faces import Face
 from copocone.standard.form import StandardForm
+from copocone.standard.prior_bounds import PriorBounds
 
 # Without a bounded envelope, a ray of multipliers proves only that X would need a mass of b'y / t.
 # From this multiple of the typical mass on, the ray goes to the gate.
@@ -99,21 +99,21 @@ class Task:
     """One relaxation to solve: a scaled standard form over one cone.
 
     The value is wanted to `tol`, relative to the larger of itself and `floor`. `patience` stretches the
-    work after which an engine settles for less, and a lower bound of `goal` is enough. `warm` is the outcome of an
+    work after which an engine settles for less, and a lower bound of `cutoff` is enough. `warm` is the outcome of an
     earlier run on the same cone, and `guide` that of the inner side, which an outer cone may follow.
     """
 
     form: StandardForm
     cone: ConeApproximation
     recorder: Recorder
-    envelope: Envelope = field(default_factory=Envelope)
+    prior_bounds: PriorBounds = field(default_factory=PriorBounds)
     known_face: Face | None = None
     tol: float = 1e-6
     clock: Clock = field(default_factory=Clock)
     max_iterations: int | None = None
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     patience: float = 1.0
-    goal: float = math.inf
+    cutoff: float = math.inf
     warm: Outcome | None = None
     guide: Outcome | None = None
     outcome: Outcome = field(default_factory=Outcome)
@@ -145,11 +145,11 @@ class Task:
         return math.isfinite(upper - lower) and upper - lower <= 0.9 * self.accuracy(upper)
 
     def likely_mass(self, X: np.ndarray) -> float:
-        return MASS_HEADROOM * max(float(np.abs(X).sum()), self.envelope.typical, 1.0)
+        return MASS_HEADROOM * max(float(np.abs(X).sum()), self.prior_bounds.typical, 1.0)
 
     @property
     def implausible_mass(self) -> float:
-        return IMPLAUSIBLE_MASS * max(self.envelope.typical, 1.0)
+        return IMPLAUSIBLE_MASS * max(self.prior_bounds.typical, 1.0)
 
     def submit_multipliers(self, y: np.ndarray, blocks: np.ndarray, converged_to: np.ndarray | None) -> float:
         """Record the bound from an inner relaxation's multipliers, and return what they are worth.
@@ -157,7 +157,7 @@ class Task:
         Without a bounded envelope, a residual is estimated at the X to which the engine has converged, if it has.
         """
         mass = math.inf if converged_to is None else self.likely_mass(converged_to)
-        lower = safe_lower(self.form, self.cone, self.layout, self.envelope, self.face, y, blocks, mass)
+        lower = safe_lower(self.form, self.cone, self.layout, self.prior_bounds, self.face, y, blocks, mass)
         estimate = lower.value if lower.safe or math.isfinite(lower.value) else lower.objective - lower.shift * mass
         if not lower.safe and not abs(lower.objective - estimate) <= NEARLY_CONVERGED * max(abs(estimate), self.floor):
             lower, estimate = replace(lower, value=-math.inf), -math.inf
@@ -173,8 +173,8 @@ class Task:
     def submit_ray(self, y: np.ndarray, blocks: np.ndarray) -> bool:
         """Whether these multipliers prove that no X is feasible."""
         form = self.form.feasibility
-        envelope = replace(self.envelope, level_sets=None)
-        ray = priced_lower(form, self.cone, self.layout, envelope, self.face, y, blocks, self.implausible_mass)
+        prior_bounds = replace(self.prior_bounds, level_sets=None)
+        ray = priced_lower(form, self.cone, self.layout, prior_bounds, self.face, y, blocks, self.implausible_mass)
         return ray.value > 0 and self.recorder.prove_infeasible(ray)
 
     def submit_answer(self, conic: Conic, answer: Answer) -> None:

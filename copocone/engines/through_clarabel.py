@@ -12,7 +12,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from copocone.engines import pace
+from copocone.engines import time_estimates
 from copocone.engines.task import Task
 from copocone.errors import SolverError
 from copocone.modelling.conic import Conic
@@ -58,7 +58,7 @@ def solve(task: Task) -> None:
 def answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int | None = None) -> Answer:
     clock.check()
     work = partial(_answer, program, clock, tol, max_iterations)
-    return work() if sum(program.A.shape) <= MOST_IN_PROCESS else forked.stoppable(work, clock, pace.GRACE)
+    return work() if sum(program.A.shape) <= MOST_IN_PROCESS else forked.stoppable(work, clock, time_estimates.GRACE)
 
 
 class _Termination:

@@ -12,7 +12,7 @@ import scs
 from scipy import sparse
 
 from copocone.contract.approximation import Size
-from copocone.engines import pace
+from copocone.engines import time_estimates
 from copocone.engines.task import Task
 from copocone.errors import SolverError
 from copocone.modelling.conic import Conic
@@ -29,7 +29,7 @@ PASSES = 1.5
 # A program with more rows and columns than this is solved in a child process, since SCS cannot be stopped while it
 # factors. The child is killed this many seconds after the deadline, which is later than `allowance` aims to end.
 MOST_IN_PROCESS = 300
-KILLED_AFTER = pace.GRACE + 0.25
+KILLED_AFTER = time_estimates.GRACE + 0.25
 
 STATUSES = {
     scs.SOLVED: "optimal",
@@ -85,8 +85,8 @@ def _solved(data: dict[str, Any], cones: dict[str, Any], **settings: Any) -> dic
 
 def allowance(size: Size, remaining: float, iterations: int) -> tuple[float, int]:
     """The seconds and iterations to give SCS, whose own clock leaves out its set-up and is seldom read."""
-    each, left = PASSES * pace.pass_seconds(size), remaining - pace.handover_seconds(size)
-    room = left + pace.GRACE - pace.pass_seconds(size)
+    each, left = PASSES * time_estimates.pass_seconds(size), remaining - time_estimates.handover_seconds(size)
+    room = left + time_estimates.GRACE - time_estimates.pass_seconds(size)
     if room < 2 * CLOCK_EVERY * each:
         return max(left, 1e-3), max(1, min(iterations, int(room / each)))
     return max(min(left, room - CLOCK_EVERY * each), 1e-3), iterations

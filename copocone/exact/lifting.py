@@ -37,7 +37,7 @@ class Lift:
     variables: list[Vector] = field(default_factory=list)
     equations: list[Vector] = field(default_factory=list)
     slacks: list[int | None] = field(default_factory=list)
-    ceilings: list[fmpq | None] = field(default_factory=lambda: [ONE])
+    upper_bounds: list[fmpq | None] = field(default_factory=lambda: [ONE])
     binaries: list[int] = field(default_factory=list)
     splits: list[tuple[int, int]] = field(default_factory=list)
     pairs: list[tuple[int, int]] = field(default_factory=list)
@@ -45,7 +45,7 @@ class Lift:
 
     @property
     def order(self) -> int:
-        return len(self.ceilings)
+        return len(self.upper_bounds)
 
     def products(self) -> list[Product]:
         """v_0^2 = 1; for each equation a'z = d, that and its square; then binaries, splits and pairs."""
@@ -84,7 +84,7 @@ class Lift:
         unit = ONE
         if width is not None and width > 0 and not 1 <= 4 * width <= 16:
             unit = fmpq(2) ** (int(width.p).bit_length() - int(width.q).bit_length())
-        self.ceilings.append(None if width is None else max(width, fmpq(0)) / unit)
+        self.upper_bounds.append(None if width is None else max(width, fmpq(0)) / unit)
         return self.order - 1, unit
 
     def equate(self, vector: Vector, slack: int | None = None) -> None:
@@ -114,13 +114,13 @@ def lift(constraints: Constraints, box: list[Range]) -> Lift:
     imposed = {0, *capped}
     for row, ends in zip(constraints.rows, constraints.row_ranges, strict=True):
         capped += _add_row(result, row, ends, imposed)
-    implied = _implied_ceilings(result)
+    implied = _implied_upper_bounds(result)
     for k in capped:
-        ceiling = result.ceilings[k]
-        assert ceiling is not None
-        if k not in implied or implied[k] > ceiling:
-            slack, unit = result.new(ceiling)
-            result.equate({0: -ceiling, k: ONE, slack: unit}, slack)
+        upper_bound = result.upper_bounds[k]
+        assert upper_bound is not None
+        if k not in implied or implied[k] > upper_bound:
+            slack, unit = result.new(upper_bound)
+            result.equate({0: -upper_bound, k: ONE, slack: unit}, slack)
     return result
 
 
@@ -156,7 +156,7 @@ def _add_row(result: Lift, row: Vector, ends: Range, imposed: set[int]) -> list[
     if lower is not None and lower == upper:
         result.equate({**vector, 0: vector[0] - lower})
         return []
-    ranges: dict[int, Range] = {k: (ONE if k == 0 else fmpq(0), result.ceilings[k]) for k in vector}
+    ranges: dict[int, Range] = {k: (ONE if k == 0 else fmpq(0), result.upper_bounds[k]) for k in vector}
     # An end is left out if the variables' own ceilings keep it. A derived ceiling may rest on this very row.
     least, most = extremes(vector, {k: ranges[k] if k in imposed else (fmpq(0), None) for k in vector})
     lower = None if lower is None or (least is not None and least >= lower) else lower
@@ -173,12 +173,12 @@ def _add_row(result: Lift, row: Vector, ends: Range, imposed: set[int]) -> list[
     return [slack] if lower is not None and upper is not None else []
 
 
-def _implied_ceilings(result: Lift) -> Vector:
+def _implied_upper_bounds(result: Lift) -> Vector:
     """The bounds that equations with coefficients of one sign put on their entries."""
     implied: Vector = {}
     for equation in result.equations:
         if len({value > 0 for k, value in equation.items() if k}) == 1:
             for k in equation.keys() - {0}:
-                ceiling = -equation.get(0, fmpq(0)) / equation[k]
-                implied[k] = min(implied.get(k, ceiling), ceiling)
+                upper_bound = -equation.get(0, fmpq(0)) / equation[k]
+                implied[k] = min(implied.get(k, upper_bound), upper_bound)
     return implied

@@ -12,9 +12,9 @@ from copocone.exact.rational import nearest
 from copocone.qp.linear import equation_multipliers
 from copocone.qp.quadratic_program import QuadraticProgram, float_rows
 from copocone.runtime.sparse_rows import largest_in_rows, scale_rows
-from copocone.standard.envelope import Envelope
 from copocone.standard.faces import Face
 from copocone.standard.form import EPS, StandardForm
+from copocone.standard.prior_bounds import PriorBounds
 
 
 class FloatLift:
@@ -43,11 +43,13 @@ class FloatLift:
             b, signs = np.append(b, list(map(nearest, ends))), np.append(signs, senses)
         return StandardForm(program.sign * C, A, b, signs, noise)
 
-    def envelope(self) -> Envelope:
-        if None in self.exact.ceilings:
-            return Envelope()
-        box = np.array([nearest(ceiling) for ceiling in self.exact.ceilings if ceiling is not None]) * (1 + 2 * EPS)
-        return Envelope(float(box.sum() ** 2 * (1 + 4 * len(box) * EPS)), box)
+    def prior_bounds(self) -> PriorBounds:
+        if None in self.exact.upper_bounds:
+            return PriorBounds()
+        box = np.array([nearest(upper_bound) for upper_bound in self.exact.upper_bounds if upper_bound is not None]) * (
+            1 + 2 * EPS
+        )
+        return PriorBounds(float(box.sum() ** 2 * (1 + 4 * len(box) * EPS)), box)
 
     def face(self, m: int) -> Face | None:
         """Equation k, with constant -d, is the square of row 2k + 2, less 2d times row 2k + 1, plus d^2 row 0."""

@@ -35,9 +35,9 @@ from copocone.qp.refutation import Refutation, decided
 from copocone.qp.search import Search, proved
 from copocone.run.family import Doubt, Effort, Family, Found, Solution, Verdict, outward
 from copocone.run.sandwich import Sandwich
-from copocone.standard.envelope import Envelope
 from copocone.standard.faces import Face
 from copocone.standard.form import EPS, StandardForm
+from copocone.standard.prior_bounds import PriorBounds
 
 # A relaxation's point is read as a solution of the program if its integer variables are this close to integers.
 NEARLY_INTEGER = 1e-6
@@ -91,7 +91,7 @@ class Lifted(Family):
 
     def model(self) -> Model:
         form = self.lift.form(self.data_error())
-        self._structure = self.lift.envelope(), self.lift.face(form.m)
+        self._structure = self.lift.prior_bounds(), self.lift.face(form.m)
         return model_of(form, self)
 
     @cached_property
@@ -112,7 +112,7 @@ class Lifted(Family):
     def multipliers(self, form: StandardForm, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         return self.lift.tangent_multipliers(form, point) if self.convex else None
 
-    def structure(self) -> tuple[Envelope | None, Face | None]:
+    def structure(self) -> tuple[PriorBounds | None, Face | None]:
         return self._structure
 
     def verdict(self) -> Verdict | None:
@@ -181,7 +181,7 @@ class Lifted(Family):
             growth.run()
         finally:
             if growth.root is not None:
-                outcome.X = self.relaxed_from(growth.root) * sandwich.held.presolved.scaling.mass
+                outcome.X = self.relaxed_from(growth.root) * sandwich.best.presolved.scaling.mass
 
     def _resolution(self, best: Solution) -> float:
         return sizing.resolution(self.reduced, self.lift.W @ best.point)
@@ -299,6 +299,6 @@ def _enclosure_data(found: Enclosure | None) -> Any:
 
 def _least_order(program: QuadraticProgram) -> int:
     """Each variable that is used and not fixed has an entry, and a second if only its own bounds hold it."""
-    held = np.bincount(program.A.indices, minlength=program.n) > 0
-    moving = (program.lb < program.ub) & (held | program.Q.any(axis=0) | (program.c != 0))
-    return 1 + int(moving.sum() + (moving & ~held & np.isfinite(program.ub - program.lb)).sum())
+    best = np.bincount(program.A.indices, minlength=program.n) > 0
+    moving = (program.lb < program.ub) & (best | program.Q.any(axis=0) | (program.c != 0))
+    return 1 + int(moving.sum() + (moving & ~best & np.isfinite(program.ub - program.lb)).sum())

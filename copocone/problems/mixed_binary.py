@@ -47,7 +47,7 @@ def burer(
     """
     Q, c = arguments.quadratic(Q, c)
     n = len(Q)
-    (equal, levels), (under, ceilings) = _rows(A_eq, b_eq, "eq", n), _rows(A_ub, b_ub, "ub", n)
+    (equal, levels), (under, upper_bounds) = _rows(A_eq, b_eq, "eq", n), _rows(A_ub, b_ub, "ub", n)
     lower, upper = _limits(lb, "lb", n, -math.inf), _limits(ub, "ub", n, math.inf)
     two_valued = _marks(binary, "binary", n)
     names = [f"x{j + 1}" for j in range(n)] if names is None else [str(name) for name in names]
@@ -60,15 +60,15 @@ def burer(
         constant=float(arguments.vector(constant, "constant", 1, "must be one number")[0]),
         maximise=arguments.maximises(sense),
         A=sparse.vstack([equal, under, linear], format="csr"),
-        row_lower=np.concatenate([levels, np.full(len(ceilings), -np.inf), floors]),
-        row_upper=np.concatenate([levels, ceilings, caps]),
+        row_lower=np.concatenate([levels, np.full(len(upper_bounds), -np.inf), floors]),
+        row_upper=np.concatenate([levels, upper_bounds, caps]),
         lb=np.where(two_valued, np.maximum(lower, 0), lower),
         ub=np.where(two_valued, np.minimum(upper, 1), upper),
         integer=two_valued | _marks(integer, "integer", n),
         pairs=_pairs(complementarity, n),
         names=names,
     )
-    first = len(levels) + len(ceilings)
+    first = len(levels) + len(upper_bounds)
     return Lifted(program, {first + k: P for k, P in enumerate(products) if P.nnz}).model()
 
 

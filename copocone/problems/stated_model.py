@@ -21,9 +21,9 @@ from copocone.problems.float_lift import FloatLift
 from copocone.qp.linear import derived_bounds
 from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.run.family import Family, Solution, StatedModel
-from copocone.standard.envelope import Envelope
 from copocone.standard.faces import Face
 from copocone.standard.form import StandardForm
+from copocone.standard.prior_bounds import PriorBounds
 
 # A finite bound is replaced by one that the rows imply only if that takes this share off its range.
 SHRINKAGE = 0.5
@@ -69,8 +69,8 @@ class StatedLift(Family, StatedModel):
             A = sparse.vstack([self.form.A, self.form.A[[0]]], format="csr")
             self.form = StandardForm(self.form.C, A, np.append(self.form.b, 0), np.append(self.form.signs, 0))
 
-    def structure(self) -> tuple[Envelope | None, Face | None]:
-        return self._lift.envelope(), self._lift.face(self.form.m)
+    def structure(self) -> tuple[PriorBounds | None, Face | None]:
+        return self._lift.prior_bounds(), self._lift.face(self.form.m)
 
     def point(self, solution: Solution) -> np.ndarray:
         return self._lift.point(solution.x)

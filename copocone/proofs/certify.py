@@ -53,39 +53,39 @@ NEGLIGIBLE = 1e-60
 DIVISIBLE = ("qp", "qap", "max-cut")
 
 
-def certify(held: BestBounds, seconds: float = 0.0) -> Certificate:
+def certify(best: BestBounds, seconds: float = 0.0) -> Certificate:
     """Prove as much of the bounds as can be proved. Warns of a side that cannot be; raises if neither can.
 
     `seconds` is how long the run took.
     """
-    clock, bounds = Clock.after(max(seconds, LEAST_SECONDS)), dict(zip(("lower", "upper"), held.bounds(), strict=True))
-    if (held.lower and held.lower.tree) or (held.verdict and isinstance(held.verdict.proof, Proof | Refutation)):
-        held = replace(held, family=held.family.branching)
-    data = held.family.problem_data(held.form)
-    if held.family.lattice is not None and data["kind"] in DIVISIBLE:
-        data["divisor"] = written(held.family.lattice.step)
+    clock, bounds = Clock.after(max(seconds, LEAST_SECONDS)), dict(zip(("lower", "upper"), best.bounds(), strict=True))
+    if (best.lower and best.lower.tree) or (best.verdict and isinstance(best.verdict.proof, Proof | Refutation)):
+        best = replace(best, family=best.family.branching)
+    data = best.family.problem_data(best.form)
+    if best.family.lattice is not None and data["kind"] in DIVISIBLE:
+        data["divisor"] = written(best.family.lattice.step)
     problem = KINDS[data["kind"]](Field(data, "problem"))
-    if held.verdict is not None:
-        if held.verdict.status != "infeasible":
+    if best.verdict is not None:
+        if best.verdict.status != "infeasible":
             raise CertificateError("there is no certificate for an unbounded problem, which has no bound to prove")
-        if isinstance(held.verdict.proof, Refutation):
-            return _refuted(data, held.verdict.proof)
-        if isinstance(held.verdict.proof, Proof):
-            return certificate_of(data, {"infeasible": True}, inner={"cases": held.family.cases(held.verdict.proof)})
-        return certificate_of(data, {"infeasible": True}, inner=_contradiction(held, problem, clock))
+        if isinstance(best.verdict.proof, Refutation):
+            return _refuted(data, best.verdict.proof)
+        if isinstance(best.verdict.proof, Proof):
+            return certificate_of(data, {"infeasible": True}, inner={"cases": best.family.cases(best.verdict.proof)})
+        return certificate_of(data, {"infeasible": True}, inner=_contradiction(best, problem, clock))
 
     claim, proofs, reasons = {}, {}, list[str]()
     far, near = ("upper", "lower") if problem.maximise else ("lower", "upper")
     sides = (
-        ("inner", far, held.lower, partial(_inner, clock=clock)),
-        ("outer", near, held.solution or held.upper, _outer),
+        ("inner", far, best.lower, partial(_inner, clock=clock)),
+        ("outer", near, best.solution or best.upper, _outer),
     )
     for side, end, evidence, prove in sides:
         try:
             if evidence is not None:
-                value, proofs[side] = prove(held, problem)
+                value, proofs[side] = prove(best, problem)
                 claim[end] = shown(_outward(value, up=end == "upper"))
-                reasons += _weakening(end, nearest(value), bounds[end], held.gap_floor)
+                reasons += _weakening(end, nearest(value), bounds[end], best.gap_floor)
         except CertificateError as error:
             reasons.append(f"the {end} bound has no exact proof: {error}")
     if not claim:
@@ -115,7 +115,7 @@ def _outward(value: fmpq, *, up: bool) -> fmpq:
     return unit * ((value / unit).ceil() if up else (value / unit).floor())
 
 
-def _best(proofs: Iterator[Any], check: Callable[[Field], fmpq], sign: int = 1) -> tuple[fmpq, Any]:
+def _strongest(proofs: Iterator[Any], check: Callable[[Field], fmpq], sign: int = 1) -> tuple[fmpq, Any]:
     """The strongest of the candidates that the verifier accepts."""
     accepted, failure = [], CertificateError("no multipliers were found")
     for proof in proofs:
@@ -128,19 +128,21 @@ def _best(proofs: Iterator[Any], check: Callable[[Field], fmpq], sign: int = 1) 
     return max(accepted, key=lambda pair: sign * pair[0])
 
 
-def _inner(held: BestBounds, problem: Problem, clock: Clock) -> tuple[fmpq, Any]:
-    lower, presolved = held.lower, held.presolved
+def _inner(best: BestBounds, problem: Problem, clock: Clock) -> tuple[fmpq, Any]:
+    lower, presolved = best.lower, best.presolved
     assert lower is not None
     if lower.tree is not None:
-        return _best(iter([{"cases": held.family.cases(lower.tree)}]), problem.bound)
-    if isinstance(held.family, StableSets) and lower.value <= 0:
+        return _strongest(iter([{"cases": best.family.cases(lower.tree)}]), problem.bound)
+    if isinstance(best.family, StableSets) and lower.value <= 0:
         raise CertificateError("it is infinite")
-    if isinstance(held.family, StableSets) and _by_search(lower, held.form.n):
+    if isinstance(best.family, StableSets) and _by_search(lower, best.form.n):
         assert isinstance(problem, families.StableSets)
-        most = problem.attainable(binary(held.family.bound_to_user(lower.value * presolved.scaling.unit)))
+        most = problem.attainable(binary(best.family.bound_to_user(lower.value * presolved.scaling.unit)))
         return most, {"branching": written(most)}
     try:
-        return _best(_proofs(problem, problem.form.C, held, lower, clock), problem.bound, -1 if problem.maximise else 1)
+        return _strongest(
+            _proofs(problem, problem.form.C, best, lower, clock), problem.bound, -1 if problem.maximise else 1
+        )
     except CertificateError:
         if lower.safe:
             raise
@@ -154,12 +156,12 @@ def _by_search(lower: Lower, n: int) -> bool:
     return not size.blocks and size.nonzeros > MOST_LISTED
 
 
-def _proofs(problem: Problem, C: np.ndarray, held: BestBounds, lower: Lower, clock: Clock) -> Iterator[dict[str, Any]]:
-    presolved = held.presolved
-    has_mass = presolved.envelope.bounded or held.mass_proof is not None
+def _proofs(problem: Problem, C: np.ndarray, best: BestBounds, lower: Lower, clock: Clock) -> Iterator[dict[str, Any]]:
+    presolved = best.presolved
+    has_mass = presolved.prior_bounds.bounded or best.mass_proof is not None
     for proof in _bare_proofs(problem, C, presolved, lower):
         if proof.get("shift") and problem.form.mass is None and has_mass:
-            for mass in _mass_proofs(problem, presolved, held.mass_proof, clock):
+            for mass in _mass_proofs(problem, presolved, best.mass_proof, clock):
                 yield {**proof, "mass": mass}
         else:
             yield proof
@@ -175,9 +177,9 @@ def _bare_proofs(problem: Problem, C: np.ndarray, presolved: Presolved, lower: L
 
 
 def _mass_proofs(problem: Problem, presolved: Presolved, known: MassProof | None, clock: Clock) -> list[dict[str, Any]]:
-    envelope, unit = presolved.envelope, replace(presolved, scaling=replace(presolved.scaling, objective=1.0))
-    if envelope.direction is not None:
-        y = exactly(unit.multipliers(-envelope.direction))
+    prior_bounds, unit = presolved.prior_bounds, replace(presolved, scaling=replace(presolved.scaling, objective=1.0))
+    if prior_bounds.direction is not None:
+        y = exactly(unit.multipliers(-prior_bounds.direction))
         return [{"y": written(y), "shift": written(fmpq(1, 2**40)), "copositive": {"method": "search"}}]
     try:
         proof = known or mass_proof(presolved, clock)
@@ -193,32 +195,32 @@ def _mass_proofs(problem: Problem, presolved: Presolved, known: MassProof | None
 def _ray(presolved: Presolved, clock: Clock) -> Lower | None:
     """Seek the multipliers that refute the constraints in P+N."""
     presolved = replace(presolved, form=presolved.form.feasibility)
-    held, cone = BestBounds(presolved.form, Plain(), presolved), registry.cone("P+N")
-    task = Task(presolved.form, cone, held, presolved.envelope, presolved.face, tol=1e-8, clock=clock)
+    best, cone = BestBounds(presolved.form, Plain(), presolved), registry.cone("P+N")
+    task = Task(presolved.form, cone, best, presolved.prior_bounds, presolved.face, tol=1e-8, clock=clock)
     try:
         choice.run(task, choice.plan(presolved.form, cone, "auto", timed=False))
     except CopoconeError as error:
         raise CertificateError(str(error)) from None
     except OutOfTime:
         raise CertificateError("no ray was found in time") from None
-    return held.ray
+    return best.ray
 
 
-def _contradiction(held: BestBounds, problem: Problem, clock: Clock) -> dict[str, Any]:
-    presolved, zero = held.presolved, filled(problem.form.n, 0)
+def _contradiction(best: BestBounds, problem: Problem, clock: Clock) -> dict[str, Any]:
+    presolved, zero = best.presolved, filled(problem.form.n, 0)
 
     def proofs() -> Iterator[dict[str, Any]]:
-        if held.verdict is not None and held.verdict.proof is not None:
+        if best.verdict is not None and best.verdict.proof is not None:
             y = np.full(len(presolved.kept), fmpq(0))
-            y[presolved.kept] = held.verdict.proof
+            y[presolved.kept] = best.verdict.proof
             y *= exactly(presolved.scaling.rows)
             yield {"y": written(y), "copositive": {"method": "search"}}
-            yield _without_zeros(held, problem, y)
-        elif (ray := held.ray or _ray(presolved, clock)) is not None:
-            yield from _proofs(problem, zero, held, ray, clock)
+            yield _without_zeros(best, problem, y)
+        elif (ray := best.ray or _ray(presolved, clock)) is not None:
+            yield from _proofs(problem, zero, best, ray, clock)
 
     try:
-        value, proof = _best(proofs(), lambda field: proved_lower(problem.form, zero, field))
+        value, proof = _strongest(proofs(), lambda field: proved_lower(problem.form, zero, field))
     except CertificateError as error:
         raise CertificateError(
             f"the problem is infeasible to tolerance, but no exact proof was found: {error}"
@@ -228,22 +230,22 @@ def _contradiction(held: BestBounds, problem: Problem, clock: Clock) -> dict[str
     return proof
 
 
-def _without_zeros(held: BestBounds, problem: Problem, y: np.ndarray) -> dict[str, Any]:
+def _without_zeros(best: BestBounds, problem: Problem, y: np.ndarray) -> dict[str, Any]:
     """The proof for a ray that refutes the constraints once the variables that must be 0 are left out."""
-    form, numbers = problem.form, np.flatnonzero(held.presolved.kept).tolist()
-    steps = [{"y": [[numbers[row], sign]]} for row, sign in held_at_zero(held.presolved.form)[1]]
+    form, numbers = problem.form, np.flatnonzero(best.presolved.kept).tolist()
+    steps = [{"y": [[numbers[row], sign]]} for row, sign in held_at_zero(best.presolved.form)[1]]
     S = form.slack(filled(form.n, 0), y)
     places = np.argwhere(np.triu(proved_face(form, Field(steps, "face")).zeros & (S < 0))).tolist()
     vanishing = {"entries": [[i, j, written(-S[i, j])] for i, j in places]}
     return {"y": written(y), "face": steps, "vanishing": vanishing, "copositive": {"method": "search"}}
 
 
-def _outer(held: BestBounds, problem: Problem) -> tuple[fmpq, Any]:
-    if held.solution is not None:
-        point: Any = held.family.point_data(held.solution)
+def _outer(best: BestBounds, problem: Problem) -> tuple[fmpq, Any]:
+    if best.solution is not None:
+        point: Any = best.family.point_data(best.solution)
     else:
-        assert held.upper is not None
-        point = _factorisation(problem, held.upper, held.presolved.scaling.mass, held.family.decodes)
+        assert best.upper is not None
+        point = _factorisation(problem, best.upper, best.presolved.scaling.mass, best.family.decodes)
     return problem.value_at(Field(point, "outer")), point
 
 

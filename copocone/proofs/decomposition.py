@@ -101,7 +101,7 @@ def _repairs(form: ExactForm, layout: Layout, left: np.ndarray, cone: ConeApprox
         raise CertificateError(f"the rows of {cone} that rounding breaks cannot be repaired by a multiple of E")
     amounts = [rounded_up(amount * (1 + fmpq(1, 2**40))) for amount in -left[short] / exactly(layout.masses[short])]
     repairs: list[dict[str, Any]] = [{"shift": written(max(amounts, default=fmpq(0)))}]
-    if amounts and form.ceilings is not None and layout.entries is not None:
+    if amounts and form.upper_bounds is not None and layout.entries is not None:
         patch: dict[tuple[int, int], fmpq] = {}
         for i, j, amount in zip(
             layout.entries[0][short].tolist(), layout.entries[1][short].tolist(), amounts, strict=True

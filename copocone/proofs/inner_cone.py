@@ -45,7 +45,7 @@ def decomposition_of(
     """A margin t and a proof that M - tE is in the cone. It is 0 with `boundary`, and otherwise positive."""
     size, presolved = size_of(M), Presolved.of(over_simplex(in_floats(M)))
     engines = choice.plan(presolved.form, cone, "auto", timed=False)
-    task = Task(presolved.form, cone, Discard(), presolved.envelope, tol=1e-6 if boundary else 1e-4, clock=clock)
+    task = Task(presolved.form, cone, Discard(), presolved.prior_bounds, tol=1e-6 if boundary else 1e-4, clock=clock)
     # An interior-point method ends in the middle of the optimal face, where the fewest things are zero.
     choice.run(task, ["cvxopt"] if boundary and "cvxopt" in engines else engines)
     lower = task.outcome.lower

@@ -89,7 +89,7 @@ class BestBounds:
         return max(abs(value), self._wanted_floor) >= FINEST_FLOOR
 
     @property
-    def goal(self) -> float:
+    def cutoff(self) -> float:
         """The lower bound that would be good enough."""
         family, unit = self.family, self.presolved.scaling.unit
         if self.target_gap is None or math.isinf(self.upper_value):
@@ -118,7 +118,7 @@ class BestBounds:
         self.offer_lower(Lower(value, True, None, np.zeros(0), value, 0.0, tree=tree))
 
     def offer_lower(self, lower: Lower) -> None:
-        if lower.value == -math.inf and not self.presolved.envelope.bounded:
+        if lower.value == -math.inf and not self.presolved.prior_bounds.bounded:
             return
         if lower.tree is None and (
             self.by_cone is None or (lower.safe, lower.value) > (self.by_cone.safe, self.by_cone.value)
@@ -183,7 +183,7 @@ class BestBounds:
     def _is_known_against(self, verdict: Verdict) -> bool:
         if verdict.status == "infeasible":
             return self.upper_value < math.inf and not (verdict.safe and not self._point_is_safe)
-        return not verdict.safe and self.presolved.envelope.bounded
+        return not verdict.safe and self.presolved.prior_bounds.bounded
 
     def prove_infeasible(self, ray: Lower) -> bool:
         if self.verdict is None and not self._point_is_safe:
@@ -265,7 +265,7 @@ class BestBounds:
         lower = self.by_cone if self.lower is not None and self.lower.tree is not None else self.lower
         if self.verdict is not None or lower is None:
             return None, None
-        y, direction = lower.y, self.presolved.envelope.direction
+        y, direction = lower.y, self.presolved.prior_bounds.direction
         slope = 0.0
         if direction is None and (proof := self.mass_proof) is not None:
             direction = -proof.lower.y / (1 - proof.lower.shift)

@@ -12,7 +12,7 @@ from typing import Any
 from copocone import limits
 from copocone.contract import sizes
 from copocone.contract.approximation import ConeApproximation, Size
-from copocone.engines import pace
+from copocone.engines import time_estimates
 from copocone.engines.task import Task, Unsuited
 from copocone.errors import CopoconeError, InputError, SolverError
 from copocone.runtime import interrupts
@@ -135,12 +135,12 @@ def require_time(task: Task, engine: str) -> None:
     """Skip a cone that could not be set up, and give one bound, in the time that is left."""
     if engine == "rowgen" or task.clock.remaining == math.inf or (size := task.cone.size(task.form.n)) is None:
         return
-    seconds = pace.building_seconds(size) + pace.pass_seconds(size)
+    seconds = time_estimates.building_seconds(size) + time_estimates.pass_seconds(size)
     if engine != "convexity":
-        seconds += pace.pass_seconds(size) if engine == "splitting" else pace.handover_seconds(size)
+        seconds += time_estimates.pass_seconds(size) if engine == "splitting" else time_estimates.handover_seconds(size)
     if engine == "cvxopt":
-        seconds += pace.interior_point_seconds(size, task.form.m)
-    pace.require_time(task.clock, seconds)
+        seconds += time_estimates.interior_point_seconds(size, task.form.m)
+    time_estimates.require_time(task.clock, seconds)
 
 
 def _solve(task: Task, engine: str) -> None:

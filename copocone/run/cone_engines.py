@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from copocone import limits
-from copocone.engines import pace
+from copocone.engines import time_estimates
 from copocone.errors import SolverError
 from copocone.modelling.from_picos import Reading
 from copocone.run.options import Options
@@ -75,7 +75,7 @@ class ConeEngines:
             yield replace(self._lp.answer(program, clock, self.tol), solver=name)
         elif name == "clarabel":
             limits.MEMORY.check(40 * _interior_work(program, 2), "in clarabel, the program needs about")
-            pace.require_time(clock, 10 * pace.MULTIPLYING * _interior_work(program))
+            time_estimates.require_time(clock, 10 * time_estimates.MULTIPLYING * _interior_work(program))
             yield replace(through_clarabel.answer(program, clock, self.tol), solver=name)
         elif name == "scs":
             yield replace(through_scs.answer(program, clock, self.tol), solver=name)

@@ -64,7 +64,7 @@ def run_disguised(
     # Without a bound on the mass, the two sides of a standard form may differ, and its y cannot be made feasible.
     if (dual or not wanted) and not _has_mass(sandwich, proof_wanted=dual):
         return None
-    if dual and sandwich.held.presolved.face is not None:
+    if dual and sandwich.best.presolved.face is not None:
         return None
     bounds = sandwich.bound(*cones)
     return (_as_dual if dual else _as_primal)(bounds, sandwich, disguise, reading)
@@ -86,16 +86,16 @@ def _has_many_rows(cone: ConeApproximation, n: int) -> bool:
 
 
 def _has_mass(sandwich: Sandwich, *, proof_wanted: bool) -> bool:
-    held = sandwich.held
+    best = sandwich.best
     sandwich.seek_mass(sandwich.clock)
-    envelope = held.presolved.envelope
-    if proof_wanted and envelope.bounded and envelope.direction is None and held.mass_proof is None:
+    prior_bounds = best.presolved.prior_bounds
+    if proof_wanted and prior_bounds.bounded and prior_bounds.direction is None and best.mass_proof is None:
         try:
-            held.mass_proof = mass_proof(held.presolved, sandwich.clock.share(0.3))
+            best.mass_proof = mass_proof(best.presolved, sandwich.clock.share(0.3))
         except OutOfTime:
             return False
-        return held.mass_proof is not None
-    return envelope.bounded
+        return best.mass_proof is not None
+    return prior_bounds.bounded
 
 
 def _blocks(matrix: np.ndarray | None, reading: Reading) -> Iterator[np.ndarray]:
@@ -114,7 +114,7 @@ def _as_primal(bounds: Bounds, sandwich: Sandwich, disguise: Disguise, reading: 
     S = (
         bounds.S
         if outer is None or outer.y is None
-        else disguise.form.slack(sandwich.held.presolved.multipliers(outer.y))
+        else disguise.form.slack(sandwich.best.presolved.multipliers(outer.y))
     )
     # Where the bounds meet, the inner side's S is a multiplier too, and it is copositive.
     S = bounds.S if bounds.status == "optimal" and bounds.S is not None else S

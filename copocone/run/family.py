@@ -14,9 +14,9 @@ from copocone.exact.lattice import Lattice
 from copocone.exact.rational import exactly, tidy
 from copocone.exact.writing import numbers, triangle_entries, written
 from copocone.runtime.clock import Clock
-from copocone.standard.envelope import Envelope
 from copocone.standard.faces import Face
 from copocone.standard.form import EPS, StandardForm
+from copocone.standard.prior_bounds import PriorBounds
 from copocone.standard.scaling import Scaling
 
 
@@ -171,7 +171,7 @@ class Family:
         """A y and a P with C - sum y_i A_i - P >= 0 that would prove the point optimal, if they are at hand."""
         return None
 
-    def structure(self) -> tuple[Envelope | None, Face | None]:
+    def structure(self) -> tuple[PriorBounds | None, Face | None]:
         """What is known by construction; the presolve looks for whatever is None."""
         return None, None
 

@@ -20,9 +20,9 @@ from copocone.errors import CopoconeError
 from copocone.run import choice
 from copocone.run.family import usual_size
 from copocone.runtime.clock import Clock
-from copocone.standard.envelope import Envelope
 from copocone.standard.form import EPS
 from copocone.standard.presolve import Presolved
+from copocone.standard.prior_bounds import PriorBounds
 
 log = logging.getLogger(__name__)
 
@@ -42,11 +42,11 @@ class MassProof:
     lower: Lower
     slope: float = 0.0
 
-    def envelope(self, known: Envelope) -> Envelope:
+    def prior_bounds(self, known: PriorBounds) -> PriorBounds:
         offset, slope = -self.lower.objective / (1 - self.lower.shift), self.slope / (1 - self.lower.shift)
         if self.slope:
             return replace(known, level_sets=(offset, slope))
-        return Envelope(max(0.0, offset) * (1 + ROUNDING))
+        return PriorBounds(max(0.0, offset) * (1 + ROUNDING))
 
 
 def mass_proof(presolved: Presolved, clock: Clock, cones: Sequence[object] = ("P+N",)) -> MassProof | None:
@@ -77,7 +77,7 @@ def _proof(presolved: Presolved, clock: Clock, cones: Sequence[object], slope: f
     for name in cones:
         try:
             cone = registry.resolve(name, 0, "cone")
-            task = Task(form, cone, Discard(), presolved.envelope, face, tol, clock, MASS_ITERATIONS)
+            task = Task(form, cone, Discard(), presolved.prior_bounds, face, tol, clock, MASS_ITERATIONS)
             engines = choice.plan(form, cone, "auto", timed=False)
             for engine in engines[: 1 + 2 * ("cvxopt" in engines)]:
                 choice.run(task, [engine])

@@ -24,13 +24,13 @@ class ModelMatrices:
     The multipliers of a presolved model, or of a tree's cuts, are none of the user's model. `solve` finds those.
     """
 
-    held: BestBounds
+    best: BestBounds
     iterate: np.ndarray | None
     solve: InnerSolve
     by_tree: bool
 
     def __call__(self, name: str) -> np.ndarray | None:
-        if self.held.verdict is not None:
+        if self.best.verdict is not None:
             return None
         if name == "relaxed":
             return self._relaxed
@@ -38,16 +38,16 @@ class ModelMatrices:
 
     @cached_property
     def _units(self) -> np.ndarray:
-        family = self.held.family
-        return family.units if isinstance(family, Plain) and family.units is not None else np.ones(self.held.form.n)
+        family = self.best.family
+        return family.units if isinstance(family, Plain) and family.units is not None else np.ones(self.best.form.n)
 
     @cached_property
     def _outer(self) -> dict[str, np.ndarray | None]:
-        stated, solution = self.held.family.stated, self.held.solution
+        stated, solution = self.best.family.stated, self.best.solution
         if stated is not None and solution is not None:
             point = stated.point(solution)
             return {"X": np.outer(point, point), "factor": point[:, None]}
-        X, factor = self.held.outer_point()
+        X, factor = self.best.outer_point()
         return {
             "X": None if X is None else X * np.outer(self._units, self._units),
             "factor": None if factor is None else factor * self._units[:, None],
@@ -55,11 +55,11 @@ class ModelMatrices:
 
     @cached_property
     def _inner(self) -> dict[str, np.ndarray | None]:
-        y, S = self.held.inner_point()
+        y, S = self.best.inner_point()
         if y is None or S is None:
             return {"y": None, "S": None}
-        has_cone = self.held.by_cone is not None and self.held.by_cone.cone is not None
-        if self.held.family.stated is not None or (self.by_tree and not has_cone):
+        has_cone = self.best.by_cone is not None and self.best.by_cone.cone is not None
+        if self.best.family.stated is not None or (self.by_tree and not has_cone):
             return {"y": self._solved.y, "S": self._solved.S}
         return {"y": y, "S": S / np.outer(self._units, self._units)}
 
@@ -67,13 +67,13 @@ class ModelMatrices:
     def _relaxed(self) -> np.ndarray | None:
         if self.iterate is None:
             return None
-        X = self.iterate / self.held.presolved.scaling.mass
-        if (stated := self.held.family.stated) is None:
+        X = self.iterate / self.best.presolved.scaling.mass
+        if (stated := self.best.family.stated) is None:
             return X * np.outer(self._units, self._units)
         mapped = stated.relaxed(X)
         return self._solved.relaxed if mapped is None else mapped
 
     @cached_property
     def _solved(self) -> Bounds:
-        model = self.held.family.stated or self.held
+        model = self.best.family.stated or self.best
         return self.solve(model.form, model.family)

@@ -56,10 +56,10 @@ def draw(bounds: Bounds, by: str | None, axes: Any) -> Any:
 
 def _lower_levels(bounds: Bounds, level: int) -> list[Step]:
     """The same cones at each lower level, which together cost less than the level itself did."""
-    held, steps = bounds._evidence, []
+    best, steps = bounds._evidence, []
     for r in range(level):
-        cones = (cone and at_level(cone, min(r, cone.r)) for cone in held.cones)
-        found = Sandwich(held.form, held.family, Options(progress=False)).bound(*cones)
+        cones = (cone and at_level(cone, min(r, cone.r)) for cone in best.cones)
+        found = Sandwich(best.form, best.family, Options(progress=False)).bound(*cones)
         steps.append(Step(str(r), 0.0, found.lower, found.upper))
     return [*steps, Step(str(level), 0.0, bounds.lower, bounds.upper)]
 

@@ -37,8 +37,8 @@ MOST_IDLE_REFUTATIONS = 200
 class Refinement:
     def __init__(self, form: StandardForm, family: Family, options: Options) -> None:
         sandwich = sandwich_for(form, family, options, rescale=True)
-        self.sandwich, self.held, self.adaptive = sandwich, sandwich.held, registry.cone("adaptive")
-        self.held.target_gap = sandwich.options.tol
+        self.sandwich, self.best, self.adaptive = sandwich, sandwich.best, registry.cone("adaptive")
+        self.best.target_gap = sandwich.options.tol
         self._exact: Iterator[int] | None = self._exact_search() if sandwich.family.exact else None
 
     def run(self) -> Bounds:
@@ -47,11 +47,11 @@ class Refinement:
     def _until_settled(self) -> None:
         for step in self._steps():
             step()
-            if self.held.settled(self.sandwich.options.tol) or not self.sandwich.clock.remaining:
+            if self.best.settled(self.sandwich.options.tol) or not self.sandwich.clock.remaining:
                 return
 
     def _steps(self) -> Iterator[Callable[[], None]]:
-        sandwich, clock, n = self.sandwich, self.sandwich.clock, self.held.form.n
+        sandwich, clock, n = self.sandwich, self.sandwich.clock, self.best.form.n
         yield partial(sandwich.solve, self.adaptive, clock.share(FIRST_OUTER_SHARE), first_look=True)
         if sandwich.family.branches:
             if sandwich.family.convex or sandwich.options.solver != "auto":
@@ -71,9 +71,9 @@ class Refinement:
             yield partial(sandwich.solve, self.adaptive, clock, effort=16)
 
     def _grow_tree(self) -> None:
-        sandwich, presolved = self.sandwich, self.held.presolved
-        if presolved.envelope.bounded:
-            self.held.offer_lower(entrywise_lower(presolved.form, presolved.envelope))
+        sandwich, presolved = self.sandwich, self.best.presolved
+        if presolved.prior_bounds.bounded:
+            self.best.offer_lower(entrywise_lower(presolved.form, presolved.prior_bounds))
         with sandwich.timeline.step("inner", "tree") as outcome:
             sandwich.outcomes["inner"] = outcome
             sandwich.family.grow_tree(sandwich, outcome)
@@ -86,7 +86,7 @@ class Refinement:
             except TooLargeError:
                 return
             most = MOST_ENTRIES_BEFORE_SEARCH if self._exact else 10 * MOST_ENTRIES_BEFORE_SEARCH
-            if level and packed_entries(size_of(cone, self.held.form.n)) > most:
+            if level and packed_entries(size_of(cone, self.best.form.n)) > most:
                 return
             yield cone
 
@@ -102,29 +102,29 @@ class Refinement:
                 if budget < 0:
                     return
             self._exact = None
-            outcome.status = "optimal" if self.held.settled(self.sandwich.options.tol) else "not_converged"
+            outcome.status = "optimal" if self.best.settled(self.sandwich.options.tol) else "not_converged"
 
     def _exact_search(self) -> Iterator[int]:
-        sandwich, held = self.sandwich, self.held
-        if (own := sandwich.family.exact_search(held.solution)) is not None:
+        sandwich, best = self.sandwich, self.best
+        if (own := sandwich.family.exact_search(best.solution)) is not None:
             for step in own:
-                held.offer(None if isinstance(step, int) else step)
+                best.offer(None if isinstance(step, int) else step)
                 yield step if isinstance(step, int) else 0
-            return held.accept_solution_as_optimal()
+            return best.accept_solution_as_optimal()
         idle = 0
         while idle < MOST_IDLE_REFUTATIONS and (outer := sandwich.outcomes.get("outer")) and outer.y is not None:
-            form, envelope, y, before = held.presolved.form, held.presolved.envelope, outer.y, held.upper_value
+            form, prior_bounds, y, before = best.presolved.form, best.presolved.prior_bounds, outer.y, best.upper_value
             if outer.X is None or math.isinf(before):
                 return None
-            if math.isinf(mass := envelope.mass_below(float(form.b @ y))):
+            if math.isinf(mass := prior_bounds.mass_below(float(form.b @ y))):
                 return None
-            shift = max(SHIFT_SHARE * (float(form.b @ y) - held.goal) / (mass or 1), 4 / exhaustive.GRID)
+            shift = max(SHIFT_SHARE * (float(form.b @ y) - best.cutoff) / (mass or 1), 4 / exhaustive.GRID)
             search = exhaustive.search_for(form, y, shift)
             yield from search
             if search.negative is None:
-                return held.offer_lower(exhaustive.proved_bound(form, y, shift, mass))
+                return best.offer_lower(exhaustive.proved_bound(form, y, shift, mass))
             self._add_point(search.negative)
-            idle = 0 if held.upper_value < before else idle + 1
+            idle = 0 if best.upper_value < before else idle + 1
         return None
 
     def _add_point(self, x: list[int]) -> None:

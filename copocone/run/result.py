@@ -16,22 +16,22 @@ DOUBTS = {
 }
 
 
-def result_of(held: BestBounds, timeline: Timeline, tol: float, unsettled: str, matrices: Any) -> Bounds:
+def result_of(best: BestBounds, timeline: Timeline, tol: float, unsettled: str, matrices: Any) -> Bounds:
     """`matrices` gives each matrix of the result by its name, when that is first read."""
-    verdict, solution = held.verdict, None if held.verdict else held.solution
-    status = verdict.status if verdict else "optimal" if held.settled(tol) else unsettled
-    lower, upper = held.bounds()
-    proved = held.presolved.envelope.bounded or (held.lower is not None and held.lower.safe)
+    verdict, solution = best.verdict, None if best.verdict else best.solution
+    status = verdict.status if verdict else "optimal" if best.settled(tol) else unsettled
+    lower, upper = best.bounds()
+    proved = best.presolved.prior_bounds.bounded or (best.lower is not None and best.lower.safe)
     unbounded_mass = "inner" in timeline.reports and not proved and not verdict
-    no_point = solution is None and held.upper is None
-    far = upper if held.family.maximise else lower
+    no_point = solution is None and best.upper is None
+    far = upper if best.family.maximise else lower
     # The best bounds live on as the evidence for a certificate, and must not keep the run alive.
-    held.on_change = None
+    best.on_change = None
     return Bounds(
         lower=float(lower) + 0.0,
         upper=float(upper) + 0.0,
         status=status,
-        safe=held.safe and not unbounded_mass,
+        safe=best.safe and not unbounded_mass,
         X=matrices,
         y=matrices,
         S=matrices,
@@ -42,30 +42,30 @@ def result_of(held: BestBounds, timeline: Timeline, tol: float, unsettled: str, 
         history=tuple(timeline.history),
         notes=(
             *timeline.failures,
-            *(() if verdict else _doubts(held, status, tol)),
+            *(() if verdict else _doubts(best, status, tol)),
             *(() if verdict else _advice(timeline, status, no_point, math.isinf(far), unbounded_mass)),
         ),
-        solution={} if solution is None else held.family.describe(solution.x),
-        _evidence=held,
+        solution={} if solution is None else best.family.describe(solution.x),
+        _evidence=best,
         relaxed=matrices,
         nodes=timeline.nodes,
-        _floor=held.gap_floor,
+        _floor=best.gap_floor,
     )
 
 
-def _doubts(held: BestBounds, status: str, tol: float) -> Iterator[str]:
-    point = held.solution or held.upper
+def _doubts(best: BestBounds, status: str, tol: float) -> Iterator[str]:
+    point = best.solution or best.upper
     if point is not None and not point.safe:
         yield "the feasible point meets the constraints only up to the rounding of their data"
-    if "infeasible" in held.doubts and point is None:
+    if "infeasible" in best.doubts and point is None:
         yield DOUBTS["infeasible"]
-    if "unbounded" in held.doubts and not (held.lower and held.lower.safe):
+    if "unbounded" in best.doubts and not (best.lower and best.lower.safe):
         yield DOUBTS["unbounded"]
-    lower, upper = held.bounds()
-    if status == "optimal" and held.gap_floor and upper - lower > tol * max(1, abs(lower), abs(upper)):
-        yield f"the best value is 0 beside the objective's terms, so the gap is relative to {held.gap_floor:.3g}"
+    lower, upper = best.bounds()
+    if status == "optimal" and best.gap_floor and upper - lower > tol * max(1, abs(lower), abs(upper)):
+        yield f"the best value is 0 beside the objective's terms, so the gap is relative to {best.gap_floor:.3g}"
     if status != "optimal":
-        yield from held.family.advice(held.solution)
+        yield from best.family.advice(best.solution)
 
 
 def _advice(timeline: Timeline, status: str, no_point: bool, no_bound: bool, unbounded_mass: bool) -> Iterator[str]:

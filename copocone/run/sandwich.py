@@ -17,7 +17,7 @@ from copocone.checks.rays import entrywise_ray, refuted_by_zeros
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.sizes import size_of
-from copocone.engines import pace
+from copocone.engines import time_estimates
 from copocone.engines.task import Outcome, Task
 from copocone.errors import SolverError
 from copocone.run import choice
@@ -68,48 +68,50 @@ class Sandwich:
 
     def __init__(self, form: StandardForm, family: Family, options: Options) -> None:
         self.options, self.family, self.rng = options, family, np.random.default_rng(options.seed)
-        self.timeline = Timeline(options, lambda: (*self.held.bounds(), self.held.gap_floor))
+        self.timeline = Timeline(options, lambda: (*self.best.bounds(), self.best.gap_floor))
         self.clock = self.timeline.clock
-        self.held: BestBounds = BestBounds(form, family, Presolved.of(form, *family.structure()), self.timeline.record)
-        self.held.offer(family.verdict())
-        if (conflict := self.held.presolved.conflict) is not None:
-            self.held.prove_infeasible(entrywise_ray(self.held.presolved.form, self.held.presolved.envelope, conflict))
-        if isinstance(family, Plain) and (ray := refuted_by_zeros(self.held.presolved.form)) is not None:
-            self.held.offer(Verdict("infeasible", True, ray.y))
+        self.best: BestBounds = BestBounds(form, family, Presolved.of(form, *family.structure()), self.timeline.record)
+        self.best.offer(family.verdict())
+        if (conflict := self.best.presolved.conflict) is not None:
+            self.best.prove_infeasible(
+                entrywise_ray(self.best.presolved.form, self.best.presolved.prior_bounds, conflict)
+            )
+        if isinstance(family, Plain) and (ray := refuted_by_zeros(self.best.presolved.form)) is not None:
+            self.best.offer(Verdict("infeasible", True, ray.y))
         self.outcomes: dict[str, Outcome] = {}
         self._sought_mass = self._sought_level_sets = False
 
     def plan(self, cone: ConeApproximation) -> list[str]:
-        return choice.plan(self.held.presolved.form, cone, self.options.solver, self.clock.remaining < math.inf)
+        return choice.plan(self.best.presolved.form, cone, self.options.solver, self.clock.remaining < math.inf)
 
     def bound(self, inner: ConeApproximation | None, outer: ConeApproximation | None) -> Bounds:
-        self.held.cones = inner, outer
+        self.best.cones = inner, outer
         return self.run(lambda: self._both_sides(inner, outer), inner is not None, outer is not None)
 
     def run(self, steps: Callable[[], None], inner: bool = True, outer: bool = True) -> Bounds:
         """Take the steps, and report whatever they have reached, also after Ctrl-C."""
-        held, timeline = self.held, self.timeline
-        unsettled = timeline.run(steps, threads.available() if held.form.n >= THREADED_ORDER else 1)
-        if timeline.failures and math.isinf(held.lower_value) and math.isinf(held.upper_value):
+        best, timeline = self.best, self.timeline
+        unsettled = timeline.run(steps, threads.available() if best.form.n >= THREADED_ORDER else 1)
+        if timeline.failures and math.isinf(best.lower_value) and math.isinf(best.upper_value):
             raise SolverError("; ".join(timeline.failures))
         # A side that was cut short gets the bound that costs nothing.
-        form, envelope = held.presolved.form, held.presolved.envelope
+        form, prior_bounds = best.presolved.form, best.presolved.prior_bounds
         cut_short = inner and timeline.status("inner") in UNFINISHED
-        if cut_short and envelope.bounded and timeline.last("inner") != "tree":
-            held.offer_lower(entrywise_lower(form, envelope))
-        if cut_short and envelope.bounded:
-            held.offer_known(self.family.least_value / held.presolved.scaling.unit)
-        if (cut_short or (inner and math.isinf(held.lower_value))) and not held.verdict:
+        if cut_short and prior_bounds.bounded and timeline.last("inner") != "tree":
+            best.offer_lower(entrywise_lower(form, prior_bounds))
+        if cut_short and prior_bounds.bounded:
+            best.offer_known(self.family.least_value / best.presolved.scaling.unit)
+        if (cut_short or (inner and math.isinf(best.lower_value))) and not best.verdict:
             value, proof = self.family.interval_bound() or (-math.inf, None)
-            if value > held.lower_value * held.presolved.scaling.unit:
-                held.offer_proved(value, proof)
-        if outer and timeline.status("outer") in UNFINISHED and held.upper_value == math.inf:
-            held.offer(self.family.decode(np.eye(1, form.n, int(form.C.diagonal().argmin()))[0]))
+            if value > best.lower_value * best.presolved.scaling.unit:
+                best.offer_proved(value, proof)
+        if outer and timeline.status("outer") in UNFINISHED and best.upper_value == math.inf:
+            best.offer(self.family.decode(np.eye(1, form.n, int(form.C.diagonal().argmin()))[0]))
         relaxed = self.outcomes["inner"].X if "inner" in self.outcomes else None
         by_tree = timeline.last("inner") == "tree"
         later = Options(time_limit=self.options.time_limit, progress=False)
-        solve = partial(_inner_side, held.cones[0] if held.cones else None, later)
-        return result_of(held, timeline, self.options.tol, unsettled, ModelMatrices(held, relaxed, solve, by_tree))
+        solve = partial(_inner_side, best.cones[0] if best.cones else None, later)
+        return result_of(best, timeline, self.options.tol, unsettled, ModelMatrices(best, relaxed, solve, by_tree))
 
     def _both_sides(self, inner: ConeApproximation | None, outer: ConeApproximation | None) -> None:
         timeline = self.timeline
@@ -117,23 +119,23 @@ class Sandwich:
             self.solve(outer, self.clock.share(FIRST_OUTER_SHARE), first_look=outer.adaptive)
         if inner:
             self.solve(inner, self.clock.share(INNER_SHARE) if outer else self.clock)
-        if outer and outer.adaptive and inner and self.closed and not self.held.verdict:
+        if outer and outer.adaptive and inner and self.closed and not self.best.verdict:
             timeline.reports["outer"] = replace(timeline.reports["outer"], status="optimal")
         elif outer and (outer.adaptive or timeline.status("outer") in (None, "time_limit")):
             guided = outer.adaptive and "inner" in self.outcomes
-            self.solve(outer, self.clock.at_least(pace.ROUNDING_SECONDS) if guided else self.clock)
+            self.solve(outer, self.clock.at_least(time_estimates.ROUNDING_SECONDS) if guided else self.clock)
         if inner and timeline.status("inner") == "time_limit":
             self.solve(inner, self.clock)
 
     @property
     def closed(self) -> bool:
         """Whether no search could improve on the feasible point by more than the tolerance."""
-        return self.held.settled(self.options.tol) or self.held.lower_value >= self.held.goal
+        return self.best.settled(self.options.tol) or self.best.lower_value >= self.best.cutoff
 
     def solve(self, cone: ConeApproximation, clock: Clock, *, first_look: bool = False, effort: float = 1.0) -> None:
         """Run one side, with `effort` times the usual work."""
         timeline, side = self.timeline, cone.side
-        if self.held.verdict is not None or (not clock.remaining and side in timeline.reports):
+        if self.best.verdict is not None or (not clock.remaining and side in timeline.reports):
             return
         warm = self.outcomes.get(side) if timeline.last(side) == str(cone) else None
         with timeline.step(side, cone) as outcome:
@@ -146,7 +148,7 @@ class Sandwich:
 
     def _search_falls_short(self, first_look: bool) -> bool:
         """Whether the adaptive cone may find what the search of a plain model has not."""
-        hopeful = self.held.solution is None or not self.family.search_suffices
+        hopeful = self.best.solution is None or not self.family.search_suffices
         return isinstance(self.family, Plain) and hopeful and not first_look and not self.closed
 
     def _relax(
@@ -158,91 +160,93 @@ class Sandwich:
         first_look: bool,
         effort: float,
     ) -> None:
-        held, options, engines = self.held, self.options, self.plan(cone)
+        best, options, engines = self.best, self.options, self.plan(cone)
         if cone.side == "inner":
             self.seek_mass(clock, cone)
-        rounds = first_look and FIRST_ROUNDS + min(held.form.m, FIRST_CONSTRAINTS)
-        presolved = held.presolved
+        rounds = first_look and FIRST_ROUNDS + min(best.form.m, FIRST_CONSTRAINTS)
+        presolved = best.presolved
         task = Task(
             form=presolved.form,
             cone=cone,
-            recorder=held,
-            envelope=presolved.envelope,
+            recorder=best,
+            prior_bounds=presolved.prior_bounds,
             known_face=presolved.face,
-            tol=options.tol if held.target_gap is None else min(options.tol, 1e-4) / 2,
+            tol=options.tol if best.target_gap is None else min(options.tol, 1e-4) / 2,
             clock=clock,
             max_iterations=min(filter(None, (rounds, options.max_iterations)), default=None),
             rng=self.rng,
             patience=effort,
-            goal=held.goal,
+            cutoff=best.cutoff,
             warm=warm,
             guide=self.outcomes.get("inner"),
             outcome=outcome,
         )
         if options.solver == "auto" and task.inner and self._settles_at_once(task):
             outcome.engine, outcome.status = "convexity", "optimal"
-            assert held.solution is not None
-            outcome.X = np.outer(held.solution.point, held.solution.point) * presolved.scaling.mass
+            assert best.solution is not None
+            outcome.X = np.outer(best.solution.point, best.solution.point) * presolved.scaling.mass
         else:
             choice.run(task, engines)
-            if task.inner and outcome.status == "optimal" and not held.resolves(held.lower_value):
+            if task.inner and outcome.status == "optimal" and not best.resolves(best.lower_value):
                 outcome.status = "not_converged"
         if task.inner and outcome.lower is not None and not outcome.lower.safe and outcome.X is not None:
             self._seek_level_sets(clock, cone, outcome.lower)
 
     def _seek_level_sets(self, clock: Clock, cone: ConeApproximation, lower: Lower) -> None:
         """Make a bound safe by an interior point of the dual, where the feasible set is not known to be bounded."""
-        held = self.held
-        if held.presolved.envelope.bounded or held.verdict or self._sought_level_sets or math.isinf(lower.shift):
+        best = self.best
+        if best.presolved.prior_bounds.bounded or best.verdict or self._sought_level_sets or math.isinf(lower.shift):
             return
         self._sought_level_sets = True
         cones = ("P+N", cone) if cone.r else ("P+N",)
         with suppress(OutOfTime):
-            if (proof := level_set_proof(held.presolved, clock, cones, lower.objective)) is not None:
-                held.mass_proof = proof
-                held.presolved = replace(held.presolved, envelope=proof.envelope(held.presolved.envelope))
-                held.offer_lower(repriced(lower, held.presolved.envelope))
+            if (proof := level_set_proof(best.presolved, clock, cones, lower.objective)) is not None:
+                best.mass_proof = proof
+                best.presolved = replace(best.presolved, prior_bounds=proof.prior_bounds(best.presolved.prior_bounds))
+                best.offer_lower(repriced(lower, best.presolved.prior_bounds))
 
     def _settles_at_once(self, task: Task) -> bool:
         """Try the multipliers that the problem itself suggests. They are checked like any engine's."""
-        held, scaling = self.held, self.held.presolved.scaling
-        guess = held.solution and self.family.multipliers(held.form, held.solution.point)
-        if not held.solution or not guess or not size_of(task.cone, task.form.n).blocks:
+        best, scaling = self.best, self.best.presolved.scaling
+        guess = best.solution and self.family.multipliers(best.form, best.solution.point)
+        if not best.solution or not guess or not size_of(task.cone, task.form.n).blocks:
             return False
         choice.require_time(task, "convexity")
         if task.layout.shares is None:
             return False
-        y = (guess[0] * scaling.objective / scaling.rows)[held.presolved.kept]
+        y = (guess[0] * scaling.objective / scaling.rows)[best.presolved.kept]
         blocks = np.kron(task.layout.shares, task.layout.groups[0].shape.pack(guess[1] * scaling.objective))
-        mass = task.likely_mass(held.solution.point.sum() ** 2 * scaling.mass)
-        lower = safe_lower(task.form, task.cone, task.layout, task.envelope, task.face, y, blocks, mass)
-        if (settled := task.closed(lower.value, held.upper_value)) or lower.safe:
+        mass = task.likely_mass(best.solution.point.sum() ** 2 * scaling.mass)
+        lower = safe_lower(task.form, task.cone, task.layout, task.prior_bounds, task.face, y, blocks, mass)
+        if (settled := task.closed(lower.value, best.upper_value)) or lower.safe:
             task.submit(lower)
         return settled
 
     def seek_mass(self, clock: Clock, cone: ConeApproximation | None = None) -> None:
         """Find out, once, whether the constraints bound <E, X>."""
-        held = self.held
-        if held.presolved.envelope.bounded or self._sought_mass or self.family.structure()[0] is not None:
+        best = self.best
+        if best.presolved.prior_bounds.bounded or self._sought_mass or self.family.structure()[0] is not None:
             return
         self._sought_mass = True
         try:
             # A cone past P+N may see a bound that P+N does not.
-            held.mass_proof = mass_proof(
-                held.presolved, clock.share(MASS_SHARE), ("P+N", cone) if cone and cone.r else ("P+N",)
+            best.mass_proof = mass_proof(
+                best.presolved, clock.share(MASS_SHARE), ("P+N", cone) if cone and cone.r else ("P+N",)
             )
         except OutOfTime:
             log.info("no bound on the mass in its share of the time")
-        if held.mass_proof is not None:
-            held.presolved = replace(held.presolved, envelope=held.mass_proof.envelope(held.presolved.envelope))
+        if best.mass_proof is not None:
+            best.presolved = replace(
+                best.presolved, prior_bounds=best.mass_proof.prior_bounds(best.presolved.prior_bounds)
+            )
 
     def _search(self, clock: Clock, outcome: Outcome, share: float) -> None:
         outcome.engine, guide = "local search", self.outcomes.get("inner")
-        relaxed = None if guide is None or guide.X is None else guide.X / self.held.presolved.scaling.mass
+        relaxed = None if guide is None or guide.X is None else guide.X / self.best.presolved.scaling.mass
         for found in self.family.search(Effort(self.rng, clock, relaxed, share)):
-            self.held.offer(found)
+            self.best.offer(found)
             outcome.iterations += 1
             if self.closed:
                 break
             clock.check()
-        outcome.status = self.held.verdict.status if self.held.verdict else "optimal" if self.closed else "finished"
+        outcome.status = self.best.verdict.status if self.best.verdict else "optimal" if self.closed else "finished"

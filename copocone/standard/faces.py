@@ -48,15 +48,15 @@ class Face:
         """Orthonormal columns N with N'X = 0."""
         return self._split[0][:, : self._split[1]]
 
-    def stray(self, mass: float, trace: float) -> float:
+    def distance(self, mass: float, trace: float) -> float:
         """A bound on sqrt(<NN', X> trace(X)) over the feasible X with at most this <E, X> and this trace."""
         rounding = 4 * self.normals.shape[1] * EPS * np.linalg.norm(self.normals)
         return (math.sqrt((self.leak * mass + self.offset) * trace) + rounding * trace) / self._split[2]
 
-    def linear_stray(self) -> tuple[float, float]:
-        """An a and an r for which `stray` is at most a + r <E, X>, since sqrt(t) <= (1 + t) / 2."""
+    def linear_distance(self) -> tuple[float, float]:
+        """An a and an r for which `distance` is at most a + r <E, X>, since sqrt(t) <= (1 + t) / 2."""
         half = math.sqrt(self.offset) / self._split[2] / 2
-        return half, half + self.stray(1.0, 1.0)
+        return half, half + self.distance(1.0, 1.0)
 
     def scaled(self, rows: np.ndarray, mass: float) -> Face:
         return replace(self, combination=self.combination / rows, offset=self.offset * mass)

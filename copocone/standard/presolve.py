@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from copocone.standard.dependence import Essential, essential_rows
-from copocone.standard.envelope import Envelope, evident_envelope
 from copocone.standard.faces import Face, find_face
 from copocone.standard.form import StandardForm
+from copocone.standard.prior_bounds import PriorBounds, evident_bounds
 from copocone.standard.scaling import Scaling
 from copocone.standard.units import typical_sizes
 
@@ -24,13 +24,13 @@ class Presolved:
     form: StandardForm
     scaling: Scaling
     kept: np.ndarray
-    envelope: Envelope
+    prior_bounds: PriorBounds
     face: Face | None
     approximate: bool = False
     conflict: np.ndarray | None = None
 
     @staticmethod
-    def of(original: StandardForm, envelope: Envelope | None = None, face: Face | None = None) -> Presolved:
+    def of(original: StandardForm, prior_bounds: PriorBounds | None = None, face: Face | None = None) -> Presolved:
         scaling = Scaling.of(original)
         form = scaling.apply(original)
         # A family that knows its face has checked its own constraints.
@@ -45,11 +45,15 @@ class Presolved:
         if face is not None:
             face = replace(face, combination=face.combination[kept], implied=face.implied[kept])
         form = form if kept.all() else form.keeping(kept)
-        envelope = envelope.scaled(scaling.mass) if envelope else evident_envelope(form)
-        if not envelope.bounded:
-            envelope = replace(envelope, typical=max(envelope.typical, float(typical_sizes(form).max() ** 2)))
+        prior_bounds = prior_bounds.scaled(scaling.mass) if prior_bounds else evident_bounds(form)
+        if not prior_bounds.bounded:
+            prior_bounds = replace(
+                prior_bounds, typical=max(prior_bounds.typical, float(typical_sizes(form).max() ** 2))
+            )
         approximate = essential.approximate and face is None
-        return Presolved(form, scaling, kept, envelope, face, approximate, None if conflict is None else conflict[kept])
+        return Presolved(
+            form, scaling, kept, prior_bounds, face, approximate, None if conflict is None else conflict[kept]
+        )
 
     def multipliers(self, y: np.ndarray) -> np.ndarray:
         """The y of the original form."""

@@ -16,7 +16,7 @@ DEPENDENT = 1e-7
 LEAST_CURVATURE = 1e-10
 
 
-class Flat:
+class AffineSubspace:
     """The solutions of Bt = 0 with t_0 = 1, as origin + directions @ z. The origin is the shortest of them."""
 
     def __init__(self, B: np.ndarray) -> None:
@@ -42,15 +42,15 @@ class Flat:
         return part - (part @ self.inverse) @ self.B / 2
 
 
-class Bowl:
+class TrustRegion:
     """t'Mt + shift * sum(t_j^2 - 1) on a flat, in the axes of its curvature."""
 
-    def __init__(self, M: np.ndarray, flat: Flat) -> None:
-        V, self.flat = flat.directions, flat
-        self.curvatures, vectors = np.linalg.eigh(V.T @ M @ V if len(flat.B) else M[1:, 1:])
-        self.axes = V @ vectors if len(flat.B) else np.vstack([np.zeros(len(vectors)), vectors])
-        self.slopes, self._height = M @ flat.origin @ self.axes, float(flat.origin @ M @ flat.origin)
-        self._room = len(M) - float(flat.origin @ flat.origin)
+    def __init__(self, M: np.ndarray, subspace: AffineSubspace) -> None:
+        V, self.subspace = subspace.directions, subspace
+        self.curvatures, vectors = np.linalg.eigh(V.T @ M @ V if len(subspace.B) else M[1:, 1:])
+        self.axes = V @ vectors if len(subspace.B) else np.vstack([np.zeros(len(vectors)), vectors])
+        self.slopes, self._height = M @ subspace.origin @ self.axes, float(subspace.origin @ M @ subspace.origin)
+        self._room = len(M) - float(subspace.origin @ subspace.origin)
         self.size = max(np.abs(self.curvatures).max(initial=0), np.abs(self.slopes).max(initial=0), 1e-150)
         self.least_shift = max(0.0, LEAST_CURVATURE * self.size - self.curvatures.min(initial=np.inf))
 
@@ -82,7 +82,7 @@ class Bowl:
     def ellipsoid(self, shift: float) -> tuple[np.ndarray, np.ndarray]:
         """The centre and the A for which t = centre + A L't on the flat."""
         bent = self._bent(shift)
-        return self.flat.origin - self.axes @ (self.slopes / bent), self.axes / np.sqrt(bent)
+        return self.subspace.origin - self.axes @ (self.slopes / bent), self.axes / np.sqrt(bent)
 
 
 _GRID = np.linspace(-1, 1, 33)

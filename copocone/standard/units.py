@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from copocone.runtime.sparse_rows import reduce_rows
-from copocone.standard.envelope import diagonal_ceilings
 from copocone.standard.form import StandardForm
+from copocone.standard.prior_bounds import diagonal_bounds
 
 ROUNDS = 30
 # Variables whose sizes are within this ratio are left as they are.
@@ -18,7 +18,7 @@ WIDEST_EXPONENT = 60
 
 def typical_sizes(form: StandardForm) -> np.ndarray:
     """A variable with a ceiling has that size. Any other grows until it matters in some constraint."""
-    sizes = np.sqrt(diagonal_ceilings(form))
+    sizes = np.sqrt(diagonal_bounds(form))
     known = (sizes > 0) & (sizes < np.inf)
     sizes = np.where(known, sizes, sizes[known].min() if known.any() else 1.0)
     if known.all():

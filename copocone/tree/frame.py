@@ -9,7 +9,7 @@ import numpy as np
 
 from copocone.checks.boxes import Form
 from copocone.standard.form import EPS
-from copocone.standard.trust_region import DEPENDENT, Bowl, Flat
+from copocone.standard.trust_region import DEPENDENT, AffineSubspace, TrustRegion
 from copocone.tree import cuts
 from copocone.tree.statement import Statement
 
@@ -45,7 +45,7 @@ class Multipliers:
 class Frame:
     """Coordinate k stands for centres[k] + halves[k] * t_k, and `names[k]` is 0, 1 + a variable or 1 + n + a row.
 
-    The first `own` coordinates are no slacks. `rows` lists the rows that can bind, whose equations make the `flat`.
+    The first `own` coordinates are no slacks. `rows` lists the rows that can bind, whose equations make the `subspace`.
     A `loose` one has a slack, and `binding_ends` is 1 or -1 if only its upper or its lower end can bind.
     """
 
@@ -55,10 +55,10 @@ class Frame:
         self.own, self._rounding = 1 + len(self.free), (2 * statement.n + 16) * EPS
         self.names = np.append(0, 1 + self.free)
         self.centres, self.halves = self.middle[self.names], np.append(0, (ub - lb)[self.free] / 2)
-        self.rows, self.slips, self.binding_ends = np.zeros(0, dtype=int), np.zeros(0), np.zeros(0)
+        self.rows, self.row_errors, self.binding_ends = np.zeros(0, dtype=int), np.zeros(0), np.zeros(0)
         self.loose = np.zeros(0, dtype=bool)
         B = self._add_slacks() if statement.A.shape[0] else np.zeros((0, self.own))
-        self.flat, self.order = Flat(B), len(self.names)
+        self.subspace, self.order = AffineSubspace(B), len(self.names)
         two_valued = statement.concave | (statement.integer & (ub - lb == 1))
         self.two_valued = np.append(two_valued[self.free], np.zeros(self.order - self.own, dtype=bool))
 
@@ -79,7 +79,7 @@ class Frame:
         lengths = largest * np.linalg.norm(B[:, 1:] / largest[:, None], axis=1)
         self.names = np.append(self.names, 1 + self.statement.n + rows[loose])
         self.centres, self.halves = np.append(self.centres, centres[loose]), np.append(self.halves, halves[loose])
-        self.slips, self.lengths = 4 * self._rounding * (sizes[rows] + np.abs(centres)) / lengths, lengths
+        self.row_errors, self.lengths = 4 * self._rounding * (sizes[rows] + np.abs(centres)) / lengths, lengths
         self.binding_ends = np.where(loose, (1.0 * above - below)[rows], 0.0)
         return B / lengths[:, None]
 
@@ -104,7 +104,7 @@ class Frame:
         # Sums of the cuts' weights are exact, since those are short multiples of one unit.
         sizes += 4 * (multipliers.weights @ np.diff(odd.starts) + np.abs(multipliers.diagonal).sum())
         error = (self._rounding + len(y) * EPS) * sizes + statement.noise * reach.sum() ** 2
-        return Form(M, float(error), self.slips, Bowl(M, self.flat))
+        return Form(M, float(error), self.row_errors, TrustRegion(M, self.subspace))
 
     def moments(self, Y: np.ndarray) -> np.ndarray:
         """A matrix of products of t as one of products of (1, x)."""

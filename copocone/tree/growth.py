@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from copocone.engines import pace
+from copocone.engines import time_estimates
 from copocone.engines.task import Outcome
 from copocone.run.family import Effort, Found, Solution, Verdict
 from copocone.run.sandwich import Sandwich
@@ -45,15 +45,17 @@ class Growth:
     ) -> None:
         self._resolution, self._halved = resolution, (math.inf, 0)
         self.statement, self._search, self._sandwich, self._outcome = statement, search, sandwich, outcome
-        self._held, self._ceiling, self._proof = sandwich.held, statement.ceiling, Proof(statement)
+        self._best, self._ceiling, self._proof = sandwich.best, statement.ceiling, Proof(statement)
         on_a_face = bool(statement.A.shape[0])
-        root_seconds = pace.node_seconds(statement.order, on_a_face=on_a_face)
-        slowdown = pace.slowdown(root_seconds, sandwich.clock)
+        root_seconds = time_estimates.node_seconds(statement.order, on_a_face=on_a_face)
+        slowdown = time_estimates.slowdown(root_seconds, sandwich.clock)
         self._root_seconds = slowdown * root_seconds
-        self._result_seconds = slowdown * pace.REPORTING * sandwich.held.form.n**2
+        self._result_seconds = slowdown * time_estimates.REPORTING * sandwich.best.form.n**2
         # The nodes stop early enough for the last one to be bounded, and for the result to be made.
-        overrun = slowdown * pace.overrun_seconds(statement.order, on_a_face=on_a_face) + self._result_seconds
-        self._clock = replace(sandwich.clock, deadline=sandwich.clock.deadline - max(0.0, overrun - pace.GRACE))
+        overrun = slowdown * time_estimates.overrun_seconds(statement.order, on_a_face=on_a_face) + self._result_seconds
+        self._clock = replace(
+            sandwich.clock, deadline=sandwich.clock.deadline - max(0.0, overrun - time_estimates.GRACE)
+        )
         self._crew = Crew(sandwich.options.executor, statement.n, self._clock)
         self._waiting = Frontier()
         self._waiting.add(0, Node(statement.lb, statement.ub), seeking=False)
@@ -63,16 +65,16 @@ class Growth:
         self.root: np.ndarray | None = None
 
     @property
-    def _goal(self) -> float:
-        return min(self._held.goal * self._held.presolved.scaling.unit, self._ceiling)
+    def _cutoff(self) -> float:
+        return min(self._best.cutoff * self._best.presolved.scaling.unit, self._ceiling)
 
     def run(self) -> None:
-        held, crew, tol = self._held, self._crew, self._sandwich.options.tol
+        best, crew, tol = self._best, self._crew, self._sandwich.options.tol
         self._outcome.engine = "branch and cut"
         try:
-            if self._root_seconds + self._result_seconds > self._sandwich.clock.remaining + pace.GRACE:
+            if self._root_seconds + self._result_seconds > self._sandwich.clock.remaining + time_estimates.GRACE:
                 self._search_instead()
-            while not (held.settled(tol) or self._stalled()):
+            while not (best.settled(tol) or self._stalled()):
                 self._hand_out()
                 if not crew.running:
                     break
@@ -86,12 +88,12 @@ class Growth:
             crew.close()
             self._drop_root_unless_within(self._sandwich.clock.remaining)
         if self._given_up >= self._ceiling and not self._waiting and not crew.running:
-            held.offer(Verdict("infeasible", True, replace(self._proof, claim=self._ceiling)))
-        self._outcome.status = held.verdict.status if held.verdict else "optimal" if held.settled(tol) else "finished"
+            best.offer(Verdict("infeasible", True, replace(self._proof, claim=self._ceiling)))
+        self._outcome.status = best.verdict.status if best.verdict else "optimal" if best.settled(tol) else "finished"
 
     def _drop_root_unless_within(self, seconds: float) -> None:
         """Do without the root's relaxation, which no bound needs, if the caller could not lift it in time."""
-        if pace.LIFTING_SHARE * self._root_seconds + self._result_seconds > seconds + pace.GRACE:
+        if time_estimates.LIFTING_SHARE * self._root_seconds + self._result_seconds > seconds + time_estimates.GRACE:
             self.root = None
 
     def _search_instead(self) -> None:
@@ -100,14 +102,14 @@ class Growth:
         clock = replace(sandwich.clock, deadline=sandwich.clock.deadline - self._result_seconds)
         clock.check()
         for found in sandwich.family.search(Effort(sandwich.rng, clock)):
-            self._held.offer(found)
+            self._best.offer(found)
             if sandwich.closed:
                 return
             clock.check()
         raise OutOfTime
 
     def _stalled(self) -> bool:
-        (lower, upper), best, nodes = self._held.bounds(), self._held.solution, self._outcome.iterations
+        (lower, upper), best, nodes = self._best.bounds(), self._best.solution, self._outcome.iterations
         if best is None or not self._halved[0] / 2 < upper - lower <= self._resolution(best):
             self._halved = upper - lower, nodes
         return nodes - self._halved[1] > PATIENCE
@@ -115,11 +117,11 @@ class Growth:
     def _hand_out(self) -> None:
         while self._waiting and self._crew.has_room:
             number, node = self._waiting.pop()
-            if node.floor >= self._goal:
+            if node.floor >= self._cutoff:
                 self._given_up = min(self._given_up, node.floor)
                 continue
             alone = not (self._waiting or self._crew.running)
-            self._crew.start(number, Job(self.statement, node, self._goal, self._sandwich.options.seed), alone=alone)
+            self._crew.start(number, Job(self.statement, node, self._cutoff, self._sandwich.options.seed), alone=alone)
 
     def _take(self, visits: list[tuple[int, Visit]]) -> None:
         """Record the oldest job's visits. The job counts in the bound until its children do."""
@@ -136,7 +138,7 @@ class Growth:
         visited = {place for place, _ in visits}
         for place, (number, node) in enumerate(nodes):
             if place not in visited:
-                self._waiting.add(number, node, seeking=math.isinf(self._held.upper_value))
+                self._waiting.add(number, node, seeking=math.isinf(self._best.upper_value))
         self._crew.running.popleft()
         self._report()
         for place, visit in visits:
@@ -146,27 +148,27 @@ class Growth:
         running = [job.node.floor for _, job, _ in self._crew.running]
         self._sandwich.timeline.open_nodes = len(self._waiting) + len(running)
         least = min(self._given_up, self._ceiling, self._waiting.floor, *running)
-        if -math.inf < least < self._ceiling or math.isfinite(self._held.upper_value):
-            self._held.offer_proved(least, replace(self._proof, claim=least))
+        if -math.inf < least < self._ceiling or math.isfinite(self._best.upper_value):
+            self._best.offer_proved(least, replace(self._proof, claim=least))
 
     def _search_from(self, visit: Visit, at_root: bool) -> None:
-        sandwich, held = self._sandwich, self._held
+        sandwich, best = self._sandwich, self._best
         self._rested += visit.work
         if visit.moments is None or visit.evidence is None or not np.isfinite(visit.moments).all():
             return
         self.root = visit.moments if at_root else self.root
         too_soon = visit.children and not at_root and self._rested < self._pause
-        if too_soon or visit.evidence.value >= self._goal:
+        if too_soon or visit.evidence.value >= self._cutoff:
             return
-        before = held.upper_value
+        before = best.upper_value
         share = ROOT_SEARCH if at_root else NODE_SEARCH
-        first = at_root and not self._searched_root and self._root_seconds < pace.GRACE
+        first = at_root and not self._searched_root and self._root_seconds < time_estimates.GRACE
         self._searched_root |= at_root
-        clock = sandwich.clock.at_least(pace.ROUNDING_SECONDS) if first else sandwich.clock
+        clock = sandwich.clock.at_least(time_estimates.ROUNDING_SECONDS) if first else sandwich.clock
         clock.check()
-        for found in self._search(Effort(sandwich.rng, clock, visit.moments, share, held.solution)):
-            held.offer(found)
+        for found in self._search(Effort(sandwich.rng, clock, visit.moments, share, best.solution)):
+            best.offer(found)
             clock.check()
-        gained = held.upper_value < before - 1e-6 * abs(held.upper_value)
+        gained = best.upper_value < before - 1e-6 * abs(best.upper_value)
         self._pause = 0.0 if gained else min(self._pause + SEARCH_PAUSE, LONGEST_PAUSE)
         self._rested = 0.0

@@ -9,7 +9,7 @@ import numpy as np
 
 from copocone.engines.splitting.with_cuts import FIRST_BALANCE, CutSplitting, Rows
 from copocone.runtime.compiled import compiled
-from copocone.standard.trust_region import Bowl
+from copocone.standard.trust_region import TrustRegion
 from copocone.tree import cuts
 from copocone.tree.frame import Frame, Multipliers
 from copocone.tree.statement import Terms
@@ -60,8 +60,8 @@ class Relaxation:
         self.C = frame.framed(frame.statement.F)
         self.variation, self.Y = float(np.abs(self.C).sum() - abs(self.C[0, 0])), warm.Y
         basis = np.zeros((order, 0))
-        if len(frame.flat.B):
-            basis = np.linalg.qr(self._inward @ np.column_stack([frame.flat.origin, frame.flat.directions]))[0]
+        if len(frame.subspace.B):
+            basis = np.linalg.qr(self._inward @ np.column_stack([frame.subspace.origin, frame.subspace.directions]))[0]
         C, Y = self._outward.T @ self.C @ self._outward, self._inward @ warm.Y @ self._inward.T
         self._splitting = CutSplitting(C, basis, Y, warm.balance)
         self.best: tuple[float, Multipliers] = (-np.inf, self.multipliers)
@@ -90,7 +90,7 @@ class Relaxation:
     def _rows(self, terms: Terms) -> Rows:
         return Rows(*_in_units(terms, self._anchors, self._scales, np.arange(self.frame.order), self.frame.order))
 
-    def round(self, goal: float, stop: Callable[[], bool]) -> float:
+    def round(self, cutoff: float, stop: Callable[[], bool]) -> float:
         """Renew the cuts and iterate. Returns an estimate of the bound, which only the gate can confirm."""
         frame, held = self.frame, self.multipliers
         pool, weights = held.cuts[held.weights > 0], held.weights[held.weights > 0]
@@ -100,15 +100,15 @@ class Relaxation:
         rows = _stacked(self._fixed_rows, self._rows(cuts.terms_of(pool)))
         start = np.concatenate([held.diagonal, held.products, weights, np.zeros(len(pool) - len(weights))])
         small = frame.order <= SMALL
-        rough = not small and goal - self.best[0] > ROUGH * self.variation
+        rough = not small and cutoff - self.best[0] > ROUGH * self.variation
         count = LONG_ITERATIONS if small or len(frame.rows) else ITERATIONS
         found = self._splitting.run(rows, start, count, rough, stop)
         diagonal, products, weights = np.split(found, [frame.order - 1, len(self._fixed_rows.lower)])
         self.multipliers = Multipliers(diagonal, products, pool, weights)
         self.Y = self._outward @ self._splitting.Y @ self._outward.T
-        bowl = Bowl(self._inward.T @ self._splitting.dual(rows, found) @ self._inward, frame.flat)
+        trust_region = TrustRegion(self._inward.T @ self._splitting.dual(rows, found) @ self._inward, frame.subspace)
         self.rounds += 1
-        self.estimates.append(estimate := bowl.value(bowl.best_shift))
+        self.estimates.append(estimate := trust_region.value(trust_region.best_shift))
         if estimate > self.best[0]:
             self.best = estimate, self.multipliers
         return estimate
@@ -116,7 +116,7 @@ class Relaxation:
 
 def _units(frame: Frame, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A slack is measured from the end that binds, as a distance from its row."""
-    origin, B = frame.flat.origin, frame.flat.B
+    origin, B = frame.subspace.origin, frame.subspace.B
     anchors, scales = np.sign(mean) * (np.abs(mean) > LEANING), np.ones(frame.order)
     if len(B):
         slacks = np.abs(B[:, frame.own :])
@@ -136,7 +136,7 @@ def _affine(offsets: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 
 def _cold(frame: Frame) -> Warm:
-    origin = np.clip(frame.flat.origin, -1, 1)
+    origin = np.clip(frame.subspace.origin, -1, 1)
     Y = np.outer(origin, origin) + np.diag(1 - origin**2)
     none = Multipliers(np.zeros(frame.order - 1), np.zeros(len(frame.statement.products.lower)), cuts.NONE, np.zeros(0))
     return Warm(frame.names, frame.centres, frame.halves, Y, none, FIRST_BALANCE, 0, ())

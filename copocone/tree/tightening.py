@@ -168,12 +168,15 @@ def by_reduced_costs(frame: Frame, form: Form, cutoff: float) -> tuple[float, np
 
     The best shift for the bound leaves the ellipsoid flat in some direction, so a larger one may say more.
     """
-    bowl, own = form.bowl, slice(1, frame.own)
-    shifts = bowl.best_shift + np.array(SHIFTS) * (cutoff - bowl.value(bowl.best_shift)) / frame.order
-    shifts = np.maximum(shifts, bowl.least_shift + 1e-8 * bowl.size)
+    trust_region, own = form.trust_region, slice(1, frame.own)
+    shifts = (
+        trust_region.best_shift
+        + np.array(SHIFTS) * (cutoff - trust_region.value(trust_region.best_shift)) / frame.order
+    )
+    shifts = np.maximum(shifts, trust_region.least_shift + 1e-8 * trust_region.size)
     gains = []
-    for shift, value in zip(shifts, bowl.values(shifts), strict=True):
-        centre, A = bowl.ellipsoid(shift)
+    for shift, value in zip(shifts, trust_region.values(shifts), strict=True):
+        centre, A = trust_region.ellipsoid(shift)
         radii = np.linalg.norm(A[own], axis=1) * np.sqrt(max(cutoff - value, 0))
         gains.append(_gain(frame, *_box(frame, centre[own] - radii, centre[own] + radii)))
     enough, shift = max(0.4, WORTHWHILE * frame.own), float(shifts[np.argmax(gains)])

@@ -79,7 +79,7 @@ class Job:
 
     statement: Statement
     node: Node
-    goal: float
+    cutoff: float
     seed: int
     work: float = 0.0
     seconds: float = math.inf
@@ -106,9 +106,9 @@ def explored(job: Job, stop: Callable[[], bool] | None = None) -> list[tuple[int
 
 def _visit(job: Job, node: Node, stop: Callable[[], bool]) -> Visit:
     statement, lb, ub = job.statement, node.lb.copy(), node.ub.copy()
-    visit = Visit(job.goal, tightening.propagated(statement, lb, ub, job.goal), work=_work(0, 1))
+    visit = Visit(job.cutoff, tightening.propagated(statement, lb, ub, job.cutoff), work=_work(0, 1))
     if tightening.uses_cutoff(statement, visit.steps):
-        visit.given_up = job.goal
+        visit.given_up = job.cutoff
     if tightening.is_empty(visit.steps):
         return visit
     frame = Frame(statement, lb, ub)
@@ -118,28 +118,28 @@ def _visit(job: Job, node: Node, stop: Callable[[], bool]) -> Visit:
     relaxation = Relaxation(frame, node.warm, job.seed)
     before = relaxation.rounds
     try:
-        stalled = _solve(relaxation, job.goal, node.depth == 0, stop)
+        stalled = _solve(relaxation, job.cutoff, node.depth == 0, stop)
     except np.linalg.LinAlgError:
         relaxation, stalled = Relaxation(frame, None, job.seed), True
     visit.work += _work(frame.order, relaxation.rounds - before)
     multipliers = relaxation.best[1].rounded()
     form = frame.form(multipliers)
-    value = safe_value(form, form.bowl.best_shift)
-    visit.evidence = Evidence(frame.names, frame.rows, multipliers, form.bowl.best_shift, value)
+    value = safe_value(form, form.trust_region.best_shift)
+    visit.evidence = Evidence(frame.names, frame.rows, multipliers, form.trust_region.best_shift, value)
     visit.moments, floor = frame.moments(relaxation.Y), max(value, node.floor)
-    if floor >= job.goal:
+    if floor >= job.cutoff:
         visit.given_up = min(visit.given_up, floor)
         return visit
     warm = relaxation.warm
-    if (narrowed := tightening.by_reduced_costs(frame, form, job.goal)) is not None:
+    if (narrowed := tightening.by_reduced_costs(frame, form, job.cutoff)) is not None:
         shift, low, high = narrowed
         moved = shift, np.where(low > lb, low, -np.inf), np.where(high < ub, high, np.inf)
-        visit.evidence, visit.given_up = replace(visit.evidence, narrowed=moved), job.goal
+        visit.evidence, visit.given_up = replace(visit.evidence, narrowed=moved), job.cutoff
         visit.children = [Node(low, high, floor, warm, node.depth, seen=True)]
     elif not stalled:
         visit.children = [Node(lb, ub, floor, warm, node.depth, seen=True)]
-    elif (split := _split(relaxation, form, value, job.goal)) is not None:
-        start = None if _astray(relaxation.estimates, floor, job.goal) else replace(warm, estimates=())
+    elif (split := _split(relaxation, form, value, job.cutoff)) is not None:
+        start = None if _astray(relaxation.estimates, floor, job.cutoff) else replace(warm, estimates=())
         visit.branching, visit.children = split.step, [Node(*box, floor, start, node.depth + 1) for box in split.boxes]
     else:
         visit.given_up = min(visit.given_up, floor)
@@ -151,35 +151,35 @@ def _work(order: int, rounds: int) -> float:
     return rounds * (1e-3 + 1.5e-6 * order**2 + 5e-9 * order**3)
 
 
-def _split(relaxation: Relaxation, form: Form, value: float, goal: float) -> Branching | None:
+def _split(relaxation: Relaxation, form: Form, value: float, cutoff: float) -> Branching | None:
     """None also where the objective varies less over the box than rounding costs, so that no split could help."""
     frame, products = relaxation.frame, relaxation.multipliers.products
-    rounding = form.bowl.value(form.bowl.best_shift) - value
+    rounding = form.trust_region.value(form.trust_region.best_shift) - value
     only_the_box = not len(frame.rows) and not products.any()
-    if only_the_box and relaxation.variation < rounding < goal - value:
+    if only_the_box and relaxation.variation < rounding < cutoff - value:
         return None
     return branching(frame, relaxation.C, relaxation.Y, products)
 
 
-def _astray(estimates: list[float], floor: float, goal: float) -> bool:
+def _astray(estimates: list[float], floor: float, cutoff: float) -> bool:
     """Whether many rounds have ended with twice the gap that is already proved. Such a state is no good start."""
-    return len(estimates) >= HOPEFUL_ROUNDS and not max(estimates[-3:]) >= floor - (goal - floor)
+    return len(estimates) >= HOPEFUL_ROUNDS and not max(estimates[-3:]) >= floor - (cutoff - floor)
 
 
-def _solve(relaxation: Relaxation, goal: float, root: bool, stop: Callable[[], bool]) -> bool:
+def _solve(relaxation: Relaxation, cutoff: float, root: bool, stop: Callable[[], bool]) -> bool:
     """Run the rounds of one visit. Returns whether more of them would gain too little."""
     if relaxation.frame.order == 1:
         return True
     estimates, choices = relaxation.estimates, len(relaxation.frame.statement.choices)
     patience = (ROOT_PATIENCE if root else PATIENCE) * (CHOICE_PATIENCE if choices else 1)
     for _ in range(VISIT_ROUNDS if relaxation.rounds else FIRST_VISIT_ROUNDS):
-        estimate = relaxation.round(goal, stop)
-        if estimate >= goal or stop():
-            return estimate >= goal and len(estimates) > 1 and max(estimates[:-1]) >= goal
+        estimate = relaxation.round(cutoff, stop)
+        if estimate >= cutoff or stop():
+            return estimate >= cutoff and len(estimates) > 1 and max(estimates[:-1]) >= cutoff
         if len(estimates) >= (ROOT_ROUNDS if root else LEAST_ROUNDS):
             reach = max(estimates[-2:]) + patience * (max(estimates[-2:]) - max(estimates[-4:-2]))
-            hopeful = relaxation.value >= goal and len(estimates) < HOPEFUL_ROUNDS
-            if (not reach >= goal and not hopeful) or len(estimates) >= MOST_ROUNDS:
+            hopeful = relaxation.value >= cutoff and len(estimates) < HOPEFUL_ROUNDS
+            if (not reach >= cutoff and not hopeful) or len(estimates) >= MOST_ROUNDS:
                 return True
     return False
 
@@ -189,10 +189,10 @@ def _contradiction(frame: Frame) -> np.ndarray | None:
 
     One that leans on an end which only the box gives its row adds nothing, and has no end to lean on in a proof.
     """
-    B, origin = frame.flat.B, frame.flat.origin
-    for y in (B @ origin, -frame.flat.inverse.T @ origin) if len(B) else ():
+    B, origin = frame.subspace.B, frame.subspace.origin
+    for y in (B @ origin, -frame.subspace.inverse.T @ origin) if len(B) else ():
         combined = y @ B
-        room = np.abs(y) @ (frame.slips + DEPENDENT * (1 + np.abs(B).sum(axis=1)))
+        room = np.abs(y) @ (frame.row_errors + DEPENDENT * (1 + np.abs(B).sum(axis=1)))
         if combined[0] - np.abs(combined[1:]).sum() > room:
             needed = np.where(y * frame.binding_ends < 0, 0.0, y / frame.lengths)
             return np.bincount(frame.rows, needed, minlength=len(frame.statement.row_lower))

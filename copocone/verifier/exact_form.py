@@ -36,7 +36,7 @@ class ExactForm:
     b: list[fmpq]
     signs: list[int]
     mass: fmpq | None = None
-    ceilings: list[Any] | None = None
+    upper_bounds: list[Any] | None = None
     #: The equations of a lift. They help in making a proof, and play no part in checking one.
     equations: list[dict[int, fmpq]] | None = None
 
@@ -62,9 +62,11 @@ def proved_lower(form: ExactForm, C: np.ndarray, proof: Field) -> fmpq:
     face = proved_face(form, proof.only(*MULTIPLIERS, "patch", "mass", "face")["face"])
     value, shift, patch = _checked_multipliers(form, C, proof, face)
     for (i, j), amount in patch.items():
-        ceilings = form.ceilings or [None] * form.n
-        require(None not in (ceilings[i], ceilings[j]), f"{proof.place}.patch is on X[{i}, {j}], which has no bound")
-        value -= (1 if i == j else 2) * amount * ceilings[i] * ceilings[j]
+        upper_bounds = form.upper_bounds or [None] * form.n
+        require(
+            None not in (upper_bounds[i], upper_bounds[j]), f"{proof.place}.patch is on X[{i}, {j}], which has no bound"
+        )
+        value -= (1 if i == j else 2) * amount * upper_bounds[i] * upper_bounds[j]
     if not shift:
         return value
     mass = _proved_mass(form, C, proof["mass"], face, value) if proof["mass"] else form.mass

@@ -13,7 +13,7 @@ from copocone.exact.box import Range, extremes
 from copocone.exact.deduction import Deduction
 from copocone.exact.intervals import Quadratic, finite, is_finite
 from copocone.exact.rational import binary, nearest, root_above
-from copocone.standard.trust_region import Bowl, Flat
+from copocone.standard.trust_region import AffineSubspace, TrustRegion
 from copocone.verifier.fields import Field, check_order, require
 
 ZERO, ONE = fmpq(0), fmpq(1)
@@ -134,17 +134,22 @@ class Lagrangian:
         floats, B = _floats(M)[:listed, :listed], _floats(self.B)[:, :listed]
         largest = np.abs(B[:, 1:]).max(axis=1, initial=1e-300)
         self._lengths = largest * np.maximum(np.linalg.norm(B[:, 1:] / largest[:, None], axis=1), 1)
-        self._shift, self._bowl = nearest(shift), Bowl(floats, Flat(B / self._lengths[:, None]))
-        L = self._bowl.factor(self._shift)
+        self._shift, self._trust_region = (
+            nearest(shift),
+            TrustRegion(floats, AffineSubspace(B / self._lengths[:, None])),
+        )
+        L = self._trust_region.factor(self._shift)
         self.L = _exact(L, order, L.shape[1])
         for k in range(1, listed):
             M[k, k] += shift
             M[0, 0] -= shift
-        value = binary(self._bowl.value(self._shift))
+        value = binary(self._trust_region.value(self._shift))
         M[0, 0] -= value
         R = M - self.L * self.L.transpose()
         if len(B):
-            product = self.B.transpose() * self._per_row(self._bowl.flat.mixed(_floats(R)[:listed, :listed]), order)
+            product = self.B.transpose() * self._per_row(
+                self._trust_region.subspace.mixed(_floats(R)[:listed, :listed]), order
+            )
             R -= product + product.transpose()
         return value - sum(map(abs, R.entries()), ZERO)
 
@@ -157,17 +162,17 @@ class Lagrangian:
 
     def ranges(self, cutoff: fmpq) -> Sequence[Range]:
         """Where each variable is if f <= cutoff, since t = centre + A L't + G Bt + E t."""
-        order, listed, flat = self.T.ncols(), self.listed, self._bowl.flat
+        order, listed, subspace = self.T.ncols(), self.listed, self._trust_region.subspace
         try:
             with np.errstate(all="ignore"):
-                centre, floats = self._bowl.ellipsoid(self._shift)
+                centre, floats = self._trust_region.ellipsoid(self._shift)
                 A, centres = _exact(floats, order, floats.shape[1]), _exact(centre[:, None], order, 1)
                 E = -A * self.L.transpose()
                 for k in range(order):
                     E[k, k] += 1
                     E[k, 0] -= centres[k, 0]
-                if len(flat.B):
-                    E -= self._per_row((_floats(E)[:listed, :listed] @ flat.inverse).T, order).transpose() * self.B
+                if len(subspace.B):
+                    E -= self._per_row((_floats(E)[:listed, :listed] @ subspace.inverse).T, order).transpose() * self.B
         except (OverflowError, ValueError):
             raise CertificateError(f"{self.data.place} has numbers of too wide a range") from None
         room, found, rows, rests = max(cutoff - self.value, ZERO), list(self.state.box), A.tolist(), E.tolist()

@@ -117,12 +117,12 @@ class QuadraticProgram(Problem):
         C = product(W.T, Q, W)
         C[0] += np.array([objective.c.get(j, ZERO) for j in range(len(W))]) @ W
         C[0, 0] += objective.constant
-        mass = None if None in lifted.ceilings else sum(filter(None, lifted.ceilings), ZERO) ** 2
+        mass = None if None in lifted.upper_bounds else sum(filter(None, lifted.upper_bounds), ZERO) ** 2
         A, b = [_symmetric_product(part.left, part.right) for part in products], [part.value for part in products]
         quadratic_rows = lifted.lifted_quadratic_rows(self.program.quadratic_rows)
         A, b = A + [row[0] for row in quadratic_rows], b + [row[2] for row in quadratic_rows]
         signs = [0] * len(products) + [row[1] for row in quadratic_rows]
-        return ExactForm((C + C.T) / 2, A, b, signs, mass, lifted.ceilings, lifted.equations)
+        return ExactForm((C + C.T) / 2, A, b, signs, mass, lifted.upper_bounds, lifted.equations)
 
     def value_at(self, point: Field) -> fmpq:
         found = self._enclosure(point) if isinstance(point.value, dict) else plain(list(self._variables(point)))

@@ -29,8 +29,8 @@ def vanishing(rng, face):
     """Return the boldest matrix that the verifier takes to vanish on the face."""
     mixed = [[rng.choice([0, *SMALL]) for _ in range(face.n)] for _ in face.normals]
     entries = [[i, j, rng.choice([-1, 9, 9])] for i, j in np.argwhere(np.triu(face.zeros)).tolist()]
-    stray = [*sorted(rng.randrange(face.n) for _ in range(2)), 9]
-    candidates = [{"entries": [*entries, stray], "mixed": mixed}, {"entries": entries, "mixed": mixed}]
+    distance = [*sorted(rng.randrange(face.n) for _ in range(2)), 9]
+    candidates = [{"entries": [*entries, distance], "mixed": mixed}, {"entries": entries, "mixed": mixed}]
     return first_accepted(lambda data: face.vanishing(Field(data)), candidates)
 
 
@@ -45,9 +45,9 @@ def face_steps(rng, form):
             # These three constraints of a lift sum to the square of its first equation.
             y = [-form.b[2], 2 * form.b[1], fmpq(-1)] + [fmpq(0)] * (len(y) - 3)
         step = {"y": [[i, str(value)] for i, value in enumerate(y) if value]}
-        stray = [rng.randint(-1, 1) for _ in range(form.n)]
+        distance = [rng.randint(-1, 1) for _ in range(form.n)]
         weights, vectors = weighted_squares(form.slack(filled(form.n, 0), y)) or ([], [])
-        squares = {"weights": [*texts(weights), rng.randint(0, 1)], "vectors": [*map(texts, vectors), stray]}
+        squares = {"weights": [*texts(weights), rng.randint(0, 1)], "vectors": [*map(texts, vectors), distance]}
         candidates = [{**step, "squares": squares}, step]
         if taken:
             V = vanishing(rng, proved_face(form, Field(taken)))
@@ -73,7 +73,7 @@ def shifted(rng, form, C, face, *, may_patch):
     if face.zeros.any() or len(face.normals):
         proof["vanishing"] = vanishing(rng, face)
     S = shifted_slack(form, C, Field(proof), face)[0]
-    if may_patch and rng.random() < (0.4 if form.ceilings else 0.02):
+    if may_patch and rng.random() < (0.4 if form.upper_bounds else 0.02):
         places = np.argwhere(np.triu(S < 0)).tolist()
         proof["patch"] = [[i, j, str(-S[i, j])] for i, j in places if rng.random() < 0.9]
         S = shifted_slack(form, C, Field(proof), face)[0]

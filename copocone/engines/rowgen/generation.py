@@ -83,7 +83,7 @@ def solve(task: Task) -> None:
                 elif lower.value > 0:
                     task.recorder.prove_infeasible(lower)
                 # A mass that only semidefiniteness bounds can lift an early bound past the cone's own value.
-                if pending is not None and task.envelope.direction is not None:
+                if pending is not None and task.prior_bounds.direction is not None:
                     task.submit(pending)
             if last:
                 outcome.status = status if done else "iteration_limit"
@@ -181,7 +181,7 @@ def _bound(
     # The separation overlooks a matrix of small entries, which this part of the shift outweighs.
     shift += SEPARATION_ERROR * (np.abs(S).max() + shift) + slack_error(stage, y).max()
     objective, ray = dual_objective(stage, y), stage is not task.form
-    mass = task.envelope.mass if ray else task.envelope.mass_below(objective)
+    mass = task.prior_bounds.mass if ray else task.prior_bounds.mass_below(objective)
     safe = safe and mass < math.inf
     if mass == math.inf and converged and ray:
         mass = task.implausible_mass

@@ -78,8 +78,8 @@ class RestrictedLP:
         costs = np.concatenate([np.full(slacks, 1.0 - feasible), self._costs * feasible])
         indices = np.arange(len(costs), dtype=np.int32)
         self._highs.changeColsCost(len(costs), indices, costs)
-        ceilings = np.full(slacks, 0.0 if feasible else np.inf)
-        self._highs.changeColsBounds(slacks, indices[:slacks], np.zeros(slacks), ceilings)
+        upper_bounds = np.full(slacks, 0.0 if feasible else np.inf)
+        self._highs.changeColsBounds(slacks, indices[:slacks], np.zeros(slacks), upper_bounds)
 
     def _run(self, clock: Clock) -> str:
         price = self._highs.getNumNz() + 1

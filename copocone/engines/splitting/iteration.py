@@ -16,7 +16,7 @@ import numpy as np
 
 from copocone.checks.lower import Repair
 from copocone.contract.sizes import size_of
-from copocone.engines import pace
+from copocone.engines import time_estimates
 from copocone.engines.splitting.anderson import Anderson
 from copocone.engines.splitting.operators import Operators
 from copocone.engines.splitting.penalty import Penalty
@@ -74,7 +74,7 @@ def solve(task: Task) -> None:
 class Splitting:
     def __init__(self, task: Task, operators: Operators) -> None:
         self.task, self.operators = task, operators
-        self.repair = Repair(task.layout, task.envelope)
+        self.repair = Repair(task.layout, task.prior_bounds)
         self.work = 1000 + 2 * len(operators.gain)
         self.best: Iterate | None = None
         self.last: Iterate | None = None
@@ -82,7 +82,7 @@ class Splitting:
         self.marker: Iterate | None = None
         self.doubts = 0
         #: The time that a safe bound takes: as predicted, until one has been taken.
-        self.submit_seconds = pace.pass_seconds(size_of(task.cone, task.form.n))
+        self.submit_seconds = time_estimates.pass_seconds(size_of(task.cone, task.form.n))
         self.next_ray = 0
 
     def iterate(self) -> str:
@@ -92,7 +92,7 @@ class Splitting:
         durations = deque([self.submit_seconds], maxlen=CHECK_EVERY)
         for iteration in range(1, limit + 1):
             # An iteration is worth beginning only if there is time for a safe bound after it.
-            pace.require_time(task.clock, max(durations) + self.submit_seconds)
+            time_estimates.require_time(task.clock, max(durations) + self.submit_seconds)
             began = time.monotonic()
             task.outcome.iterations += 1
             z = operators.project(v, size, rough)
@@ -145,7 +145,7 @@ class Splitting:
             raise SolverError("the splitting has overflowed")
         error = max(abs(lagrangian - estimate), 0.3 * abs(value - lagrangian))
         self.last = Iterate(y, blocks, w, estimate, error, float(np.linalg.norm(f) / (np.linalg.norm(z) + 1e-3)))
-        if self.best is None or estimate > self.best.estimate or not task.envelope.bounded:
+        if self.best is None or estimate > self.best.estimate or not task.prior_bounds.bounded:
             self.best = self.last
         task.outcome.state = v, operators.penalty
         return self.last
@@ -156,19 +156,24 @@ class Splitting:
         Where one side is infeasible, the other's iterate grows without end, and the penalty speeds that up.
         """
         task, mass = self.task, self.task.layout.masses @ now.w
-        if task.envelope.bounded and task.closed(now.estimate, task.recorder.upper_value):
+        if task.prior_bounds.bounded and task.closed(now.estimate, task.recorder.upper_value):
             return "optimal"
-        if task.envelope.bounded and now.estimate - 0.1 * task.accuracy(now.estimate) >= task.goal:
+        if task.prior_bounds.bounded and now.estimate - 0.1 * task.accuracy(now.estimate) >= task.cutoff:
             return "good_enough"
         wanted = 0.5 * task.accuracy(now.estimate)
         if now.error <= wanted and now.infeasibility <= 10 * task.tol**0.75:
             return "optimal"
         if iteration % RAY_EVERY == 0 and self.refutes(now):
             return "infeasible"
-        if mass > task.implausible_mass and not task.envelope.bounded and self.operators.c @ now.w < 0:
+        if mass > task.implausible_mass and not task.prior_bounds.bounded and self.operators.c @ now.w < 0:
             return "unbounded"
         lateness = min(iteration / PATIENT_ITERATIONS, iteration * self.work / PATIENT_WORK) / task.patience
-        if task.max_iterations is None and task.envelope.bounded and lateness > 1 and now.error <= wanted * lateness**3:
+        if (
+            task.max_iterations is None
+            and task.prior_bounds.bounded
+            and lateness > 1
+            and now.error <= wanted * lateness**3
+        ):
             return "not_converged"
         return None
 

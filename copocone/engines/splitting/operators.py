@@ -171,7 +171,7 @@ def _simple_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray, active: 
 
 def _units(task: Task) -> np.ndarray:
     """The typical size of each variable, as far as the envelope tells."""
-    box = task.envelope.box
+    box = task.prior_bounds.box
     units = (
         np.ones(task.form.n) if box is None or not box.any() else np.where(box > 0, box, box[box > 0].min()) / box.max()
     )

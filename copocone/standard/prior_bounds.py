@@ -12,7 +12,7 @@ from copocone.standard.form import EPS, StandardForm
 
 
 @dataclass(frozen=True, eq=False)
-class Envelope:
+class PriorBounds:
     """Every feasible X has <E, X> <= mass and, if `box` is given, X <= box box' entry by entry.
 
     `direction` is a y of the right signs with sum y_i A_i >= E and b'y = mass, if one is known. Where there is
@@ -37,8 +37,8 @@ class Envelope:
         offset, slope = self.level_sets
         return max(offset + slope * value, 0.0) + 8 * EPS * (abs(offset) + abs(slope * value))
 
-    def scaled(self, factor: float) -> Envelope:
-        return Envelope(
+    def scaled(self, factor: float) -> PriorBounds:
+        return PriorBounds(
             self.mass * factor,
             None if self.box is None else self.box * math.sqrt(factor),
             typical=self.typical * factor,
@@ -59,7 +59,7 @@ def _diagonal_terms(form: StandardForm, side: np.ndarray) -> tuple[np.ndarray, n
     return terms.row[usable], terms.col[usable], np.abs(terms.data[usable])
 
 
-def diagonal_ceilings(form: StandardForm) -> np.ndarray:
+def diagonal_bounds(form: StandardForm) -> np.ndarray:
     """The bound on each X_jj that the constraints of one sign give; infinite where they give none."""
     side, squares = _one_signed(form)[0], np.full(form.n, np.inf)
     row, column, value = _diagonal_terms(form, side)
@@ -67,13 +67,13 @@ def diagonal_ceilings(form: StandardForm) -> np.ndarray:
     return squares
 
 
-def evident_envelope(form: StandardForm) -> Envelope:
+def evident_bounds(form: StandardForm) -> PriorBounds:
     """What follows from the constraints whose coefficients all have one sign."""
-    A, n, squares, (side, smallest) = form.A, form.n, diagonal_ceilings(form), _one_signed(form)
+    A, n, squares, (side, smallest) = form.A, form.n, diagonal_bounds(form), _one_signed(form)
     ceiling, up = np.maximum(side * form.b, 0), 1 + 4 * (n + 4) * EPS
     row, _, value = _diagonal_terms(form, side)
     if np.isinf(squares).any():
-        return Envelope()
+        return PriorBounds()
     # X is PSD, so X_ij <= sqrt(X_ii X_jj); summed, with Cauchy-Schwarz where one row covers the diagonal.
     box = np.sqrt(squares) * up
     covers = np.bincount(row, minlength=form.m) == n
@@ -83,5 +83,5 @@ def evident_envelope(form: StandardForm) -> Envelope:
     for full in np.flatnonzero((side != 0) & (np.diff(A.indptr) == n * n)):
         if ceiling[full] / smallest[full] <= mass:
             direction = side / smallest[full] * (np.arange(form.m) == full)
-            return Envelope(ceiling[full] / smallest[full] * (1 + 4 * EPS), box, direction)
-    return Envelope(mass, box)
+            return PriorBounds(ceiling[full] / smallest[full] * (1 + 4 * EPS), box, direction)
+    return PriorBounds(mass, box)
