@@ -89,7 +89,7 @@ def as_program(Q: np.ndarray, side: str) -> cc.Bounds:
     return program.bound()
 
 
-def disguise() -> None:
+def detected() -> None:
     Q = graph_matrix(200, 0)
     seconds, bounds = timed(lambda: cc.Model(Q, [np.ones_like(Q)], [1]).bound())
     print(f"a standard QP of order 200 as a Model: {seconds:.2f} s, {bounds!r}")
@@ -119,6 +119,6 @@ def fallback() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in (applications, growth, disguise, fallback):
+    for part in (applications, growth, detected, fallback):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -13,7 +13,7 @@ from copocone.bounds import Bounds
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
 from copocone.errors import InputError, TooLargeError
-from copocone.qp.by_hand import with_search
+from copocone.qp.detection import with_search
 from copocone.run import choice
 from copocone.run.family import Family, Plain
 from copocone.run.options import Options

@@ -15,17 +15,17 @@ from copocone.contract.domain import Domain
 from copocone.errors import InputError, SolverError, TooLargeError
 from copocone.model import Cone
 from copocone.modelling.from_picos import Added, Reading, matrix_of
-from copocone.qp.by_hand import with_search
-from copocone.run.cone_engines import OURS
-from copocone.run.disguised_run import LARGE_ORDER, run_disguised
+from copocone.qp.detection import with_search
+from copocone.run.general.cone_engines import OURS
+from copocone.run.general.detected_run import LARGE_ORDER, run_as_standard_form
+from copocone.run.general.program_run import ProgramRun
+from copocone.run.general.side import Cones
 from copocone.run.options import Options
-from copocone.run.program_run import ProgramRun
-from copocone.run.program_side import Cones
 from copocone.run.progress import Progress
 from copocone.run.timeline import interruptible
 from copocone.runtime import interrupts
 from copocone.runtime.clock import Clock
-from copocone.standard.general_presolve import GeneralPresolve
+from copocone.standard.general.general_presolve import GeneralPresolve
 
 
 class Program:
@@ -99,7 +99,9 @@ class Program:
         # A second run must be cheap, and must take no engine from the user.
         may_retry = named == "auto" and all(added.n < LARGE_ORDER for added in self._added)
         try:
-            bounds = run_disguised(reading, presolve, cones, with_time_left(), with_search) if named in OURS else None
+            bounds = (
+                run_as_standard_form(reading, presolve, cones, with_time_left(), with_search) if named in OURS else None
+            )
         except SolverError:
             if not may_retry:
                 raise

@@ -16,9 +16,9 @@ from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
 from copocone.modelling.conic import Conic
 from copocone.runtime.clock import Clock, OutOfTime
-from copocone.standard.cone_program import Answer
 from copocone.standard.faces import Face
 from copocone.standard.form import StandardForm
+from copocone.standard.general.cone_program import Answer
 from copocone.standard.prior_bounds import PriorBounds
 
 # Without a bounded envelope, a ray of multipliers proves only that X would need a mass of b'y / t.

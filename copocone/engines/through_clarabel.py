@@ -18,7 +18,7 @@ from copocone.errors import SolverError
 from copocone.modelling.conic import Conic
 from copocone.runtime import forked, interrupts
 from copocone.runtime.clock import Clock
-from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Answer, ConeProgram, order_of
+from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Answer, ConeProgram, order_of
 
 TOLERANCE = 5e-10
 MOST_ITERATIONS = 150

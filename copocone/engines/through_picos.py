@@ -22,7 +22,7 @@ from copocone.modelling.relaxation import Dual, Primal
 from copocone.modelling.to_picos import Stated
 from copocone.runtime import interrupts
 from copocone.runtime.clock import Clock
-from copocone.standard.cone_program import Answer, ConeProgram
+from copocone.standard.general.cone_program import Answer, ConeProgram
 
 log = logging.getLogger(__name__)
 

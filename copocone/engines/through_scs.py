@@ -18,7 +18,7 @@ from copocone.errors import SolverError
 from copocone.modelling.conic import Conic
 from copocone.runtime import forked
 from copocone.runtime.clock import Clock
-from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Answer, ConeProgram, order_of
+from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Answer, ConeProgram, order_of
 
 MOST_ITERATIONS = 50_000
 # SCS measures residuals row by row, while a bound pays for the worst of them over the whole mass.

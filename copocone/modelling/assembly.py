@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from copocone.contract.blocks import triangle
-from copocone.modelling.stand_ins import StandIn
-from copocone.standard.cone_program import ZERO, ConeProgram, Segment
-from copocone.standard.general_form import GeneralForm
+from copocone.modelling.conic_forms import ConicForm
+from copocone.standard.general.cone_program import ZERO, ConeProgram, Segment
+from copocone.standard.general.general_form import GeneralForm
 
 # Through a basis in floats, a coefficient this small beside its terms has cancelled.
 CANCELLED = 1e-13
@@ -48,23 +48,25 @@ class Assembly:
         #: The first row, and the first variable, of each member.
         self.places: dict[int, tuple[int, int]] = {}
 
-    def add(self, k: int, stand_in: StandIn) -> None:
-        member, R, U = self.form.members[k], stand_in.R, stand_in.U
-        self.exact &= stand_in.exact
+    def add(self, k: int, conic_form: ConicForm) -> None:
+        constraint, R, U = self.form.constraints[k], conic_form.R, conic_form.U
+        self.exact &= conic_form.exact
         if k not in self.places:
             self.places[k] = self.height, self.width
-            if not member.copositive:
-                upper = triangle(member.n).upper
+            if not constraint.copositive:
+                upper = triangle(constraint.n).upper
                 self._mixing.add(
-                    self._rows((ZERO, len(upper))) + np.arange(len(upper)), member.start + upper, np.ones(len(upper))
+                    self._rows((ZERO, len(upper))) + np.arange(len(upper)),
+                    constraint.start + upper,
+                    np.ones(len(upper)),
                 )
-        first = self._rows(*stand_in.segments)
-        if member.copositive:
-            self._mixing.add(first + R.row, member.start + R.col, R.data)
+        first = self._rows(*conic_form.segments)
+        if constraint.copositive:
+            self._mixing.add(first + R.row, constraint.start + R.col, R.data)
             self._own.add(first + U.row, self.width + U.col, U.data)
             self.width += U.shape[1]
             return
-        generators, weights = stand_in.generators, np.arange(R.shape[0])
+        generators, weights = conic_form.generators, np.arange(R.shape[0])
         self._own.add(first + weights, self.width + weights, np.ones(len(weights)))
         self._own.add(self.places[k][0] + generators.row, self.width + generators.col, -generators.data)
         self._own.add(self._rows((ZERO, U.shape[1])) + U.col, self.width + U.row, U.data)

@@ -13,9 +13,9 @@ from scipy import sparse
 
 from copocone.contract.blocks import Group, Layout, groups_of
 from copocone.runtime.sparse_rows import scale_rows
-from copocone.standard.cone_program import LINEAR, SEMIDEFINITE, ZERO, ConeProgram
 from copocone.standard.faces import Face
 from copocone.standard.form import StandardForm
+from copocone.standard.general.cone_program import LINEAR, SEMIDEFINITE, ZERO, ConeProgram
 
 
 @dataclass(frozen=True, eq=False)

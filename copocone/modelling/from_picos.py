@@ -28,8 +28,8 @@ from copocone.contract.domain import Domain
 from copocone.errors import InputError
 from copocone.modelling.membership import object_to_asymmetry, square_expression
 from copocone.runtime import arguments
-from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Segment
-from copocone.standard.general_form import ROTATED, GeneralForm, Member
+from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Segment
+from copocone.standard.general.general_form import ROTATED, ConeConstraint, GeneralForm
 
 READABLE = (AffineConstraint, LMIConstraint, SOCConstraint, RSOCConstraint)
 # PICOS keeps the entries off the diagonal of such a variable times the square root of 2.
@@ -181,10 +181,14 @@ class Reading:
                 segments.append((kind, len(part.constant)))
         A, b = self._stacked([*(part for _, part in parts), *(added.matrix for added in self.added)])
         starts = accumulate((added.n**2 for added in self.added), initial=sum(length for _, length in segments))
-        members = [Member(start, a.n, a.copositive, a.domain) for a, start in zip(self.added, starts, strict=False)]
+        constraints = [
+            ConeConstraint(start, a.n, a.copositive, a.domain) for a, start in zip(self.added, starts, strict=False)
+        ]
         whole = [np.full(v.dim, isinstance(v, picos.IntegerVariable | picos.BinaryVariable)) for v in self.offsets]
         (c, constant), integer = self._stacked([cost]), np.concatenate([np.zeros(0, dtype=bool), *whole])
-        return GeneralForm(self.sign * c.toarray()[0], self.sign * float(constant[0]), A, b, segments, members, integer)
+        return GeneralForm(
+            self.sign * c.toarray()[0], self.sign * float(constant[0]), A, b, segments, constraints, integer
+        )
 
     def _stacked(self, parts: list[Affine]) -> tuple[sparse.csr_array, np.ndarray]:
         rows, columns, start = [np.zeros(0, dtype=int)], [np.zeros(0, dtype=int)], 0

@@ -12,7 +12,7 @@ from scipy import sparse
 from copocone.contract.blocks import triangle
 from copocone.modelling.from_picos import Reading, free_copy
 from copocone.modelling.membership import constant, fresh_variable
-from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, ConeProgram, order_of
+from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, ConeProgram, order_of
 
 # A copied constraint must hold to this, at the solver's point.
 SLACK = 1e-6

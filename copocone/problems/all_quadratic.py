@@ -15,11 +15,11 @@ from copocone.model import Model, model_of
 from copocone.problems.lifted import Lifted
 from copocone.problems.mixed_binary import over_box
 from copocone.problems.simplex import simplex_form
-from copocone.qp.quadratic_constraint import QuadraticConstraint
 from copocone.run.family import Effort, Family, Found, Solution, constraint_data
 from copocone.run.sandwich import Sandwich
 from copocone.runtime import arguments
 from copocone.standard.form import StandardForm, checked_form
+from copocone.standard.quadratic_constraint import QuadraticConstraint
 
 
 def all_quadratic(Q: Any, A: Any, b: Any, senses: Any = None, *, c: Any = None, sense: str = "min") -> Model:

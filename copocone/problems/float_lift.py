@@ -10,11 +10,11 @@ from copocone import limits
 from copocone.exact.lifting import Lift
 from copocone.exact.rational import nearest
 from copocone.qp.linear import equation_multipliers
-from copocone.qp.quadratic_program import QuadraticProgram, float_rows
 from copocone.runtime.sparse_rows import largest_in_rows, scale_rows
 from copocone.standard.faces import Face
 from copocone.standard.form import EPS, StandardForm
 from copocone.standard.prior_bounds import PriorBounds
+from copocone.standard.quadratic_program import QuadraticProgram, float_rows
 
 
 class FloatLift:

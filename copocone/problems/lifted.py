@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from flint import fmpq
 
+from copocone.checks.qp import linear_points, quadratic_points
 from copocone.contract.sizes import check_liftable
 from copocone.engines.task import Outcome
 from copocone.errors import CertificateError, InputError
@@ -24,12 +25,10 @@ from copocone.exact.writing import numbers, sparse_entries, triangle_entries, up
 from copocone.model import Model, model_of
 from copocone.problems.float_lift import FloatLift
 from copocone.problems.stated_model import StatedLift, stated_lift
-from copocone.qp import feasibility, quadratic_points, sizing
+from copocone.qp import sizing
 from copocone.qp.active_set import Unbounded
 from copocone.qp.linear import plainly_infeasible
 from copocone.qp.objective_rows import Products, with_quadratic_rows, without_defined_variables
-from copocone.qp.quadratic_constraint import QuadraticConstraint
-from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.qp.reduction import Reduction
 from copocone.qp.refutation import Refutation, decided
 from copocone.qp.search import Search, proved
@@ -38,6 +37,8 @@ from copocone.run.sandwich import Sandwich
 from copocone.standard.faces import Face
 from copocone.standard.form import EPS, StandardForm
 from copocone.standard.prior_bounds import PriorBounds
+from copocone.standard.quadratic_constraint import QuadraticConstraint
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # A relaxation's point is read as a solution of the program if its integer variables are this close to integers.
 NEARLY_INTEGER = 1e-6
@@ -218,7 +219,7 @@ class Lifted(Family):
 
     def _ray(self, ray: Unbounded) -> Verdict | Doubt:
         units = self.reduced.units
-        return feasibility.unboundedness(self.program, ray.x * units, ray.d * units) or Doubt("unbounded")
+        return linear_points.unboundedness(self.program, ray.x * units, ray.d * units) or Doubt("unbounded")
 
     def solution(self, x: np.ndarray) -> Solution | None:
         """A point's value counts only once the point has met the original constraints."""
@@ -270,7 +271,7 @@ class Lifted(Family):
         assert solution.own is not None
         if self.program.quadratic_rows:
             return _enclosure_data(quadratic_points.enclosure(self.program, solution.own))
-        if (point := feasibility.exact_point(self.program, solution.own, Budget(math.inf))) is None:
+        if (point := linear_points.exact_point(self.program, solution.own, Budget(math.inf))) is None:
             raise CertificateError("the point meets its rows only up to the rounding of their data")
         return written(point)
 

@@ -12,9 +12,9 @@ from scipy import sparse
 from copocone.errors import InputError, shape_text
 from copocone.model import Model
 from copocone.problems.lifted import Lifted
-from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.runtime import arguments
 from copocone.runtime.decimals import symmetric_part
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # Solvers and their files write an infinite bound as a number from this size on.
 NO_BOUND = 1e20

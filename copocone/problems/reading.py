@@ -37,8 +37,8 @@ from copocone.problems.mixed_binary import box_qp
 from copocone.problems.simplex import stqp
 from copocone.problems.stable_sets import clique, stable_set
 from copocone.problems.unconstrained_binary import qubo
-from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.runtime import arguments
+from copocone.standard.quadratic_program import QuadraticProgram
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,11 @@ from copocone.exact.intervals import is_finite
 from copocone.exact.lifting import Lift, lift
 from copocone.problems.float_lift import FloatLift
 from copocone.qp.linear import derived_bounds
-from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.run.family import Family, Solution, StatedModel
 from copocone.standard.faces import Face
 from copocone.standard.form import StandardForm
 from copocone.standard.prior_bounds import PriorBounds
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # A finite bound is replaced by one that the rows imply only if that takes this share off its range.
 SHRINKAGE = 0.5

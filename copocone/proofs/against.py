@@ -14,7 +14,7 @@ from copocone.modelling.from_picos import Reading
 from copocone.problems.reading import read
 from copocone.program import Program
 from copocone.proofs.given_matrix import exact_matrix
-from copocone.run.disguised_run import statements_of
+from copocone.run.general.detected_run import statements_of
 from copocone.verifier.fields import Field
 from copocone.verifier.matching import check_same
 

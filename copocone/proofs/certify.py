@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from flint import fmpq
 
+from copocone.checks.exhaustive import GRID
 from copocone.checks.lower import Lower
 from copocone.checks.rays import held_at_zero
 from copocone.checks.upper import Upper, points_of
 from copocone.contract import registry
 from copocone.contract.sizes import size_of
-from copocone.engines.exhaustive import GRID
 from copocone.engines.task import Task
 from copocone.errors import CertificateError, CopoconeError
 from copocone.exact.rational import binary, exactly, feasible_weights, nearest

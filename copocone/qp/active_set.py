@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, optimize
 
-from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.runtime.clock import Clock
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # A constraint this close to its bound is active: ten times the tolerance of HiGHS, whose points come in here.
 ACTIVE = 1e-8

@@ -13,9 +13,9 @@ from scipy import sparse
 from copocone.engines.highs import TOLERANCE, quiet_highs, ray_of, run_highs
 from copocone.exact.box import Constraints, Derived, Vector, unproved
 from copocone.exact.rational import binary, simplest
-from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.runtime.clock import Clock
 from copocone.runtime.sparse_rows import largest_in_rows, scale_rows
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # A derived bound whose exact value is not found is moved outward by about this share of its size.
 PADDING = 2.0**-16

@@ -17,9 +17,9 @@ from copocone.errors import CertificateError
 from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.rational import intended, nearest
 from copocone.exact.substitution import Definition, ExactProgram, substituted
-from copocone.qp.quadratic_constraint import QuadraticConstraint
-from copocone.qp.quadratic_program import QuadraticProgram, float_bounds, float_rows
 from copocone.runtime.arguments import LARGEST_ENTRY
+from copocone.standard.quadratic_constraint import QuadraticConstraint
+from copocone.standard.quadratic_program import QuadraticProgram, float_bounds, float_rows
 
 #: The symmetric P of each row that has x'Px added to it.
 Products = Mapping[int, sparse.csr_array]

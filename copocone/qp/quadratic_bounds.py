@@ -15,7 +15,7 @@ from copocone.exact.intervals import Quadratic, is_fixed
 from copocone.exact.pivoting import ZERO, Budget, clipped
 from copocone.exact.rational import binary, exactly, nearest, simplest
 from copocone.qp.propagation import END, Step, gains
-from copocone.qp.quadratic_program import QuadraticProgram, float_bounds
+from copocone.standard.quadratic_program import QuadraticProgram, float_bounds
 
 LARGEST_ELLIPSOID = 150
 # A row whose variables times its terms are more than this is not taken one variable at a time.

@@ -9,20 +9,20 @@ from functools import partial
 import numpy as np
 from flint import fmpq, fmpq_mat
 
+from copocone.checks.qp.linear_points import Proved
 from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Derived
 from copocone.exact.deduction import Deduction
 from copocone.exact.intervals import is_fixed, scaled
 from copocone.exact.pivoting import ZERO, Budget, Exhausted, Tableau, clipped
 from copocone.exact.rational import binary, exactly, nearest, shortened
-from copocone.qp.feasibility import Proved
 from copocone.qp.linear import derived_bounds
 from copocone.qp.propagation import END, LEAST_GAIN, Step, propagated
 from copocone.qp.quadratic_bounds import by_ellipsoids, by_intervals, inverse_root
-from copocone.qp.quadratic_program import QuadraticProgram, float_bounds
 from copocone.qp.refutation import Refutation, loosened, rounding_rooms
 from copocone.qp.search import first_point, proved
 from copocone.runtime.sparse_rows import largest_in_rows
+from copocone.standard.quadratic_program import QuadraticProgram, float_bounds
 
 WORK = 3e6
 LINEAR_WORK = 2e5

@@ -15,7 +15,7 @@ from copocone.exact.pivoting import Budget, Exhausted, Tableau
 from copocone.exact.rational import approximately, binary
 from copocone.qp.linear import farkas_multipliers
 from copocone.qp.propagation import Step, propagated
-from copocone.qp.quadratic_program import QuadraticProgram
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # Rows that look computed are given this much room, relative to their terms, before they are called contradictory.
 ROUNDING = 1e-12

@@ -9,13 +9,13 @@ from itertools import islice
 
 import numpy as np
 
-from copocone.qp import feasibility, quadratic_points
+from copocone.checks.qp import linear_points, quadratic_points
+from copocone.checks.qp.linear_points import Proved
 from copocone.qp.active_set import Unbounded, descend
-from copocone.qp.feasibility import Proved
 from copocone.qp.linear import Repairer
-from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.run.family import Effort
 from copocone.runtime.clock import Clock
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # Starts in a usual search, and tabu steps for each variable in a program with bounds alone.
 STARTS = 60
@@ -42,7 +42,7 @@ def first_point(program: QuadraticProgram) -> Proved | None:
 
 def proved(program: QuadraticProgram, x: np.ndarray) -> Proved | None:
     """The gate for a point."""
-    return (quadratic_points.proved if program.quadratic_rows else feasibility.proved)(program, x)
+    return (quadratic_points.proved if program.quadratic_rows else linear_points.proved)(program, x)
 
 
 class Search:

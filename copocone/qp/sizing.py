@@ -11,9 +11,9 @@ import numpy as np
 from copocone.bounds import CANCELLED
 from copocone.exact.lattice import Lattice, lattice_of
 from copocone.exact.rational import binary
-from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.run.family import usual_size
 from copocone.standard.form import EPS
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # A range this many times the size of the solution costs about the square of that in accuracy.
 LOOSE = 300

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from copocone.bounds import Bounds
+from copocone.checks import exhaustive
 from copocone.checks.lower import entrywise_lower
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.sizes import packed_entries, size_of
-from copocone.engines import exhaustive
 from copocone.errors import TooLargeError
 from copocone.run.family import Family
 from copocone.run.options import Options

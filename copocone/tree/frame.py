@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from copocone.checks.boxes import Form
+from copocone.checks.qp.boxes import Form
 from copocone.standard.form import EPS
 from copocone.standard.trust_region import DEPENDENT, AffineSubspace, TrustRegion
 from copocone.tree import cuts

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from copocone.qp.quadratic_program import QuadraticProgram
+from copocone.standard.quadratic_program import QuadraticProgram
 
 
 class Terms(NamedTuple):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from copocone.checks.boxes import Form, safe_ranges, safe_value
+from copocone.checks.qp.boxes import Form, safe_ranges, safe_value
 from copocone.qp.parabolas import allowed_range, least_on
 from copocone.runtime.compiled import compiled
 from copocone.standard.form import EPS

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from copocone.checks.boxes import Form, safe_value
+from copocone.checks.qp.boxes import Form, safe_value
 from copocone.runtime import threads
 from copocone.standard.trust_region import DEPENDENT
 from copocone.tree import tightening

@@ -8,7 +8,7 @@ import pytest
 from flint import fmpq
 
 import copocone as cc
-from copocone.checks.domain_points import DomainPoints
+from copocone.checks.general.domain_points import DomainPoints
 
 NEARLY_ONE = 1.000000000001
 

@@ -9,7 +9,7 @@ import pytest
 from tree.mixed_programs import by_scip, curved_program
 
 import copocone as cc
-from copocone.qp import quadratic_points
+from copocone.checks.qp import quadratic_points
 
 I = np.eye(2)
 PRODUCT = np.array([[0, 0.5], [0.5, 0]])

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from copocone.engines.highs import quiet_highs, ray_of, run_highs
 from copocone.runtime.clock import Clock
-from copocone.standard.cone_program import ZERO, Answer, ConeProgram
+from copocone.standard.general.cone_program import ZERO, Answer, ConeProgram
 
 
 class GrowingLP:

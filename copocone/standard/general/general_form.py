@@ -13,7 +13,7 @@ from scipy.sparse.linalg import lsqr
 from copocone.contract.blocks import triangle
 from copocone.contract.domain import Domain
 from copocone.runtime.sparse_rows import scale_rows
-from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Segment, order_of
+from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Segment, order_of
 
 #: The rows (a, b, x) with |x|^2 <= ab, which become a Lorentz cone once they are scaled.
 ROTATED = 4
@@ -22,7 +22,7 @@ HARMLESS_EXPONENT = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
+class ConeConstraint:
     """A symmetric matrix of order n that must be copositive, or else completely positive, over a domain.
 
     Its entries, all n * n of them, are the rows of the form from `start` on.
@@ -40,14 +40,14 @@ class Member:
 
 @dataclass(frozen=True, eq=False)
 class GeneralForm:
-    """min c'z + constant, where the first rows of Az + b lie in the ordinary cones, and the others are `members`."""
+    """min c'z + constant, where the first rows of Az + b lie in the ordinary cones, and the others are `constraints`."""
 
     c: np.ndarray
     constant: float
     A: sparse.csr_array
     b: np.ndarray
     segments: Sequence[Segment]
-    members: Sequence[Member]
+    constraints: Sequence[ConeConstraint]
     integer: np.ndarray
 
     @cached_property
@@ -65,16 +65,16 @@ class GeneralForm:
         """The rows that are not identically 0."""
         return (np.diff(self.A.indptr) > 0) | (self.b != 0)
 
-    def rearranged(self, ordinary: Sequence[tuple[int, np.ndarray]], members: Sequence[np.ndarray]) -> GeneralForm:
+    def rearranged(self, ordinary: Sequence[tuple[int, np.ndarray]], constraints: Sequence[np.ndarray]) -> GeneralForm:
         """The form with these rows as its segments, and these square arrays of rows as its members."""
-        rows = np.concatenate([np.zeros(0, dtype=int), *(rows for _, rows in ordinary), *map(np.ravel, members)])
-        starts = np.cumsum([sum(len(rows) for _, rows in ordinary), *(places.size for places in members)]).tolist()
+        rows = np.concatenate([np.zeros(0, dtype=int), *(rows for _, rows in ordinary), *map(np.ravel, constraints)])
+        starts = np.cumsum([sum(len(rows) for _, rows in ordinary), *(places.size for places in constraints)]).tolist()
         moved = [
             replace(m, start=start, n=len(places))
-            for m, start, places in zip(self.members, starts, members, strict=False)
+            for m, start, places in zip(self.constraints, starts, constraints, strict=False)
         ]
         segments = [(kind, len(rows)) for kind, rows in ordinary if len(rows)]
-        return replace(self, A=self.A[rows], b=self.b[rows], segments=segments, members=moved)
+        return replace(self, A=self.A[rows], b=self.b[rows], segments=segments, constraints=moved)
 
     def segment_rows(self) -> list[tuple[int, np.ndarray]]:
         starts = np.cumsum([0, *(length for _, length in self.segments)])
@@ -87,22 +87,22 @@ def peeled(form: GeneralForm) -> tuple[GeneralForm, np.ndarray]:
     A copositive matrix with a zero on its diagonal has no negative entry in that row, and a completely positive one
     has zeros there. Such a matrix has no interior point. A variable that meets no other stands alone.
     """
-    ordinary, members = form.segment_rows(), []
-    for member in form.members:
-        places = member.start + np.arange(member.n**2).reshape(member.n, -1)
+    ordinary, constraints = form.segment_rows(), []
+    for constraint in form.constraints:
+        places = constraint.start + np.arange(constraint.n**2).reshape(constraint.n, -1)
         filled = form.filled[places]
         hollow = ~filled.diagonal()
         alone = hollow | (filled[:, ~hollow].sum(axis=1) == 1)
-        if member.domain is None and alone.any():
+        if constraint.domain is None and alone.any():
             crossing = places[np.triu(filled & (hollow[:, None] | hollow), 1)]
             ordinary += [
-                (LINEAR if member.copositive else ZERO, crossing),
+                (LINEAR if constraint.copositive else ZERO, crossing),
                 (LINEAR, places.diagonal()[alone & ~hollow]),
             ]
             places = places[np.ix_(~alone, ~alone)]
-        members.append(places)
-    origins = np.concatenate([np.zeros(0, dtype=int), *(rows for _, rows in ordinary), *map(np.ravel, members)])
-    return form.rearranged(ordinary, members), origins
+        constraints.append(places)
+    origins = np.concatenate([np.zeros(0, dtype=int), *(rows for _, rows in ordinary), *map(np.ravel, constraints)])
+    return form.rearranged(ordinary, constraints), origins
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +170,9 @@ def _scales_of_rows(form: GeneralForm, congruent: bool) -> tuple[np.ndarray, np.
         elif kind == SEMIDEFINITE:
             order = order_of(len(rows))
             first[rows], second[rows] = rows[0] + np.array(np.divmod(triangle(order).upper, order))
-    for member in form.members:
-        places = np.array(np.divmod(np.arange(member.n**2), member.n or 1))
-        first[member.rows], second[member.rows] = member.start + places * (congruent and member.domain is None)
+    for constraint in form.constraints:
+        places = np.array(np.divmod(np.arange(constraint.n**2), constraint.n or 1))
+        first[constraint.rows], second[constraint.rows] = constraint.start + places * (
+            congruent and constraint.domain is None
+        )
     return first, second

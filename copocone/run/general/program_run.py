@@ -9,25 +9,25 @@ from dataclasses import replace
 import numpy as np
 
 from copocone.bounds import CANCELLED, Bounds, floor_at, relative_gap
-from copocone.checks import cone_points
-from copocone.checks.cone_points import Checked
-from copocone.checks.linear_forms import exact_bounds, is_linear
+from copocone.checks.general import cone_points
+from copocone.checks.general.cone_points import Checked
+from copocone.checks.general.linear_forms import exact_bounds, is_linear
 from copocone.contract.approximation import ConeApproximation, Search
 from copocone.engines.task import Outcome
 from copocone.errors import SolverError
 from copocone.modelling.from_picos import Reading
-from copocone.run.cone_engines import ConeEngines
 from copocone.run.family import outward, usual_size
+from copocone.run.general.cone_engines import ConeEngines
+from copocone.run.general.side import Cones, Side, deepened, undeepened
 from copocone.run.options import Options
-from copocone.run.program_side import Cones, Side, deepened, undeepened
 from copocone.run.result import DOUBTS
 from copocone.run.timeline import Timeline
 from copocone.runtime import threads
 from copocone.runtime.clock import Clock
-from copocone.standard.cone_program import Answer, ConeProgram
 from copocone.standard.form import EPS
-from copocone.standard.general_presolve import GeneralPresolve
-from copocone.standard.spans import MemberFace
+from copocone.standard.general.cone_program import Answer, ConeProgram
+from copocone.standard.general.constraint_faces import ConstraintFace
+from copocone.standard.general.general_presolve import GeneralPresolve
 
 # A point or a y is sought this deep inside its cones, as a share of `tol`, so that it can be proved feasible.
 MARGIN = 0.004
@@ -72,7 +72,7 @@ class ProgramRun:
         if self._settled:
             status = {math.inf: "infeasible", -math.inf: "unbounded"}.get(self.above.value, "optimal")
         duals = self.presolve.multipliers(self.seen[True][1]) if True in self.seen and found else ()
-        inner = self.seen.get(any(member.copositive for member in self.form.members))
+        inner = self.seen.get(any(constraint.copositive for constraint in self.form.constraints))
         return Bounds(
             lower + 0.0,
             upper + 0.0,
@@ -121,14 +121,14 @@ class ProgramRun:
             if settled and not self._settled:
                 self.below, self.above = held
 
-    def _faces(self, cones: Cones) -> list[MemberFace | None]:
+    def _faces(self, cones: Cones) -> list[ConstraintFace | None]:
         """A copositive member is kept inside its face by a margin, which the rounds of an adaptive cone do not have."""
-        mixed = cones.dual is not None and cones.dual.adaptive and not all(m.copositive for m in self.form.members)
-        pairs = zip(self.form.members, self.presolve.faces, strict=True)
-        return [None if mixed and member.copositive else face for member, face in pairs]
+        mixed = cones.dual is not None and cones.dual.adaptive and not all(m.copositive for m in self.form.constraints)
+        pairs = zip(self.form.constraints, self.presolve.faces, strict=True)
+        return [None if mixed and constraint.copositive else face for constraint, face in pairs]
 
     def _reported(self, cones: Cones) -> ConeApproximation:
-        copositive = any(member.copositive for member in self.form.members)
+        copositive = any(constraint.copositive for constraint in self.form.constraints)
         cone = cones.primal if copositive or cones.dual is None else cones.dual
         assert cone is not None
         return cone

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from copocone.checks.domain_points import DomainPoints
+from copocone.checks.general.domain_points import DomainPoints
 from copocone.contract.approximation import ConeApproximation, Search
 from copocone.contract.blocks import checked_representation, checked_rows
 from copocone.contract.domain import Domain
@@ -16,8 +16,8 @@ from copocone.exact.rational import approximately
 from copocone.local.over_domain import extreme_rays, minima_on_sphere
 from copocone.runtime.clock import Clock
 from copocone.runtime.sparse_rows import scale_rows
-from copocone.standard.cone_program import LINEAR, LORENTZ, ConeProgram
-from copocone.standard.spans import on_null_space
+from copocone.standard.general.cone_program import LINEAR, LORENTZ, ConeProgram
+from copocone.standard.general.constraint_faces import on_null_space
 
 STARTS = 8
 # The cone's whole representation is where the search starts, up to this many rows.
@@ -26,7 +26,7 @@ MOST_FIRST_ROWS = 2000
 LEAST_DEPTH = 1e-8
 
 
-class MemberRows:
+class ConstraintRows:
     """A polyhedral domain with few extreme rays is the orthant in their weights, where the cone itself searches.
 
     A domain that is only a `face` of the orthant guides the search, and any nonnegative point is valid.

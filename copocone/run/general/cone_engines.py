@@ -14,7 +14,7 @@ from copocone.errors import SolverError
 from copocone.modelling.from_picos import Reading
 from copocone.run.options import Options
 from copocone.runtime.clock import Clock
-from copocone.standard.cone_program import SEMIDEFINITE, Answer, ConeProgram
+from copocone.standard.general.cone_program import SEMIDEFINITE, Answer, ConeProgram
 
 log = logging.getLogger(__name__)
 

@@ -8,12 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from copocone.checks.cone_points import Checked
+from copocone.checks.general.cone_points import Checked
 from copocone.exact.pivoting import Budget, Exhausted, Tableau
 from copocone.exact.rational import approximately, binary, directed, exactly, intended, looks_rounded
-from copocone.standard.cone_program import LINEAR, ZERO
-from copocone.standard.general_form import GeneralForm
-from copocone.standard.general_presolve import GeneralPresolve
+from copocone.standard.general.cone_program import LINEAR, ZERO
+from copocone.standard.general.general_form import GeneralForm
+from copocone.standard.general.general_presolve import GeneralPresolve
 
 WORK = 1e5
 

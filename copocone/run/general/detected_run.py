@@ -20,9 +20,9 @@ from copocone.run.mass import mass_proof
 from copocone.run.options import Options
 from copocone.run.sandwich import Sandwich, sandwich_for
 from copocone.runtime.clock import OutOfTime
-from copocone.standard.disguise import Disguise, disguise_of, total_order
 from copocone.standard.form import StandardForm
-from copocone.standard.general_presolve import GeneralPresolve
+from copocone.standard.general.general_presolve import GeneralPresolve
+from copocone.standard.general.standard_form_detection import DetectedForm, detect_standard_form, total_order
 
 Pair = tuple[ConeApproximation | None, ConeApproximation | None]
 
@@ -34,7 +34,7 @@ SMALL_TOTAL = 16
 LARGEST_TOTAL = 2000
 
 
-def run_disguised(
+def run_as_standard_form(
     reading: Reading,
     presolve: GeneralPresolve,
     cones: Pair,
@@ -43,23 +43,25 @@ def run_disguised(
 ) -> Bounds | None:
     """The bounds, or None if the program is better run as a general form."""
     form = reading.form
-    largest = max((member.n for member in form.members), default=0)
+    largest = max((constraint.n for constraint in form.constraints), default=0)
     large = largest >= LARGE_ORDER or any(_has_many_rows(cone, largest) for cone in cones if cone and largest)
     wanted = large or options.solver in ("splitting", "rowgen")
-    extra = total_order(form) - largest + len(form.kinds) * any(member.copositive for member in form.members)
+    extra = (
+        total_order(form) - largest + len(form.kinds) * any(constraint.copositive for constraint in form.constraints)
+    )
     fits = not extra or (largest + extra <= LARGEST_TOTAL and (wanted or extra <= SMALL_TOTAL))
-    if reading.unread or reading.converted or not fits or (disguise := disguise_of(form)) is None:
+    if reading.unread or reading.converted or not fits or (detected := detect_standard_form(form)) is None:
         return None
-    dual, scale_free = disguise.entries is None, all(cone.scale_free for cone in cones if cone)
+    dual, scale_free = detected.entries is None, all(cone.scale_free for cone in cones if cone)
     if dual and any(presolve.faces):
         return None
-    if len(disguise.orders) > 1 and not (scale_free and disguise.form.n <= largest + SMALL_TOTAL):
-        cones = (cones[0] and Product(cones[0], disguise.orders), cones[1] and Product(cones[1], disguise.orders))
+    if len(detected.orders) > 1 and not (scale_free and detected.form.n <= largest + SMALL_TOTAL):
+        cones = (cones[0] and Product(cones[0], detected.orders), cones[1] and Product(cones[1], detected.orders))
     for cone in filter(None, cones):
-        choice.plan(disguise.form, cone, options.solver, timed=options.time_limit is not None)
-    family = _family_of(reading, disguise)
+        choice.plan(detected.form, cone, options.solver, timed=options.time_limit is not None)
+    family = _family_of(reading, detected)
     sandwich = sandwich_for(
-        disguise.form, family if dual else with_search(disguise.form, family), options, rescale=scale_free
+        detected.form, family if dual else with_search(detected.form, family), options, rescale=scale_free
     )
     # Without a bound on the mass, the two sides of a standard form may differ, and its y cannot be made feasible.
     if (dual or not wanted) and not _has_mass(sandwich, proof_wanted=dual):
@@ -67,18 +69,18 @@ def run_disguised(
     if dual and sandwich.best.presolved.face is not None:
         return None
     bounds = sandwich.bound(*cones)
-    return (_as_dual if dual else _as_primal)(bounds, sandwich, disguise, reading)
+    return (_as_dual if dual else _as_primal)(bounds, sandwich, detected, reading)
 
 
-def _family_of(reading: Reading, disguise: Disguise) -> Plain:
-    dual = disguise.entries is None
-    return Plain(maximise=(reading.sign < 0) != dual, constant=reading.sign * disguise.constant, dual=dual)
+def _family_of(reading: Reading, detected: DetectedForm) -> Plain:
+    dual = detected.entries is None
+    return Plain(maximise=(reading.sign < 0) != dual, constant=reading.sign * detected.constant, dual=dual)
 
 
 def statements_of(reading: Reading) -> list[dict[str, Any]]:
     """The program as a certificate states it, if one can."""
-    disguise = None if reading.unread or reading.converted else disguise_of(reading.form)
-    return [] if disguise is None else [_family_of(reading, disguise).problem_data(disguise.form)]
+    detected = None if reading.unread or reading.converted else detect_standard_form(reading.form)
+    return [] if detected is None else [_family_of(reading, detected).problem_data(detected.form)]
 
 
 def _has_many_rows(cone: ConeApproximation, n: int) -> bool:
@@ -100,29 +102,29 @@ def _has_mass(sandwich: Sandwich, *, proof_wanted: bool) -> bool:
 
 def _blocks(matrix: np.ndarray | None, reading: Reading) -> Iterator[np.ndarray]:
     start = 0
-    for member in reading.form.members if matrix is not None else ():
+    for constraint in reading.form.constraints if matrix is not None else ():
         assert matrix is not None
-        yield matrix[start : start + member.n, start : start + member.n]
-        start += member.n
+        yield matrix[start : start + constraint.n, start : start + constraint.n]
+        start += constraint.n
 
 
-def _as_primal(bounds: Bounds, sandwich: Sandwich, disguise: Disguise, reading: Reading) -> Bounds:
-    assert disguise.entries is not None
+def _as_primal(bounds: Bounds, sandwich: Sandwich, detected: DetectedForm, reading: Reading) -> Bounds:
+    assert detected.entries is not None
     if bounds.X is None:
         return bounds
     outer = sandwich.outcomes.get("outer")
     S = (
         bounds.S
         if outer is None or outer.y is None
-        else disguise.form.slack(sandwich.best.presolved.multipliers(outer.y))
+        else detected.form.slack(sandwich.best.presolved.multipliers(outer.y))
     )
     # Where the bounds meet, the inner side's S is a multiplier too, and it is copositive.
     S = bounds.S if bounds.status == "optimal" and bounds.S is not None else S
-    solution = reading.values(disguise.entries.reading @ bounds.X.ravel())
+    solution = reading.values(detected.entries.reading @ bounds.X.ravel())
     return replace(bounds, x=None, solution=solution, duals=tuple(_blocks(S, reading)))
 
 
-def _as_dual(bounds: Bounds, sandwich: Sandwich, disguise: Disguise, reading: Reading) -> Bounds:
+def _as_dual(bounds: Bounds, sandwich: Sandwich, detected: DetectedForm, reading: Reading) -> Bounds:
     """The solution is y, moved until S is copositive. The bound on that side is no better than its value."""
     if bounds.status in ("infeasible", "unbounded"):
         return replace(bounds, status="unbounded" if bounds.status == "infeasible" else "infeasible", _evidence=None)

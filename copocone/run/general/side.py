@@ -9,19 +9,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from copocone.checks import cone_points
-from copocone.checks.cone_points import Checked
+from copocone.checks.general import cone_points
+from copocone.checks.general.cone_points import Checked
 from copocone.contract.approximation import ConeApproximation, Search
 from copocone.contract.domain import Domain
-from copocone.engines.rowgen.member_rows import MemberRows
-from copocone.modelling import stand_ins
+from copocone.engines.rowgen.constraint_rows import ConstraintRows
+from copocone.modelling import conic_forms
 from copocone.modelling.assembly import Assembly
+from copocone.modelling.conic_forms import ConicForm
 from copocone.modelling.membership import layout_for
-from copocone.modelling.stand_ins import StandIn
-from copocone.standard.cone_program import LINEAR, Answer, ConeProgram
 from copocone.standard.form import EPS
-from copocone.standard.general_form import GeneralForm, Member
-from copocone.standard.spans import MemberFace
+from copocone.standard.general.cone_program import LINEAR, Answer, ConeProgram
+from copocone.standard.general.constraint_faces import ConstraintFace
+from copocone.standard.general.general_form import ConeConstraint, GeneralForm
 
 # The multiples of a face's square that are tried, to make a point on the face feasible as the user stated it.
 MULTIPLES = 4.0 ** np.arange(16)
@@ -34,30 +34,34 @@ class Cones:
     primal: ConeApproximation | None
     dual: ConeApproximation | None
 
-    def of(self, member: Member) -> ConeApproximation:
-        cone = self.primal if member.copositive else self.dual
+    def of(self, constraint: ConeConstraint) -> ConeApproximation:
+        cone = self.primal if constraint.copositive else self.dual
         assert cone is not None
         return cone
 
 
 class Side:
-    def __init__(self, form: GeneralForm, faces: list[MemberFace | None], cones: Cones) -> None:
+    def __init__(self, form: GeneralForm, faces: list[ConstraintFace | None], cones: Cones) -> None:
         self.form, self.cones, self.assembly = form, cones, Assembly(form)
         #: The faces to which an inner cone has been restricted, and the sources of adaptive rows, by member.
-        self.faces: dict[int, MemberFace] = {}
-        self.sources: dict[int, MemberRows] = {}
-        self._shared: dict[tuple[object, ...], tuple[StandIn, MemberRows | None, bool]] = {}
-        for k, (member, face) in enumerate(zip(form.members, faces, strict=True)):
-            if member.n:
-                stand_in, source, on_face = self._stand_in(member, face)
-                self.assembly.add(k, stand_in)
+        self.faces: dict[int, ConstraintFace] = {}
+        self.sources: dict[int, ConstraintRows] = {}
+        self._shared: dict[tuple[object, ...], tuple[ConicForm, ConstraintRows | None, bool]] = {}
+        for k, (constraint, face) in enumerate(zip(form.constraints, faces, strict=True)):
+            if constraint.n:
+                conic_form, source, on_face = self._conic_form(constraint, face)
+                self.assembly.add(k, conic_form)
                 self.sources.update({k: source} if source else {})
-                self.faces.update({k: face} if face and on_face and member.copositive else {})
+                self.faces.update({k: face} if face and on_face and constraint.copositive else {})
 
-    def _stand_in(self, member: Member, face: MemberFace | None) -> tuple[StandIn, MemberRows | None, bool]:
-        key = member.n, member.copositive, id(member.domain), face and id(face.normals)
+    def _conic_form(
+        self, constraint: ConeConstraint, face: ConstraintFace | None
+    ) -> tuple[ConicForm, ConstraintRows | None, bool]:
+        key = constraint.n, constraint.copositive, id(constraint.domain), face and id(face.normals)
         if key not in self._shared:
-            self._shared[key] = _stand_in(self.cones.of(member), member, None if face is None else face.normals)
+            self._shared[key] = _conic_form(
+                self.cones.of(constraint), constraint, None if face is None else face.normals
+            )
         return self._shared[key]
 
     def multipliers(self, y: np.ndarray) -> np.ndarray:
@@ -72,11 +76,11 @@ class Side:
         count = 0
         for k, source in self.sources.items():
             search.check()
-            member = self.form.members[k]
-            S = _matrix(member, entries if member.copositive else multipliers)
+            constraint = self.form.constraints[k]
+            S = _matrix(constraint, entries if constraint.copositive else multipliers)
             if not (np.isfinite(S).all() and S.any()):
                 continue
-            rows = source.violated(S / np.abs(S).max(), search, _guide(member, guides))
+            rows = source.violated(S / np.abs(S).max(), search, _guide(constraint, guides))
             count += self._add(k, rows[rows @ S.ravel() < -1e-9 * np.abs(S).max()])
         return count
 
@@ -84,14 +88,14 @@ class Side:
         """Where the inner bound is tight, the optimal X is made of the zeros of the inner S."""
         for k, source in self.sources.items():
             search.check()
-            member = self.form.members[k]
+            constraint = self.form.constraints[k]
             # A solver for integers gives no multipliers, and they are NaN.
-            if np.isfinite(S := _matrix(member, slacks)).all():
-                self._add(k, source.nearly_zero(S, search, _guide(member, guides)))
+            if np.isfinite(S := _matrix(constraint, slacks)).all():
+                self._add(k, source.nearly_zero(S, search, _guide(constraint, guides)))
 
     def _add(self, k: int, rows: sparse.csr_array) -> int:
         if rows.shape[0]:
-            self.assembly.add(k, stand_ins.polyhedral(rows, self.sources[k].exact))
+            self.assembly.add(k, conic_forms.polyhedral(rows, self.sources[k].exact))
         return rows.shape[0]
 
     def is_strict(self, program: ConeProgram, x: np.ndarray) -> bool:
@@ -101,16 +105,16 @@ class Side:
 
     def off_faces(self, found: Checked, fixed: np.ndarray, *, provable: bool) -> Checked:
         """A point on the faces with enough of each face's square added, and its proof if there is one."""
-        whole = Side(self.form, [None] * len(self.form.members), self.cones)
+        whole = Side(self.form, [None] * len(self.form.constraints), self.cones)
         program, ways = whole.assembly.program(), np.zeros(len(found.vector))
-        owners, row_owners = np.zeros(len(ways), dtype=int), np.full(len(program.b), len(self.form.members))
+        owners, row_owners = np.zeros(len(ways), dtype=int), np.full(len(program.b), len(self.form.constraints))
         for k, face in self.faces.items():
-            stand_in, (row, column) = whole._stand_in(self.form.members[k], None)[0], whole.assembly.places[k]
-            own = np.arange(column, column + stand_in.U.shape[1])
+            conic_form, (row, column) = whole._conic_form(self.form.constraints[k], None)[0], whole.assembly.places[k]
+            own = np.arange(column, column + conic_form.U.shape[1])
             ways[face.variables], owners[face.variables], owners[own] = face.weights, k, k
-            ways[own] = 0 if stand_in.along is None else stand_in.along @ (face.normals.T @ face.normals).ravel()
-            row_owners[row : row + stand_in.R.shape[0]] = k
-        depths = np.array(list(_depths_along(program, found.vector, ways, row_owners, len(self.form.members) + 1)))
+            ways[own] = 0 if conic_form.along is None else conic_form.along @ (face.normals.T @ face.normals).ravel()
+            row_owners[row : row + conic_form.R.shape[0]] = k
+        depths = np.array(list(_depths_along(program, found.vector, ways, row_owners, len(self.form.constraints) + 1)))
         best = np.where((depths >= 0).any(axis=0), (depths >= 0).argmax(axis=0), depths.argmax(axis=0))
         x = found.vector + MULTIPLES[best][owners] * ways
         proof = cone_points.checked_point(program, x, None, fixed, provable=provable and whole.assembly.exact)
@@ -129,28 +133,28 @@ def _depths_along(
         yield least
 
 
-def _stand_in(
-    cone: ConeApproximation, member: Member, normals: np.ndarray | None
-) -> tuple[StandIn, MemberRows | None, bool]:
+def _conic_form(
+    cone: ConeApproximation, constraint: ConeConstraint, normals: np.ndarray | None
+) -> tuple[ConicForm, ConstraintRows | None, bool]:
     if cone.adaptive:
-        domain = member.domain if normals is None else Domain(np.eye(member.n), normals)
-        source = MemberRows(cone, member.n, domain, face=normals is not None)
-        return stand_ins.polyhedral(source.first(), source.exact), source, False
-    if member.domain is not None:
-        return stand_ins.over_domain(cone, member.domain, member.n), None, False
-    layout = layout_for(cone, member.n)
+        domain = constraint.domain if normals is None else Domain(np.eye(constraint.n), normals)
+        source = ConstraintRows(cone, constraint.n, domain, face=normals is not None)
+        return conic_forms.polyhedral(source.first(), source.exact), source, False
+    if constraint.domain is not None:
+        return conic_forms.over_domain(cone, constraint.domain, constraint.n), None, False
+    layout = layout_for(cone, constraint.n)
     on_face = normals is not None and cone.side == "inner" and layout.shares is not None
-    return stand_ins.over_orthant(layout, normals if on_face else None), None, on_face
+    return conic_forms.over_orthant(layout, normals if on_face else None), None, on_face
 
 
-def _matrix(member: Member, vector: np.ndarray) -> np.ndarray:
-    square = vector[member.rows].reshape(member.n, member.n)
+def _matrix(constraint: ConeConstraint, vector: np.ndarray) -> np.ndarray:
+    square = vector[constraint.rows].reshape(constraint.n, constraint.n)
     return (square + square.T) / 2
 
 
-def _guide(member: Member, guides: np.ndarray | None) -> np.ndarray | None:
+def _guide(constraint: ConeConstraint, guides: np.ndarray | None) -> np.ndarray | None:
     """Return the member's matrix among the guides, or None if the solver has given none."""
-    return _matrix(member, guides) if guides is not None and np.isfinite(guides[member.rows]).all() else None
+    return _matrix(constraint, guides) if guides is not None and np.isfinite(guides[constraint.rows]).all() else None
 
 
 def deepened(program: ConeProgram, margin: float, *, primal: bool) -> ConeProgram:

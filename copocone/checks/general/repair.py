@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from copocone.contract.blocks import triangle
-from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ConeProgram, Segment, order_of
+from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ConeProgram, Segment, order_of
 
 # An equation holds if it is missed by at most this share of its terms. A large vector meets a weakly infeasible system
 # to a solver's tolerance, so this is little more than rounding.

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from copocone.checks.qp import linear_points
 from copocone.exact.pivoting import Budget, Exhausted
 from copocone.exact.rational import approximately, exactly, intended
 from copocone.exact.writing import written
-from copocone.qp import feasibility
 from copocone.qp.active_set import Unbounded
-from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.qp.reduction import Reduction
 from copocone.qp.search import Search
 from copocone.run.family import Effort, Plain, Solution, outward
 from copocone.standard.faces import find_face
 from copocone.standard.form import EPS, StandardForm, violation
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # A point meets rounded constraints if it misses them by at most this share of their terms.
 ROUNDING = 1e-13
@@ -34,7 +34,7 @@ def with_search(form: StandardForm, family: Plain) -> Plain:
     )
     for anchor in anchors[:3].tolist():
         if (found := _Recovery(form, anchor).result()) is not None:
-            return ByHand(maximise=family.maximise, constant=family.constant, given=form, recovered=found)
+            return DetectedProgram(maximise=family.maximise, constant=family.constant, given=form, recovered=found)
     return family
 
 
@@ -124,7 +124,7 @@ class _Recovery:
 
 
 @dataclass(eq=False, kw_only=True)
-class ByHand(Plain):
+class DetectedProgram(Plain):
     """A point counts by the model's own constraints, so nothing rests on the recovery being right."""
 
     given: StandardForm
@@ -165,7 +165,7 @@ class ByHand(Plain):
             return None
         exact = None
         with suppress(Exhausted):
-            exact = feasibility.exact_point(program, x, Budget(feasibility.POINT_WORK))
+            exact = linear_points.exact_point(program, x, Budget(linear_points.POINT_WORK))
         v = (exactly(x) if exact is None else exact) * exactly(steps, intended)
         point = approximately(v) * math.sqrt(weight)
         X = np.outer(point, point).ravel()

@@ -21,10 +21,10 @@ from copocone.exact.rational import (
     solve_near,
     tidy,
 )
-from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.run.family import Verdict, outward
 from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.form import EPS
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # Sums of multiples of 1/4 are exact in floats up to this size.
 EXACT_SUMS = 2.0**50

@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from copocone.checks.repair import ConicSystem
+from copocone.checks.general.repair import ConicSystem
 from copocone.contract.blocks import triangle
-from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, ConeProgram, order_of
 from copocone.standard.form import EPS
+from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, ConeProgram, order_of
 
 # An answer is worth repairing if it holds to this share of its terms, with each variable at least this large.
 TOLERANCE = 1e-6

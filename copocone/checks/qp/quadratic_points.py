@@ -13,18 +13,18 @@ import numpy as np
 from flint import fmpq_mat
 from scipy import linalg, optimize
 
+from copocone.checks.qp.bilinear import bilinear_points
+from copocone.checks.qp.linear_points import Proved
 from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Range
 from copocone.exact.enclosure import Enclosure, plain
 from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.pivoting import clipped
 from copocone.exact.rational import approximately, binary, directed, exactly, intended, nearest, simplest
-from copocone.qp.bilinear import bilinear_points
-from copocone.qp.feasibility import Proved
-from copocone.qp.quadratic_program import QuadraticProgram
 from copocone.run.family import outward
 from copocone.runtime.clock import Clock
 from copocone.standard.form import EPS
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # As shares of a row's terms: a point is polished if it misses by no more than NEAR, a tight inequality is given
 # MARGIN, and a computed row holds to TOLERANCE.

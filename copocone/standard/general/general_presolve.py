@@ -9,11 +9,11 @@ from flint import fmpq_mat
 
 from copocone.exact.rational import exactly, intended, looks_rounded
 from copocone.runtime.sparse_rows import largest_in_rows, reduce_rows
-from copocone.standard.cone_program import LINEAR, ZERO
 from copocone.standard.dependence import essential_rows
 from copocone.standard.form import EPS
-from copocone.standard.general_form import Balance, GeneralForm, peeled
-from copocone.standard.spans import MemberFace, faces_of
+from copocone.standard.general.cone_program import LINEAR, ZERO
+from copocone.standard.general.constraint_faces import ConstraintFace, faces_of
+from copocone.standard.general.general_form import Balance, GeneralForm, peeled
 
 # A row this close to its end, relative to its terms, may be all that a solver's tolerance leaves of it.
 TIGHT = 1e-6
@@ -37,23 +37,23 @@ class GeneralPresolve:
         if essential.conflict is None and not essential.keep.all():
             dropped = equations[~essential.keep]
             ordinary = [(kind, np.setdiff1d(rows, dropped)) for kind, rows in form.segment_rows()]
-            members = [np.arange(m.start, m.start + m.n**2).reshape(m.n, m.n) for m in form.members]
-            form, self.origins = form.rearranged(ordinary, members), np.delete(self.origins, dropped)
+            constraints = [np.arange(m.start, m.start + m.n**2).reshape(m.n, m.n) for m in form.constraints]
+            form, self.origins = form.rearranged(ordinary, constraints), np.delete(self.origins, dropped)
         self.unscaled, self._own = form, np.flatnonzero(form.kinds <= LINEAR)
         same = Balance(np.ones(len(form.b)), np.ones(len(form.c)), 1.0)
         self.balance = Balance.of(form, congruent=scale_free, movable=~form.integer) if complete else same
         self.form = self.balance.apply(form)
 
     @cached_property
-    def faces(self) -> list[MemberFace | None]:
-        pairs = zip(self.form.members, faces_of(self.form), strict=True)
-        return [face if self._complete or not member.copositive else None for member, face in pairs]
+    def faces(self) -> list[ConstraintFace | None]:
+        pairs = zip(self.form.constraints, faces_of(self.form), strict=True)
+        return [face if self._complete or not constraint.copositive else None for constraint, face in pairs]
 
     @cached_property
     def copositive_rows(self) -> np.ndarray:
         rows = np.zeros(len(self.form.b), dtype=bool)
-        for member in self.form.members:
-            rows[member.rows] = member.copositive
+        for constraint in self.form.constraints:
+            rows[constraint.rows] = constraint.copositive
         return rows
 
     @cached_property
@@ -101,13 +101,15 @@ class GeneralPresolve:
 
     def relaxed(self, entries: np.ndarray, multipliers: np.ndarray) -> np.ndarray | None:
         """The X of a form's only member."""
-        if len(members := self.original.members) != 1:
+        if len(constraints := self.original.constraints) != 1:
             return None
-        if members[0].copositive:
+        if constraints[0].copositive:
             return next(iter(self.multipliers(multipliers)), None)
         return self._matrices(entries / self.balance.rows)[0]
 
     def _matrices(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
         whole = np.bincount(self.origins, values, minlength=len(self.original.b))
-        squares = (whole[member.rows].reshape(member.n, member.n) for member in self.original.members)
+        squares = (
+            whole[constraint.rows].reshape(constraint.n, constraint.n) for constraint in self.original.constraints
+        )
         return tuple((square + square.T) / 2 for square in squares)

@@ -14,12 +14,12 @@ from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout, triangle
 from copocone.contract.domain import Domain
 from copocone.modelling.membership import layout_for
-from copocone.standard.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, Segment
-from copocone.standard.spans import null_basis, on_null_space
+from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, Segment
+from copocone.standard.general.constraint_faces import null_basis, on_null_space
 
 
 @dataclass(frozen=True, eq=False)
-class StandIn:
+class ConicForm:
     """The S for which R vec(S) + Uu lies in the cones of `segments`, for some u.
 
     Its dual is the sym(R'w) with w in those cones and U'w = 0. It is not `exact` if R or U was computed from a
@@ -33,9 +33,9 @@ class StandIn:
     along: sparse.csr_array | None = None
 
     @staticmethod
-    def of(R: Sequence[Any], U: Any, segments: Sequence[Segment], **more: Any) -> StandIn:
+    def of(R: Sequence[Any], U: Any, segments: Sequence[Segment], **more: Any) -> ConicForm:
         rows = sparse.coo_array(sparse.vstack([sparse.csr_array(part) for part in R]))
-        return StandIn(rows, sparse.coo_array(U), [segment for segment in segments if segment[1]], **more)
+        return ConicForm(rows, sparse.coo_array(U), [segment for segment in segments if segment[1]], **more)
 
     @cached_property
     def generators(self) -> sparse.coo_array:
@@ -46,11 +46,11 @@ class StandIn:
         return sparse.coo_array((self.R.data * halves[self.R.col], places), (len(shape), self.R.shape[0]))
 
 
-def polyhedral(rows: sparse.csr_array, exact: bool = True) -> StandIn:
-    return StandIn.of([rows], sparse.coo_array((rows.shape[0], 0)), [(LINEAR, rows.shape[0])], exact=exact)
+def polyhedral(rows: sparse.csr_array, exact: bool = True) -> ConicForm:
+    return ConicForm.of([rows], sparse.coo_array((rows.shape[0], 0)), [(LINEAR, rows.shape[0])], exact=exact)
 
 
-def over_orthant(layout: Layout, normals: np.ndarray | None = None) -> StandIn:
+def over_orthant(layout: Layout, normals: np.ndarray | None = None) -> ConicForm:
     """With `normals`, the blocks need be PSD only on their null space. That takes a layout with `shares`."""
     n, (count, width) = layout.n, layout.gram.shape
     blocks: Any = sparse.eye_array(width, format="csr")
@@ -64,13 +64,13 @@ def over_orthant(layout: Layout, normals: np.ndarray | None = None) -> StandIn:
         packing, off = triangle(n).unpacking.T, sparse.eye_array(width, format="csr")[triangle(n).scale > 1]
         R = [sparse.csr_array((off.shape[0], n * n)), blocks @ packing]
         U = sparse.vstack([sparse.eye_array(off.shape[0]), -blocks @ off.T])
-        return StandIn.of(R, U, [(LINEAR, off.shape[0]), *segments], exact=normals is None)
+        return ConicForm.of(R, U, [(LINEAR, off.shape[0]), *segments], exact=normals is None)
     along = None if layout.shares is None else sparse.kron(layout.shares[:, None], triangle(n).unpacking.T, "csr")
     R, U = [layout.rows, sparse.csr_array((blocks.shape[0], n * n))], sparse.vstack([-layout.gram, blocks])
-    return StandIn.of(R, U, [(LINEAR, count), *segments], exact=normals is None, along=along)
+    return ConicForm.of(R, U, [(LINEAR, count), *segments], exact=normals is None, along=along)
 
 
-def over_domain(cone: ConeApproximation, domain: Domain, n: int) -> StandIn:
+def over_domain(cone: ConeApproximation, domain: Domain, n: int) -> ConicForm:
     """M = P + G'SG + sum of tau R'JR + sym(G' Phi R) on the null space of H.
 
     P is PSD, S is in the inner cone, tau >= 0, and each row of Phi is in the Lorentz cone.
@@ -94,7 +94,7 @@ def over_domain(cone: ConeApproximation, domain: Domain, n: int) -> StandIn:
     taken = sparse.vstack([sparse.csr_array(form) for form in forms]) @ triangle(V.shape[1]).unpacking
     U = sparse.vstack([sparse.block_diag(cones), -taken.T])
     rows = [sparse.csr_array((U.shape[0] - taken.shape[1], n * n)), _congruence(V)]
-    return StandIn.of(rows, U, [*segments, (SEMIDEFINITE, taken.shape[1])], exact=not H.any())
+    return ConicForm.of(rows, U, [*segments, (SEMIDEFINITE, taken.shape[1])], exact=not H.any())
 
 
 def _unit_rows(G: np.ndarray) -> np.ndarray:

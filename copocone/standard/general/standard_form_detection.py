@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from copocone.standard.cone_program import LINEAR
 from copocone.standard.form import EPS, StandardForm
-from copocone.standard.general_form import GeneralForm, Member
+from copocone.standard.general.cone_program import LINEAR
+from copocone.standard.general.general_form import ConeConstraint, GeneralForm
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +27,8 @@ class Entries:
     levels: np.ndarray
 
     @staticmethod
-    def of(form: GeneralForm, members: Sequence[Member]) -> Entries | None:
-        rows, i, j, n = _upper_entries(members)
+    def of(form: GeneralForm, constraints: Sequence[ConeConstraint]) -> Entries | None:
+        rows, i, j, n = _upper_entries(constraints)
         F, g = form.A[rows], form.b[rows]
         if (np.diff(F.indptr) > 1).any():
             return None
@@ -52,7 +52,7 @@ class Entries:
 
 
 @dataclass(frozen=True, eq=False)
-class Disguise:
+class DetectedForm:
     """The general form's objective is constant + <C, X>, and z is read from X by `entries`.
 
     Without `entries` it is the dual: z is y, and the objective is constant - b'y.
@@ -65,19 +65,19 @@ class Disguise:
 
 
 def total_order(form: GeneralForm) -> int:
-    return sum(member.n for member in form.members)
+    return sum(constraint.n for constraint in form.constraints)
 
 
-def disguise_of(form: GeneralForm) -> Disguise | None:
-    plain = all(member.domain is None for member in form.members) and not form.integer.any()
-    kinds = {member.copositive for member in form.members}
+def detect_standard_form(form: GeneralForm) -> DetectedForm | None:
+    plain = all(constraint.domain is None for constraint in form.constraints) and not form.integer.any()
+    kinds = {constraint.copositive for constraint in form.constraints}
     if not plain or len(kinds) != 1 or (form.kinds > LINEAR).any() or not len(form.c):
         return None
     return _as_dual(form) if kinds.pop() else _as_primal(form)
 
 
-def _as_primal(form: GeneralForm) -> Disguise | None:
-    entries, n = Entries.of(form, form.members), total_order(form)
+def _as_primal(form: GeneralForm) -> DetectedForm | None:
+    entries, n = Entries.of(form, form.constraints), total_order(form)
     if entries is None or not entries.covered.all():
         return None
     # Any other way from X to z would round the data.
@@ -85,10 +85,10 @@ def _as_primal(form: GeneralForm) -> Disguise | None:
         return None
     C = (entries.reading.T @ form.c).reshape(n, n)
     standard = StandardForm(C, *entries.constraints(form, np.arange(len(form.kinds))), noise=EPS * np.abs(C).max())
-    return Disguise(standard, [member.n for member in form.members], form.constant, entries)
+    return DetectedForm(standard, [constraint.n for constraint in form.constraints], form.constant, entries)
 
 
-def _as_dual(form: GeneralForm) -> Disguise | None:
+def _as_dual(form: GeneralForm) -> DetectedForm | None:
     """A row that only gives a variable its sign is the sense of a constraint. Any other is a block of order 1."""
     if (form.kinds != LINEAR).any():
         return None
@@ -98,24 +98,24 @@ def _as_dual(form: GeneralForm) -> Disguise | None:
         if span.stop - span.start == 1 and not form.b[row] and not signs[form.A.indices[span]]:
             signs[form.A.indices[span]] = np.sign(form.A.data[span])
         else:
-            scalars.append(Member(row, 1, True))
-    members = [*form.members, *scalars]
-    rows, i, j, n = _upper_entries(members)
+            scalars.append(ConeConstraint(row, 1, True))
+    constraints = [*form.constraints, *scalars]
+    rows, i, j, n = _upper_entries(constraints)
     off = i != j
     places = (np.append(rows, rows[off]), np.append(i * n + j, (j * n + i)[off]))
     placing = sparse.csr_array((np.ones(len(places[0])), places), (len(form.b), n * n))
     A = sparse.csr_array(-form.A.T @ placing)
     A.sort_indices()
     standard = StandardForm((placing.T @ form.b).reshape(n, n), A, 0.0 - form.c, signs)
-    return Disguise(standard, [member.n for member in members], form.constant, None)
+    return DetectedForm(standard, [constraint.n for constraint in constraints], form.constant, None)
 
 
-def _upper_entries(members: Sequence[Member]) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+def _upper_entries(constraints: Sequence[ConeConstraint]) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """The row in the form, and the place in the whole matrix, of each entry on or above a diagonal; and its order."""
     parts, n = [], 0
-    for member in members:
-        i, j = np.triu_indices(member.n)
-        parts.append([member.start + i * member.n + j, n + i, n + j])
-        n += member.n
+    for constraint in constraints:
+        i, j = np.triu_indices(constraint.n)
+        parts.append([constraint.start + i * constraint.n + j, n + i, n + j])
+        n += constraint.n
     rows, i, j = np.hstack(parts)
     return rows, i, j, n

@@ -13,9 +13,9 @@ from scipy import sparse
 from copocone.exact.box import Constraints, Range, Vector
 from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.rational import exactly, intended, looks_rounded, nearest
-from copocone.qp.quadratic_constraint import AllRows, QuadraticConstraint
 from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.form import EPS
+from copocone.standard.quadratic_constraint import AllRows, QuadraticConstraint
 
 # A variable within this power of two of the size 1 keeps its unit.
 HARMLESS_EXPONENT = 10

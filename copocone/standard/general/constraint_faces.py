@@ -14,9 +14,9 @@ from scipy import linalg, sparse
 
 from copocone.contract.domain import Domain
 from copocone.exact.rational import approximately, exactly, intended, looks_rounded
-from copocone.standard.cone_program import LINEAR, ZERO
-from copocone.standard.disguise import Entries
-from copocone.standard.general_form import GeneralForm, Member
+from copocone.standard.general.cone_program import LINEAR, ZERO
+from copocone.standard.general.general_form import ConeConstraint, GeneralForm
+from copocone.standard.general.standard_form_detection import Entries
 
 # An eigenvalue, an entry or a residual this small, relatively, is rounding.
 ROUNDING = 1e-11
@@ -26,7 +26,7 @@ CANCELLED = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
-class MemberFace:
+class ConstraintFace:
     """X has `normals` @ X = 0. `weights` on a copositive member's `variables` add B'B to it, and no more."""
 
     normals: np.ndarray
@@ -34,15 +34,15 @@ class MemberFace:
     weights: np.ndarray
 
 
-def faces_of(form: GeneralForm) -> list[MemberFace | None]:
+def faces_of(form: GeneralForm) -> list[ConstraintFace | None]:
     """A face for each member. Members with the same multipliers share the work, and their array of normals."""
     entries, known = form.A.tocoo(), dict[bytes, tuple[np.ndarray, np.ndarray] | None]()
     owners = np.full(len(form.b), -2)
     owners[form.ordinary] = np.where(form.kinds <= LINEAR, -1, -2)
-    for k, member in enumerate(form.members):
-        owners[member.rows] = k
+    for k, constraint in enumerate(form.constraints):
+        owners[constraint.rows] = k
     first, last, nonlinear = (
-        np.full(len(form.c), len(form.members)),
+        np.full(len(form.c), len(form.constraints)),
         np.full(len(form.c), -1),
         owners[entries.row] != -1,
     )
@@ -50,51 +50,55 @@ def faces_of(form: GeneralForm) -> list[MemberFace | None]:
     np.maximum.at(last, entries.col[nonlinear], owners[entries.row[nonlinear]])
     homes, columns = np.where((first == last) & ~form.integer, first, -1), form.A.tocsc()
 
-    def face(k: int, member: Member) -> MemberFace | None:
+    def face(k: int, constraint: ConeConstraint) -> ConstraintFace | None:
         variables = np.flatnonzero(homes == k)
-        if member.domain is not None or member.n < 2:
+        if constraint.domain is not None or constraint.n < 2:
             return None
-        found = _multipliers(form, columns, member, variables) if member.copositive else _equations(form, member)
+        found = (
+            _multipliers(form, columns, constraint, variables)
+            if constraint.copositive
+            else _equations(form, constraint)
+        )
         if found is None:
             return None
         if (key := b"|".join(part.tobytes() for part in found)) not in known:
             known[key] = _squares(*found)
-        return None if (squares := known[key]) is None else MemberFace(squares[0], variables, squares[1])
+        return None if (squares := known[key]) is None else ConstraintFace(squares[0], variables, squares[1])
 
-    return [face(k, member) for k, member in enumerate(form.members)]
+    return [face(k, constraint) for k, constraint in enumerate(form.constraints)]
 
 
 def _multipliers(
-    form: GeneralForm, columns: sparse.csc_array, member: Member, variables: np.ndarray
+    form: GeneralForm, columns: sparse.csc_array, constraint: ConeConstraint, variables: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """For each variable that only this member holds: its matrix, its other effects, and the sign that it must keep."""
-    if not 0 < len(variables) * member.n**2 <= MOST_ENTRIES:
+    if not 0 < len(variables) * constraint.n**2 <= MOST_ENTRIES:
         return None
     spans = [np.arange(columns.indptr[j], columns.indptr[j + 1]) for j in variables]
     owner, places = np.repeat(np.arange(len(spans)), list(map(len, spans))), np.concatenate(spans)
     rows, values = columns.indices[places], columns.data[places]
     inside = rows >= len(form.kinds)
-    matrices, signs = np.zeros((len(spans), member.n**2)), np.zeros((2, len(spans)), dtype=bool)
-    matrices[owner[inside], rows[inside] - member.start] = values[inside]
+    matrices, signs = np.zeros((len(spans), constraint.n**2)), np.zeros((2, len(spans)), dtype=bool)
+    matrices[owner[inside], rows[inside] - constraint.start] = values[inside]
     owner, rows, values = owner[~inside], rows[~inside], values[~inside]
     bound = (form.kinds[rows] == LINEAR) & (form.A.indptr[rows + 1] - form.A.indptr[rows] == 1)
     signs[1 * (values[bound] < 0), owner[bound]] = True
     touched, place = np.unique(rows[~bound], return_inverse=True)
     sides = np.zeros((len(spans), len(touched)))
     sides[owner[~bound], place] = values[~bound]
-    return matrices.reshape(-1, member.n, member.n), np.column_stack([form.c[variables], sides]), signs
+    return matrices.reshape(-1, constraint.n, constraint.n), np.column_stack([form.c[variables], sides]), signs
 
 
-def _equations(form: GeneralForm, member: Member) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+def _equations(form: GeneralForm, constraint: ConeConstraint) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """The same for the equations on this member's entries alone."""
-    if (entries := Entries.of(form, [member])) is None:
+    if (entries := Entries.of(form, [constraint])) is None:
         return None
     ordinary = abs(form.A[form.ordinary])
     rows = np.flatnonzero((form.kinds == ZERO) & (ordinary @ ~entries.covered == 0) & (ordinary @ entries.covered > 0))
     A, b, _ = entries.constraints(form, rows)
-    if not 0 < len(b) * member.n**2 <= MOST_ENTRIES:
+    if not 0 < len(b) * constraint.n**2 <= MOST_ENTRIES:
         return None
-    return A.toarray().reshape(-1, member.n, member.n), b[:, None], np.zeros((2, len(b)), dtype=bool)
+    return A.toarray().reshape(-1, constraint.n, constraint.n), b[:, None], np.zeros((2, len(b)), dtype=bool)
 
 
 def _squares(matrices: np.ndarray, sides: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

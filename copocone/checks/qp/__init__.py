@@ -1,0 +1,1 @@
+"""The gate for a quadratic program in its own variables."""

@@ -1,0 +1,1 @@
+"""One run on a general form, which is what a `Program` is read into."""
