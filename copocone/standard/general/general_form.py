@@ -40,7 +40,7 @@ class ConeConstraint:
 
 @dataclass(frozen=True, eq=False)
 class GeneralForm:
-    """min c'z + constant, where the first rows of Az + b lie in the ordinary cones, and the others are `constraints`."""
+    """min c'z + constant, where the first rows of Az + b lie in the ordinary cones, and the rest in `constraints`."""
 
     c: np.ndarray
     constant: float

@@ -33,7 +33,7 @@ def test_scs_is_stopped_by_a_count_where_it_would_not_look_at_the_clock_in_time(
 
 
 def test_a_root_that_cannot_be_bounded_in_time_is_not_begun(monkeypatch):
-    monkeypatch.setattr(pace, "VISITING", 1.0)
+    monkeypatch.setattr(time_estimates, "VISITING", 1.0)
     monkeypatch.setattr(crew, "explored", None)
     flow, distance = np.random.default_rng(0).integers(0, 100, (2, 6, 6))
     bounds = cc.problems.qap(flow, distance).refine(time_limit=600)
