@@ -6,6 +6,7 @@ import pytest
 
 import copocone as cc
 from copocone.contract.blocks import Layout
+from copocone.engines import time_estimates
 from copocone.engines.through_scs import allowance
 from copocone.problems import stable_set
 from copocone.tree import crew
