@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from copocone.model import Model
     from copocone.problems.reading import read
     from copocone.program import Program
-    from copocone.proofs.certificate import Certificate, verify
+    from copocone.proofs.certificate import Certificate
+    from copocone.verification.verify import verify
 
 __version__ = "0.1.0"
 
@@ -67,7 +68,8 @@ _HOMES = {
     "contract.approximation": ("ConeApproximation", "Representation", "Search", "Size"),
     "batch.many": ("bound_many",),
     "bounds": ("Bounds", "SideReport", "Step"),
-    "proofs.certificate": ("Certificate", "verify"),
+    "proofs.certificate": ("Certificate",),
+    "verification.verify": ("verify",),
     "errors": ("CertificateError", "CopoconeError", "InputError", "SolverError", "TooLargeError"),
     "contract.domain": ("Domain",),
     "contract.hookspecs": ("hookimpl",),

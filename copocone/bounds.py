@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from copocone.errors import CertificateError
+from copocone.runtime import plotting
 
 if TYPE_CHECKING:
     from copocone.proofs.certificate import Certificate
@@ -97,11 +99,13 @@ class Bounds:
     history: tuple[Step, ...] = ()
     notes: tuple[str, ...] = ()
     solution: dict[str, Any] = field(default_factory=dict)
-    _evidence: Any = None
+    _certify: Callable[[], Certificate] | None = None
     relaxed: np.ndarray | None = _OnDemand()  # type: ignore[assignment]
     duals: tuple[np.ndarray, ...] = ()
     nodes: int = 0
     _floor: float = 0.0
+    #: For each level below that of the cones, the function that solves it.
+    _lower_levels: tuple[Callable[[], Bounds], ...] = ()
 
     @property
     def gap(self) -> float:
@@ -118,23 +122,16 @@ class Bounds:
 
         It warns of a side that cannot be proved, and raises CertificateError if neither can.
         """
-        from copocone.proofs.certify import certify
-
-        if self._evidence is None:
-            raise CertificateError(
-                "a Program has a certificate only if it is a Model in disguise: one side of a Model, with linear "
-                "constraints alone and a bound on the sum of the entries of X"
-            )
-        return certify(self._evidence, self.history[-1].seconds if self.history else 0.0)
+        if self._certify is None:
+            raise CertificateError("these bounds come with no evidence, so there is nothing to prove")
+        return self._certify()
 
     def plot(self, by: str | None = None, ax: Any = None) -> Any:
         """Draw the sandwich closing, by "level" or by "time", and return the matplotlib axes.
 
         By level, which is the default above level 0, this solves the lower levels of the same cones.
         """
-        from copocone.run.plotting import draw
-
-        return draw(self, by, ax)
+        return plotting.draw(self, self._lower_levels, by, ax)
 
     def _repr_html_(self) -> str:
         cells = (

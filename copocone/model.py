@@ -13,13 +13,14 @@ from copocone.bounds import Bounds
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
 from copocone.errors import InputError, TooLargeError
+from copocone.proofs.certify import certify
 from copocone.qp.detection import with_search
 from copocone.run import choice
 from copocone.run.family import Family, Plain
 from copocone.run.options import Options
 from copocone.run.progress import Progress
 from copocone.run.refinement import Refinement
-from copocone.run.sandwich import sandwich_for
+from copocone.run.sandwich import Sandwich
 from copocone.run.timeline import interruptible
 from copocone.runtime import arguments
 from copocone.standard.faces import find_face
@@ -98,11 +99,11 @@ class Model:
         At `time_limit` seconds, after `max_iterations` of an engine, or on Ctrl-C, the bounds so far come back.
         """
         cones = registry.both_sides(inner, outer, r)
-        options = Options(solver, tol, time_limit, progress, seed, max_iterations)
+        options = Options(solver, tol, time_limit, progress, seed, max_iterations, certify=certify)
         for cone in filter(None, cones):
             choice.plan(self._form, cone, options.solver, timed=time_limit is not None)
         scale_free = all(cone.scale_free for cone in cones if cone)
-        return sandwich_for(self._form, self._searching(), options, rescale=scale_free).bound(*cones)
+        return Sandwich(self._form, self._searching(), options, scale_free=scale_free).bound(*cones)
 
     @interruptible
     def refine(
@@ -121,7 +122,13 @@ class Model:
         for another quadratic program with a tree, which an `executor` shares out over its workers.
         """
         options = Options(
-            solver, arguments.number(gap, "gap", strict=True), time_limit, progress, seed, executor=executor
+            solver,
+            arguments.number(gap, "gap", strict=True),
+            time_limit,
+            progress,
+            seed,
+            executor=executor,
+            certify=certify,
         )
         return Refinement(self._form, self._searching(), options).run()
 

@@ -15,11 +15,12 @@ from copocone.contract.domain import Domain
 from copocone.errors import InputError, SolverError, TooLargeError
 from copocone.model import Cone
 from copocone.modelling.from_picos import Added, Reading, matrix_of
+from copocone.proofs.certify import certify
 from copocone.qp.detection import with_search
 from copocone.run.general.cone_engines import OURS
 from copocone.run.general.detected_run import LARGE_ORDER, run_as_standard_form
 from copocone.run.general.program_run import ProgramRun
-from copocone.run.general.side import Cones
+from copocone.run.general.side import Cones, Role
 from copocone.run.options import Options
 from copocone.run.progress import Progress
 from copocone.run.timeline import interruptible
@@ -71,11 +72,10 @@ class Program:
         The restriction takes the inner cone for copositive constraints and the outer cone's dual for completely
         positive ones. `Bounds.solution` holds its variables, by name, and `Bounds.duals` its multipliers.
         """
-        cones = registry.both_sides(inner, outer, r)
-        options = Options(solver, tol, time_limit, progress, seed)
-        sides = {
-            restricts: Cones(*pair) for restricts, pair in ((True, cones), (False, cones[::-1])) if self._has(*pair)
-        }
+        cones = inner_cone, outer_cone = registry.both_sides(inner, outer, r)
+        options = Options(solver, tol, time_limit, progress, seed, certify=certify)
+        roles = {Role.RESTRICTION: Cones(inner_cone, outer_cone), Role.RELAXATION: Cones(outer_cone, inner_cone)}
+        sides = {role: pair for role, pair in roles.items() if self._has(pair.primal, pair.dual)}
         if not sides:
             raise InputError("a program with both kinds of constraint needs both an inner and an outer cone")
         if cones[1] is not None and not cones[1].adaptive and any(added.domain for added in self._added):
@@ -109,7 +109,7 @@ class Program:
         if bounds is None:
             return as_general_form()
         # A set with no interior may give the exact outer side no point, where a solver's tolerance finds one.
-        if may_retry and True in sides and bounds.status == "bounded" and not bounds.solution:
+        if may_retry and Role.RESTRICTION in sides and bounds.status == "bounded" and not bounds.solution:
             with suppress(SolverError, TooLargeError):
                 if (general := as_general_form()).solution:
                     return general

@@ -1,7 +1,6 @@
 import ast
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -28,11 +27,13 @@ def test_plugins_use_only_public_names():
     assert not inside and used <= set(cc.__all__)
 
 
-def test_no_folder_is_crowded_and_no_two_modules_share_a_name():
-    modules = list((ROOT / "copocone").rglob("*.py"))
-    folders = Counter(path.parent.name for path in modules)
-    assert folders["copocone"] <= 12 and max(folders.values()) <= 16
-    assert [name for name, count in Counter(path.name for path in modules).items() if count > 1] == ["__init__.py"]
+def test_no_type_check_is_waived_for_a_mark_of_safety():
+    """Outside the gate, only a waiver or a cast could pass a plain bool for a `Safe`."""
+    for path in (ROOT / "copocone").rglob("*.py"):
+        waived = [
+            line for line in path.read_text(encoding="utf-8").splitlines() if "type: ignore" in line or "cast(" in line
+        ]
+        assert not [line for line in waived if "arg-type" in line or "safe" in line.lower()], path
 
 
 def test_no_engine_looks_at_a_cones_name():

@@ -73,14 +73,14 @@ def _bounded(job: Job, model: Model, place: str, began: float, said: list[str]) 
     except CopoconeError as error:
         raise type(error)(f"{place}: {error}") from None
     # The matrices stay behind: a report does not show them, and they are most of what would travel.
-    light = replace(bounds, X=None, y=None, S=None, factor=None, relaxed=None, _evidence=None)
+    light = replace(bounds, X=None, y=None, S=None, factor=None, relaxed=None, _certify=None, _lower_levels=())
     done = Done(model.problem, light, time.monotonic() - began, said)
     return bounds, done
 
 
 def _add_outputs(job: Job, bounds: Bounds, done: Done, place: str) -> None:
     from copocone.proofs.certificate import encoded
-    from copocone.run import plotting
+    from copocone.runtime import plotting
 
     def add(kind: str, make: Callable[[], bytes], said: list[str]) -> bool:
         """Make one output, and return False if Ctrl-C has stopped that."""
@@ -101,7 +101,7 @@ def _add_outputs(job: Job, bounds: Bounds, done: Done, place: str) -> None:
         done.files["solution"] = encoded_solution(_variables(bounds, done.problem))
     if job.plot and not add("plot", partial(plotting.picture, bounds, job.plot, place), []):
         return
-    if job.certificate and bounds._evidence is None and bounds.status == "interrupted":
+    if job.certificate and bounds._certify is None and bounds.status == "interrupted":
         done.error = CopoconeError(f"{place}: no certificate: interrupted before the first bound")
     elif job.certificate:
         add("certificate", lambda: encoded(bounds.certificate()), done.warnings)

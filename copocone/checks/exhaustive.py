@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from copocone.checks.lower import Lower, dual_objective, less, slack_error
+from copocone.checks.safety import SAFE
 from copocone.exact.supports import SupportSearch
 from copocone.standard.form import StandardForm
 
@@ -12,14 +15,24 @@ from copocone.standard.form import StandardForm
 GRID = 2**40
 
 
-def search_for(form: StandardForm, y: np.ndarray, shift: float) -> SupportSearch:
-    """A search on a matrix below S + shift * E: if it finds nothing, that is copositive."""
-    S = form.slack(y) - slack_error(form, y).reshape(form.C.shape)
-    rounded = np.floor((np.minimum(S, S.T) + shift) * GRID) - 1
-    return SupportSearch([[int(entry) for entry in row] for row in rounded.tolist()], strict=False)
+class ExhaustiveSearch:
+    """The search on a matrix below S + shift * E. Iterate to run it: each step yields its work.
 
+    When it ends, either `negative` is a point that refutes the matrix, or `bound` is what it has proved.
+    """
 
-def proved_bound(form: StandardForm, y: np.ndarray, shift: float, mass: float) -> Lower:
-    """The bound that such a search has proved."""
-    objective = dual_objective(form, y)
-    return Lower(less(objective, shift * mass), True, None, y, objective, shift)
+    def __init__(self, form: StandardForm, y: np.ndarray, shift: float, mass: float) -> None:
+        self._form, self._y, self._shift, self._mass = form, y, shift, mass
+        self.negative: list[int] | None = None
+        self.bound: Lower | None = None
+
+    def __iter__(self) -> Iterator[int]:
+        form, y = self._form, self._y
+        S = form.slack(y) - slack_error(form, y).reshape(form.C.shape)
+        rounded = np.floor((np.minimum(S, S.T) + self._shift) * GRID) - 1
+        search = SupportSearch([[int(entry) for entry in row] for row in rounded.tolist()], strict=False)
+        yield from search
+        self.negative = search.negative
+        if self.negative is None:
+            objective = dual_objective(form, y)
+            self.bound = Lower(less(objective, self._shift * self._mass), SAFE, None, y, objective, self._shift)

@@ -11,10 +11,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
+from copocone.checks.evidence import Bound
+from copocone.checks.safety import SAFE, Safe
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
 from copocone.standard.faces import Face
@@ -30,23 +31,19 @@ NOISE = (0.0, 1e-12, 1e-9, 1e-6)
 
 
 @dataclass(frozen=True, eq=False)
-class Lower:
+class Lower(Bound):
     """A lower bound `value` on a standard form, and what it rests on.
 
     `objective` is b'y and `shift` is t. For each group of blocks, `factors` holds the L with P = LL'. On a
     face with complement N, `mixed` holds the M with P = LL' + NM' + MN'.
     """
 
-    value: float
-    safe: bool
     cone: ConeApproximation | None
     y: np.ndarray
     objective: float
     shift: float
     factors: list[np.ndarray] = field(default_factory=list)
     mixed: np.ndarray | None = None
-    #: The record of a tree, if that is what the bound rests on. It has no y then.
-    tree: Any = None
 
     def times(self, factor: float) -> Lower:
         """The same bound for the cost times a power of two."""
@@ -181,7 +178,7 @@ def priced_lower(
 ) -> Lower:
     """b'y less the price of the residual. If nothing bounds <E, X>, that is only an estimate, for `assumed_mass`."""
     if not (np.isfinite(y).all() and np.isfinite(blocks).all()):
-        return Lower(-math.inf, True, cone, np.zeros(form.m), 0.0, math.inf)
+        return Lower(-math.inf, SAFE, cone, np.zeros(form.m), 0.0, math.inf)
     y = clip_signs(y, form.signs)
     packed, errors, factors, mixed = np.empty_like(blocks), np.empty_like(blocks), [], None
     for group, P in layout.blocks(blocks):
@@ -220,13 +217,13 @@ def priced_lower(
     if face is not None and distance:
         trace = mass if prior_bounds.box is None else min(mass, float(prior_bounds.box @ prior_bounds.box))
         correction += distance * face.distance(mass, trace)
-    return Lower(less(objective, correction), safe or not shift, cone, y, objective, shift, factors, mixed)
+    return Lower(less(objective, correction), Safe(safe or not shift), cone, y, objective, shift, factors, mixed)
 
 
 def repriced(lower: Lower, prior_bounds: PriorBounds) -> Lower:
     """The safe bound from the same multipliers, once the level sets are known to be bounded."""
     return replace(
-        lower, value=less(lower.objective, lower.shift * prior_bounds.mass_below(lower.objective)), safe=True
+        lower, value=less(lower.objective, lower.shift * prior_bounds.mass_below(lower.objective)), safe=SAFE
     )
 
 
@@ -246,5 +243,10 @@ def entrywise_lower(form: StandardForm, prior_bounds: PriorBounds) -> Lower:
         least = form.slack(y).ravel() - slack_error(form, y)
     shift, objective = max(0.0, -float(least.min())), dual_objective(form, y)
     return Lower(
-        less(objective, shift * prior_bounds.mass if shift else 0.0), prior_bounds.bounded, None, y, objective, shift
+        less(objective, shift * prior_bounds.mass if shift else 0.0),
+        Safe(prior_bounds.bounded),
+        None,
+        y,
+        objective,
+        shift,
     )

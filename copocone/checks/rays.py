@@ -8,14 +8,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from flint import fmpq
 from scipy import linalg
 
+from copocone.checks.evidence import NOT_SAFE, Verdict
 from copocone.checks.lower import Lower, dual_objective, less, slack_error
+from copocone.checks.safety import SAFE, Safe
 from copocone.exact.rational import exactly, intended, simplest, solve_near
 from copocone.exact.supports import SupportSearch
 from copocone.runtime.sparse_rows import reduce_rows
@@ -32,28 +33,25 @@ MOST_ENTRIES = 5e5
 SEARCH_WORK = 3e5
 
 
-@dataclass(frozen=True, eq=False)
-class Ray:
-    """A ray that has passed. It is not `safe` if it holds only for data within rounding of the given."""
-
-    safe: bool
-    #: The multipliers in fractions, if they prove it on the variables that are not held at 0.
-    y: np.ndarray | None = None
-
-
 def entrywise_ray(form: StandardForm, prior_bounds: PriorBounds, y: np.ndarray) -> Lower:
     """What y shows by the signs of the entries alone."""
     form = form.feasibility
     shift, objective = max(0.0, -float((form.slack(y).ravel() - slack_error(form, y)).min())), dual_objective(form, y)
     return Lower(
-        less(objective, shift * prior_bounds.mass if shift else 0.0), prior_bounds.bounded, None, y, objective, shift
+        less(objective, shift * prior_bounds.mass if shift else 0.0),
+        Safe(prior_bounds.bounded),
+        None,
+        y,
+        objective,
+        shift,
     )
 
 
-def checked_ray(form: StandardForm, ray: Lower) -> Ray | None:
+def checked_ray(form: StandardForm, ray: Lower) -> Verdict | None:
+    """The verdict, if the ray passes. Its proof, if it has one, is the multipliers in fractions."""
     enclosed = (ray.safe or (not ray.shift and ray.mixed is None)) and ray.value > _rounding_of_sides(form, ray.y)
     exact = None if enclosed and ray.cone is not None else _made_exact(form, ray.y)
-    return Ray(True) if enclosed and not (exact and exact.safe) else exact
+    return Verdict("infeasible", SAFE) if enclosed and not (exact and exact.safe) else exact
 
 
 def _rounding_of_sides(form: StandardForm, y: np.ndarray) -> float:
@@ -61,7 +59,7 @@ def _rounding_of_sides(form: StandardForm, y: np.ndarray) -> float:
     return ROUNDING * float(np.abs(form.b * y)[used] @ form.given.rounded(used))
 
 
-def _made_exact(form: StandardForm, y: np.ndarray) -> Ray | None:
+def _made_exact(form: StandardForm, y: np.ndarray) -> Verdict | None:
     verdict = None
     everything, left = np.ones(form.n, dtype=bool), held_at_zero(form)[0]
     for alive in [everything, left][: 2 - left.all()]:
@@ -76,20 +74,20 @@ def _made_exact(form: StandardForm, y: np.ndarray) -> Ray | None:
                 if _is_copositive(-(weights @ A)):
                     whole = np.full(form.m, fmpq(0))
                     whole[rows] = weights
-                    return Ray(True, whole)
+                    return Verdict("infeasible", SAFE, whole)
                 if rounded.any() and _is_copositive(abs(weights * rounded) @ abs(A) * ENTRY_ROUNDING - weights @ A):
-                    verdict = Ray(False)
+                    verdict = Verdict("infeasible", NOT_SAFE)
     return verdict
 
 
-def refuted_by_zeros(form: StandardForm) -> Ray | None:
+def refuted_by_zeros(form: StandardForm) -> Verdict | None:
     """The ray of one constraint that fails once the variables that must be 0 are, if there is such a constraint."""
     if not (form.b == 0).any() or (alive := held_at_zero(form)[0]).all():
         return None
     emptied = form.magnitudes @ np.outer(alive, alive).ravel() == 0
     clear = np.abs(form.b) > ROUNDING * np.abs(form.b).max() * form.given.rounded(np.arange(form.m))
     for row in np.flatnonzero((violation(0 * form.b, form.b, form.signs) > 0) & emptied & clear):
-        return Ray(True, exactly(np.sign(form.b) * (np.arange(form.m) == row)))
+        return Verdict("infeasible", SAFE, exactly(np.sign(form.b) * (np.arange(form.m) == row)))
     return None
 
 

@@ -11,6 +11,8 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 from scipy import sparse
 
+from copocone.checks.evidence import NOT_SAFE, Bound, Verdict, both
+from copocone.checks.safety import SAFE
 from copocone.contract.blocks import Layout
 from copocone.exact import rational
 from copocone.exact.pivoting import Budget, Exhausted, Tableau
@@ -31,11 +33,9 @@ SPARE_WEIGHT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Upper:
+class Upper(Bound):
     """An upper bound `value` on a standard form, from X = sum of weights[k] * rows[k]."""
 
-    value: float
-    safe: bool
     rows: sparse.csr_array
     weights: np.ndarray
 
@@ -90,7 +90,7 @@ def safe_upper_with_blocks(form: StandardForm, layout: Layout, w: np.ndarray) ->
     error = max(violation(values, form.b, form.signs).max(initial=0.0), -least, -w.min(), 0.0)
     if error > 100 * TIGHT or not _forgivable(form, form.signs * (values - form.b) <= TIGHT):
         return None
-    return Upper(float(form.C.ravel() @ (layout.rows.T @ w)) + 10 * form.n * error, False, layout.rows, w)
+    return Upper(float(form.C.ravel() @ (layout.rows.T @ w)) + 10 * form.n * error, NOT_SAFE, layout.rows, w)
 
 
 def _stay_definite(Z: np.ndarray, error: np.ndarray) -> bool:
@@ -123,10 +123,10 @@ def _enclose(form: StandardForm, rows: sparse.csr_array, w: np.ndarray) -> tuple
     room = form.signs * (M @ w - form.b) - sizes @ (radius + unit * w) - unit * np.abs(form.b)
     if contraction < 0.5 and (radius <= w).all() and (room[~tight] >= 0).all():
         drift = reach * np.abs(c @ G).sum() + unit * (c_sizes @ radius)
-        return Upper(value + float(drift), True, rows, w), radius
+        return Upper(value + float(drift), SAFE, rows, w), radius
     if (violation(M @ w, form.b, form.signs) <= ROUNDING_RESIDUAL * scale).all() and _forgivable(form, tight):
         # Without an interior, a residual moves the optimum by about its square root.
-        return Upper(value + math.sqrt(ROUNDING_RESIDUAL) * float(c_sizes @ w), False, rows, w), radius
+        return Upper(value + math.sqrt(ROUNDING_RESIDUAL) * float(c_sizes @ w), NOT_SAFE, rows, w), radius
     return None, radius
 
 
@@ -167,7 +167,7 @@ def _exact(
         if (weights := solve(M, b, form.signs[used], w)) is not None:
             w = rational.approximately(weights)
             data_error = float((abs(rows) @ (4 * EPS * np.abs(form.C).ravel() + form.noise)) @ w)
-            return Upper(rational.nearest(M[-1] @ weights) + data_error, True, rows[w > 0], w[w > 0])
+            return Upper(rational.nearest(M[-1] @ weights) + data_error, SAFE, rows[w > 0], w[w > 0])
     return None
 
 
@@ -185,3 +185,10 @@ def points_of(rows: sparse.csr_array, n: int) -> np.ndarray | None:
     points = np.sqrt(diagonals)
     # A copositive-valid row is PSD, so it has rank one exactly if its entries sum to this.
     return points if np.allclose(rows.sum(axis=1), points.sum(axis=1) ** 2, rtol=1e-13, atol=0) else None
+
+
+def unboundedness(point: Upper | None, direction: Upper | None) -> Verdict | None:
+    """The verdict from a feasible X, and a feasible direction along which the objective falls."""
+    if point is None or direction is None or not direction.value < 0:
+        return None
+    return Verdict("unbounded", both(point.safe, direction.safe))

@@ -18,9 +18,8 @@ from copocone.cli.files import check_apart, destinations, instances
 from copocone.cli.messages import FAILURE, complain, exit_status, explanation, printable, say, say_json
 from copocone.errors import CopoconeError
 from copocone.formats.source import Source
-from copocone.run import plotting
 from copocone.run.progress import progress_bar
-from copocone.runtime import interrupts
+from copocone.runtime import interrupts, plotting
 from copocone.runtime.saving import check_writable, write_atomically
 
 

@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from copocone.checks.evidence import Verdict
 from copocone.checks.lower import Lower, priced_lower, safe_lower
 from copocone.checks.upper import Upper, safe_upper_with_blocks
 from copocone.contract.approximation import ConeApproximation
@@ -58,7 +59,7 @@ class Recorder(Protocol):
     def prove_infeasible(self, ray: Lower) -> bool:
         """Whether the ray passes the gate."""
 
-    def prove_unbounded(self, safe: bool) -> None: ...
+    def prove_unbounded(self, verdict: Verdict) -> None: ...
 
 
 class Discard:

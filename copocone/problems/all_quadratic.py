@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from copocone.checks.evidence import Solution
 from copocone.engines.task import Outcome
 from copocone.model import Model, model_of
 from copocone.problems.lifted import Lifted
 from copocone.problems.mixed_binary import over_box
 from copocone.problems.simplex import simplex_form
-from copocone.run.family import Effort, Family, Found, Solution, constraint_data
+from copocone.run.family import Effort, Family, Found, constraint_data
 from copocone.run.sandwich import Sandwich
 from copocone.runtime import arguments
 from copocone.standard.form import StandardForm, checked_form

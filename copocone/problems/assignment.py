@@ -10,12 +10,13 @@ import numpy as np
 from scipy import optimize, sparse
 
 from copocone import limits
+from copocone.checks.evidence import Solution
 from copocone.contract.sizes import check_liftable
 from copocone.exact.writing import numbers
 from copocone.model import Model
 from copocone.problems.lifted import Lifted
 from copocone.problems.mixed_binary import over_box
-from copocone.run.family import Effort, Solution
+from copocone.run.family import Effort
 from copocone.runtime import arguments
 from copocone.standard.form import StandardForm
 

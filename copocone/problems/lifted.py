@@ -6,12 +6,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from flint import fmpq
 
-from copocone.checks.qp import linear_points, quadratic_points
+from copocone.checks.evidence import NOT_SAFE, Bound, Doubt, Solution, Verdict, outward
+from copocone.checks.qp import gate, linear_points, quadratic_points
+from copocone.checks.qp.gate import Refutation
 from copocone.contract.sizes import check_liftable
 from copocone.engines.task import Outcome
 from copocone.errors import CertificateError, InputError
@@ -20,7 +22,7 @@ from copocone.exact.enclosure import Enclosure
 from copocone.exact.lattice import Lattice
 from copocone.exact.lifting import lift
 from copocone.exact.pivoting import Budget
-from copocone.exact.rational import binary, directed, exactly, intended, nearest
+from copocone.exact.rational import exactly, intended, nearest
 from copocone.exact.writing import numbers, sparse_entries, triangle_entries, upper_triangle, written, written_step
 from copocone.model import Model, model_of
 from copocone.problems.float_lift import FloatLift
@@ -30,9 +32,9 @@ from copocone.qp.active_set import Unbounded
 from copocone.qp.linear import plainly_infeasible
 from copocone.qp.objective_rows import Products, with_quadratic_rows, without_defined_variables
 from copocone.qp.reduction import Reduction
-from copocone.qp.refutation import Refutation, decided
-from copocone.qp.search import Search, proved
-from copocone.run.family import Doubt, Effort, Family, Found, Solution, Verdict, outward
+from copocone.qp.refutation import decided
+from copocone.qp.search import Search
+from copocone.run.family import Effort, Family, Found
 from copocone.run.sandwich import Sandwich
 from copocone.standard.faces import Face
 from copocone.standard.form import EPS, StandardForm
@@ -87,6 +89,10 @@ class Lifted(Family):
         return self.reduction.refutation or decided(self.program)
 
     @cached_property
+    def _refuted(self) -> Verdict | None:
+        return gate.refuted(self.program, self._decided) if isinstance(self._decided, Refutation) else None
+
+    @cached_property
     def lattice(self) -> Lattice | None:  # type: ignore[override]
         return sizing.objective_lattice(self.reduced, self.data_error())
 
@@ -117,13 +123,13 @@ class Lifted(Family):
         return self._structure
 
     def verdict(self) -> Verdict | None:
-        refuted = (self.reduction.suspect or self.reduction.refutation) and isinstance(self._decided, Refutation)
-        return Verdict("infeasible", True, self._decided) if refuted else None
+        is_suspect = self.reduction.suspect or self.reduction.refutation
+        return self._refuted if is_suspect else None
 
     def confirmed(self, verdict: Verdict) -> Verdict | Doubt:
         """An engine has seen the lift in floats, and rounded rows may contradict each other by their rounding."""
-        if isinstance(self._decided, Refutation):
-            return Verdict("infeasible", True, self._decided)
+        if self._refuted is not None:
+            return self._refuted
         return verdict if self._decided is None and not self.program.quadratic_rows else Doubt(verdict.status)
 
     def decode(self, point: np.ndarray) -> Solution | None:
@@ -141,11 +147,11 @@ class Lifted(Family):
             return
         if isinstance(self._decided, np.ndarray):
             yield from self._checked(search, search.improved(self._decided / units))
-        elif self._decided is not None:
-            yield Verdict("infeasible", True, self._decided)
+        elif self._refuted is not None:
+            yield self._refuted
         elif search.repairer.infeasible:
             plain = plainly_infeasible(self.program, effort.clock)
-            yield Verdict("infeasible", safe=False) if plain else Doubt("infeasible")
+            yield Verdict("infeasible", NOT_SAFE) if plain else Doubt("infeasible")
 
     def search_near(self, effort: Effort) -> Iterator[Found]:
         """The search from a node, whose relaxation is the matrix of the products of (1, x)."""
@@ -191,16 +197,8 @@ class Lifted(Family):
         """The X of the model, from the products of (1, x)."""
         return self.lift.matrix(moments)
 
-    def interval_bound(self) -> tuple[float, Any] | None:
-        least, cutoff = sizing.least_by_intervals(self.reduced, self.data_error()), self.reduction.state.cutoff
-        if least is None:
-            exact = self.reduction.state.objective.least(self.reduction.state.box)
-            least = -math.inf if exact is None else directed(exact, up=False)
-        if cutoff is not None:
-            least = min(least, directed(cutoff, up=False))
-        if least == -math.inf:
-            return None
-        return least, _ByIntervals(binary(least) - (abs(binary(least)) or fmpq(2) ** -200) / 2**60)
+    def free_bound(self) -> Bound | None:
+        return gate.interval_bound(self.reduced, self.reduction.state, self.data_error())
 
     def cases(self, tree: Any) -> list[Any]:
         return tree.cases(self.reduction.state.rows)
@@ -223,10 +221,10 @@ class Lifted(Family):
 
     def solution(self, x: np.ndarray) -> Solution | None:
         """A point's value counts only once the point has met the original constraints."""
-        if (found := proved(self.program, np.clip(x, self.reduced.lb, self.reduced.ub) + 0.0)) is None:
+        if (found := gate.checked_point(self.program, np.clip(x, self.reduced.lb, self.reduced.ub) + 0.0)) is None:
             return None
-        value = outward(found.value, 2 * EPS * self.data_error() * np.abs(found.x).sum() ** 2, self.maximise)
-        return Solution(self.present(found.x), value, self.encoded(found.x), found.safe, found.x)
+        value = outward(found.value, 2 * EPS * self.data_error() * np.abs(found.vector).sum() ** 2, self.maximise)
+        return Solution(value, found.safe, self.present(found.vector), self.encoded(found.vector), found.vector)
 
     def sizes(self, form: StandardForm, X: np.ndarray) -> tuple[float, float]:
         x = self.lift.W @ X[0]
@@ -274,15 +272,6 @@ class Lifted(Family):
         if (point := linear_points.exact_point(self.program, solution.own, Budget(math.inf))) is None:
             raise CertificateError("the point meets its rows only up to the rounding of their data")
         return written(point)
-
-
-class _ByIntervals(NamedTuple):
-    """The proof that intervals keep the objective above a value."""
-
-    value: fmpq
-
-    def cases(self, rows: Any) -> list[Any]:
-        return [["cutoff", written(self.value)], ["broken", "objective"]]
 
 
 def _quadratic_row_data(row: QuadraticConstraint) -> dict[str, Any]:

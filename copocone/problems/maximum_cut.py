@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from copocone.checks.evidence import Solution
 from copocone.exact.writing import upper_triangle
 from copocone.model import Model
 from copocone.problems.adjacency import adjacency, vertex_names
 from copocone.problems.lifted import Lifted
 from copocone.problems.mixed_binary import over_box
-from copocone.run.family import Solution
 from copocone.standard.form import StandardForm
 
 

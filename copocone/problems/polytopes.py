@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from copocone import limits
+from copocone.checks.evidence import Solution
+from copocone.checks.families import hull_error, hull_point
 from copocone.errors import InputError, shape_text
 from copocone.exact.writing import numbers
 from copocone.model import Model, model_of
-from copocone.run.family import Family, Solution, outward
+from copocone.run.family import Family
 from copocone.runtime import arguments
-from copocone.standard.form import EPS, StandardForm, over_simplex
+from copocone.standard.form import StandardForm, over_simplex
 
 
 def polytope_qp(Q: Any, c: Any, vertices: Any, sense: str = "min") -> Model:
@@ -53,18 +55,12 @@ class Hull(Family):
         limits.ORDER.check(len(V), "the number of vertices is")
         quadratic, linear = V @ self.Q @ V.T, V @ self.c
         C = arguments.real_array((quadratic + quadratic.T + linear[:, None] + linear) / 2, "on the vertices, Q")
-        return model_of(over_simplex(self.sign * C, noise=self._error(np.abs(V))), self)
-
-    def _error(self, sizes: np.ndarray) -> float:
-        """A bound on the rounding of the objective between any two rows of `sizes`."""
-        terms = np.count_nonzero(sizes, axis=1).max() + 4
-        return 4 * EPS * terms * float((sizes @ np.abs(self.Q) @ sizes.T).max() + (sizes @ np.abs(self.c)).max())
+        return model_of(over_simplex(self.sign * C, noise=hull_error(self.Q, self.c, np.abs(V))), self)
 
     def decode(self, point: np.ndarray) -> Solution:
         weights = point / point.sum()
-        x, error = weights @ self.vertices, self._error((weights @ np.abs(self.vertices))[None])
-        value = outward(float(x @ self.Q @ x + self.c @ x), error * np.count_nonzero(weights), self.maximise)
-        return Solution(x, value, weights)
+        found = hull_point(self.Q, self.c, self.vertices, weights, self.maximise)
+        return Solution(found.value, found.safe, x=found.vector, point=weights)
 
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
         vertices = {} if self.kind == "l1-ball" else {"vertices": numbers(self.vertices)}

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from copocone.checks.evidence import Solution
+from copocone.checks.families import simplex_point
 from copocone.model import Model, model_of
-from copocone.run.family import Family, Solution, outward
+from copocone.run.family import Family
 from copocone.runtime import arguments
 from copocone.standard.form import EPS, StandardForm, over_simplex
 
@@ -35,13 +37,8 @@ class Simplex(Family):
     decodes = True
 
     def decode(self, point: np.ndarray) -> Solution | None:
-        x = point / point.sum()
-        used = np.flatnonzero(x)
-        Q, c, v = self.Q[np.ix_(used, used)], self.c[used], x[used]
-        # x sums to 1 only up to rounding, and the error covers that too. The value of a vertex is an entry of Q.
-        error = 4 * (len(used) + 2) * EPS * float(v @ np.abs(Q) @ v + np.abs(c) @ v)
-        error *= len(used) > 1 or bool(c.any())
-        return Solution(x, outward(float(v @ Q @ v + c @ v), error, self.maximise), x)
+        found = simplex_point(self.Q, self.c, point, self.maximise)
+        return Solution(found.value, found.safe, x=found.vector, point=found.vector)
 
     def describe(self, x: np.ndarray) -> dict[str, Any]:
         return {"x": {f"x{j + 1}": float(x[j]) for j in np.flatnonzero(x)}}

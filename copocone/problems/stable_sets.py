@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 from flint import fmpq
 
-from copocone.exact.cliques import StableSetSearch
+from copocone.checks import families
+from copocone.checks.evidence import Bound, Solution
 from copocone.exact.lattice import lattice_of
-from copocone.exact.rational import directed, exactly, intended, whole_multiples
+from copocone.exact.rational import directed, exactly, intended
 from copocone.exact.writing import numbers
 from copocone.model import Model, model_of
 from copocone.problems.adjacency import adjacency, vertex_names, vertex_weights
 from copocone.problems.unconstrained_binary import qubo
-from copocone.run.family import Effort, Family, Solution
+from copocone.run.family import Effort, Family
 from copocone.standard.form import EPS, StandardForm, over_simplex
 
 # The search restarts this often, for this many steps a vertex each time. It sees the weights in this many parts.
@@ -67,7 +68,7 @@ class StableSets(Family):
         errors = EPS * self.weights * (self.weights % 1 != 0)
         self.lattice = lattice_of(self.weights, errors, np.ones(len(errors)), fmpq(0))
         self.total = directed(self.exact_weights.sum(), up=True)
-        self.least_value = math.nextafter(1 / self.total, 0)
+        self._by_total = families.bound_by_total_weight(self.exact_weights)
 
     @property
     def sign(self) -> int:
@@ -77,7 +78,7 @@ class StableSets(Family):
         return 1 / value
 
     def bound_to_user(self, lower: float) -> float:
-        if lower == self.least_value:
+        if lower == self._by_total.value:
             return self.total
         return math.nextafter(1 / lower, math.inf) if lower > 0 else math.inf
 
@@ -111,20 +112,19 @@ class StableSets(Family):
             scores = rng.random(n) if effort.relaxed is None else effort.relaxed[effort.likely_row()]
             yield self.solution(tabu_search(conflicts, parts, np.argsort(-scores, kind="stable"), steps, effort.seed()))
 
-    def exact_search(self, best: Solution | None) -> Iterator[Solution | int]:
-        weights = whole_multiples(list(self.exact_weights))[1]
-        size = 0 if best is None else sum(weights[k] for k in np.flatnonzero(best.point))
-        search = StableSetSearch(self.conflicts.tolist(), size, weights)
-        for work in search:
-            if search.size > size:
-                size = search.size
-                yield self.solution(np.isin(np.arange(len(self.conflicts)), search.best))
-            yield work
+    def free_bound(self) -> Bound:
+        return self._by_total
+
+    def exact_search(self, best: Solution | None) -> Iterator[Solution | int | Bound]:
+        start = np.zeros(len(self.conflicts)) if best is None else best.point
+        for step in families.heavier_stable_sets(self.conflicts, self.exact_weights, start):
+            yield self.solution(step) if isinstance(step, np.ndarray) else step
 
     def solution(self, chosen: np.ndarray) -> Solution:
-        assert not self.conflicts[np.ix_(chosen, chosen)].any()
-        x, point = np.isin(np.arange(len(self.given[1])), self.used[chosen]), chosen * self.weights
-        return Solution(x.astype(int), directed(self.exact_weights[chosen].sum(), up=False), point / point.sum())
+        found = families.stable_set(self.conflicts, self.exact_weights, chosen)
+        x = np.isin(np.arange(len(self.given[1])), self.used[chosen])
+        point = chosen * self.weights
+        return Solution(found.value, found.safe, x=x.astype(int), point=point / point.sum())
 
     def describe(self, x: np.ndarray) -> dict[str, Any]:
         return {self.kind.replace("-", " "): vertex_names(x, self.names)}

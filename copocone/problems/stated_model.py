@@ -13,13 +13,14 @@ import numpy as np
 from flint import fmpq
 from scipy import sparse
 
+from copocone.checks.evidence import Solution
 from copocone.contract.sizes import check_liftable
 from copocone.exact.box import Range, narrowed
 from copocone.exact.intervals import is_finite
 from copocone.exact.lifting import Lift, lift
 from copocone.problems.float_lift import FloatLift
 from copocone.qp.linear import derived_bounds
-from copocone.run.family import Family, Solution, StatedModel
+from copocone.run.family import Family, StatedModel
 from copocone.standard.faces import Face
 from copocone.standard.form import StandardForm
 from copocone.standard.prior_bounds import PriorBounds

@@ -59,20 +59,3 @@ def encoded(certificate: Certificate) -> bytes:
 def certificate_of(problem: dict[str, Any], claim: dict[str, Any], inner: Any = None, outer: Any = None) -> Certificate:
     head = {"format": FORMAT, "version": VERSION, "claim": claim, "problem": problem}
     return Certificate({**head, "inner": inner, "outer": outer})
-
-
-def verify(certificate: Certificate | str | os.PathLike[str], against: Any = None) -> str:
-    """The statement that a certificate, or the file of one, proves. Raises CertificateError if it does not.
-
-    `against` is the `Model`, `Program`, matrix or file that the certificate must be about, exactly.
-    """
-    if isinstance(certificate, str | os.PathLike):
-        certificate = Certificate.load(certificate)
-    if not isinstance(certificate, Certificate):
-        raise InputError(f"certificate is of type {type(certificate).__name__}, but must be a Certificate or a path")
-    statement = proved_statement(certificate.content)
-    if against is not None:
-        from copocone.proofs.against import check_against
-
-        check_against(certificate.content["problem"], against)
-    return statement

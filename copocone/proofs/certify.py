@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -11,8 +12,11 @@ from typing import Any
 import numpy as np
 from flint import fmpq
 
+from copocone.checks.evidence import Bound, Solution
 from copocone.checks.exhaustive import GRID
 from copocone.checks.lower import Lower
+from copocone.checks.mass import MassProof
+from copocone.checks.qp.gate import CasesBound, Refutation
 from copocone.checks.rays import held_at_zero
 from copocone.checks.upper import Upper, points_of
 from copocone.contract import registry
@@ -21,14 +25,13 @@ from copocone.engines.task import Task
 from copocone.errors import CertificateError, CopoconeError
 from copocone.exact.rational import binary, exactly, feasible_weights, nearest
 from copocone.exact.writing import written, written_step
-from copocone.problems.stable_sets import StableSets
 from copocone.proofs.certificate import Certificate, certificate_of
 from copocone.proofs.decomposition import decompositions
-from copocone.qp.refutation import Refutation
 from copocone.run import choice
 from copocone.run.best_bounds import BestBounds
 from copocone.run.family import Plain
-from copocone.run.mass import MassProof, mass_proof
+from copocone.run.mass import mass_proof
+from copocone.run.model_bounds import ModelBounds
 from copocone.runtime import arguments
 from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.presolve import Presolved
@@ -50,18 +53,29 @@ LEAST_SECONDS = 2.0
 NOTICEABLE = 1e-6
 # A loss below this is the last digit of a bound that is 0.
 NEGLIGIBLE = 1e-60
+RAY_TOLERANCE = 1e-8
 DIVISIBLE = ("qp", "qap", "max-cut")
 
 
-def certify(best: BestBounds, seconds: float = 0.0) -> Certificate:
+def certify(best: BestBounds[Any], seconds: float) -> Certificate:
     """Prove as much of the bounds as can be proved. Warns of a side that cannot be; raises if neither can.
 
     `seconds` is how long the run took.
     """
-    clock, bounds = Clock.after(max(seconds, LEAST_SECONDS)), dict(zip(("lower", "upper"), best.bounds(), strict=True))
-    if (best.lower and best.lower.tree) or (best.verdict and isinstance(best.verdict.proof, Proof | Refutation)):
-        best = replace(best, family=best.family.branching)
+    if not isinstance(best, ModelBounds):
+        raise CertificateError(
+            "a Program has a certificate only if it is one side of a Model, with linear constraints alone and a bound "
+            "on the sum of the entries of X"
+        )
+    clock = Clock.after(max(seconds, LEAST_SECONDS))
+    bounds = dict(zip(("lower", "upper"), best.bounds(), strict=True))
+    lower, incumbent = best.safest
+    if isinstance(lower, CasesBound) or (best.verdict and isinstance(best.verdict.proof, Proof | Refutation)):
+        best = copy.copy(best)
+        best.family = best.family.branching
     data = best.family.problem_data(best.form)
+    if (best.presolved.scaling.units != 1).any():
+        data["units"] = written(exactly(best.presolved.scaling.units))
     if best.family.lattice is not None and data["kind"] in DIVISIBLE:
         data["divisor"] = written(best.family.lattice.step)
     problem = KINDS[data["kind"]](Field(data, "problem"))
@@ -76,14 +90,14 @@ def certify(best: BestBounds, seconds: float = 0.0) -> Certificate:
 
     claim, proofs, reasons = {}, {}, list[str]()
     far, near = ("upper", "lower") if problem.maximise else ("lower", "upper")
-    sides = (
-        ("inner", far, best.lower, partial(_inner, clock=clock)),
-        ("outer", near, best.solution or best.upper, _outer),
-    )
+    sides: list[tuple[str, str, Any, Callable[..., tuple[fmpq, Any]]]] = [
+        ("inner", far, lower, partial(_inner, clock=clock)),
+        ("outer", near, incumbent, _outer),
+    ]
     for side, end, evidence, prove in sides:
         try:
             if evidence is not None:
-                value, proofs[side] = prove(best, problem)
+                value, proofs[side] = prove(best, problem, evidence)
                 claim[end] = shown(_outward(value, up=end == "upper"))
                 reasons += _weakening(end, nearest(value), bounds[end], best.gap_floor)
         except CertificateError as error:
@@ -128,17 +142,16 @@ def _strongest(proofs: Iterator[Any], check: Callable[[Field], fmpq], sign: int 
     return max(accepted, key=lambda pair: sign * pair[0])
 
 
-def _inner(best: BestBounds, problem: Problem, clock: Clock) -> tuple[fmpq, Any]:
-    lower, presolved = best.lower, best.presolved
-    assert lower is not None
-    if lower.tree is not None:
-        return _strongest(iter([{"cases": best.family.cases(lower.tree)}]), problem.bound)
-    if isinstance(best.family, StableSets) and lower.value <= 0:
+def _inner(best: ModelBounds, problem: Problem, lower: Bound, clock: Clock) -> tuple[fmpq, Any]:
+    if isinstance(lower, CasesBound):
+        return _strongest(iter([{"cases": best.family.cases(lower.proof)}]), problem.bound)
+    if math.isinf(bound := best.bound_to_user(lower.value)):
         raise CertificateError("it is infinite")
-    if isinstance(best.family, StableSets) and _by_search(lower, best.form.n):
-        assert isinstance(problem, families.StableSets)
-        most = problem.attainable(binary(best.family.bound_to_user(lower.value * presolved.scaling.unit)))
+    needs_search = not isinstance(lower, Lower) or _by_search(lower, best.form.n)
+    if needs_search and isinstance(problem, families.StableSets):
+        most = problem.attainable(binary(bound))
         return most, {"branching": written(most)}
+    assert isinstance(lower, Lower)
     try:
         return _strongest(
             _proofs(problem, problem.form.C, best, lower, clock), problem.bound, -1 if problem.maximise else 1
@@ -156,7 +169,7 @@ def _by_search(lower: Lower, n: int) -> bool:
     return not size.blocks and size.nonzeros > MOST_LISTED
 
 
-def _proofs(problem: Problem, C: np.ndarray, best: BestBounds, lower: Lower, clock: Clock) -> Iterator[dict[str, Any]]:
+def _proofs(problem: Problem, C: np.ndarray, best: ModelBounds, lower: Lower, clock: Clock) -> Iterator[dict[str, Any]]:
     presolved = best.presolved
     has_mass = presolved.prior_bounds.bounded or best.mass_proof is not None
     for proof in _bare_proofs(problem, C, presolved, lower):
@@ -195,8 +208,8 @@ def _mass_proofs(problem: Problem, presolved: Presolved, known: MassProof | None
 def _ray(presolved: Presolved, clock: Clock) -> Lower | None:
     """Seek the multipliers that refute the constraints in P+N."""
     presolved = replace(presolved, form=presolved.form.feasibility)
-    best, cone = BestBounds(presolved.form, Plain(), presolved), registry.cone("P+N")
-    task = Task(presolved.form, cone, best, presolved.prior_bounds, presolved.face, tol=1e-8, clock=clock)
+    best, cone = ModelBounds(presolved.form, Plain(), presolved, RAY_TOLERANCE), registry.cone("P+N")
+    task = Task(presolved.form, cone, best, presolved.prior_bounds, presolved.face, tol=RAY_TOLERANCE, clock=clock)
     try:
         choice.run(task, choice.plan(presolved.form, cone, "auto", timed=False))
     except CopoconeError as error:
@@ -206,7 +219,7 @@ def _ray(presolved: Presolved, clock: Clock) -> Lower | None:
     return best.ray
 
 
-def _contradiction(best: BestBounds, problem: Problem, clock: Clock) -> dict[str, Any]:
+def _contradiction(best: ModelBounds, problem: Problem, clock: Clock) -> dict[str, Any]:
     presolved, zero = best.presolved, filled(problem.form.n, 0)
 
     def proofs() -> Iterator[dict[str, Any]]:
@@ -230,7 +243,7 @@ def _contradiction(best: BestBounds, problem: Problem, clock: Clock) -> dict[str
     return proof
 
 
-def _without_zeros(best: BestBounds, problem: Problem, y: np.ndarray) -> dict[str, Any]:
+def _without_zeros(best: ModelBounds, problem: Problem, y: np.ndarray) -> dict[str, Any]:
     """The proof for a ray that refutes the constraints once the variables that must be 0 are left out."""
     form, numbers = problem.form, np.flatnonzero(best.presolved.kept).tolist()
     steps = [{"y": [[numbers[row], sign]]} for row, sign in held_at_zero(best.presolved.form)[1]]
@@ -240,12 +253,14 @@ def _without_zeros(best: BestBounds, problem: Problem, y: np.ndarray) -> dict[st
     return {"y": written(y), "face": steps, "vanishing": vanishing, "copositive": {"method": "search"}}
 
 
-def _outer(best: BestBounds, problem: Problem) -> tuple[fmpq, Any]:
-    if best.solution is not None:
-        point: Any = best.family.point_data(best.solution)
+def _outer(best: ModelBounds, problem: Problem, incumbent: Solution | Upper) -> tuple[fmpq, Any]:
+    scaling = best.presolved.scaling
+    if isinstance(incumbent, Upper):
+        point: Any = _factorisation(problem, incumbent, scaling.mass, best.family.decodes)
+    elif isinstance(best.family, Plain):
+        point = best.family.point_data(replace(incumbent, own=incumbent.own / exactly(scaling.units)))
     else:
-        assert best.upper is not None
-        point = _factorisation(problem, best.upper, best.presolved.scaling.mass, best.family.decodes)
+        point = best.family.point_data(incumbent)
     return problem.value_at(Field(point, "outer")), point
 
 

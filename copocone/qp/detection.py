@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,20 +10,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from copocone.checks.evidence import Solution
 from copocone.checks.qp import linear_points
+from copocone.checks.rank_one import checked_rank_one
 from copocone.exact.pivoting import Budget, Exhausted
-from copocone.exact.rational import approximately, exactly, intended
+from copocone.exact.rational import exactly, intended
 from copocone.exact.writing import written
 from copocone.qp.active_set import Unbounded
 from copocone.qp.reduction import Reduction
 from copocone.qp.search import Search
-from copocone.run.family import Effort, Plain, Solution, outward
+from copocone.run.family import Effort, Plain
 from copocone.standard.faces import find_face
-from copocone.standard.form import EPS, StandardForm, violation
+from copocone.standard.form import StandardForm
 from copocone.standard.quadratic_program import QuadraticProgram
-
-# A point meets rounded constraints if it misses them by at most this share of their terms.
-ROUNDING = 1e-13
 
 
 def with_search(form: StandardForm, family: Plain) -> Plain:
@@ -140,23 +138,19 @@ class DetectedProgram(Plain):
         (reduction := Reduction(self.recovered.program)).run()
         if reduction.suspect:
             return
-        program, first, units = (
-            reduction.reduced,
-            self.recovered.first,
-            np.ones(self.given.n) if self.units is None else self.units,
-        )
+        program, first = reduction.reduced, self.recovered.first
         # The search expects the homogenising variable first, with the value 1.
         order = np.roll(np.arange(program.n), -first)
-        relaxed = None if effort.relaxed is None else (effort.relaxed * np.outer(units, units))[np.ix_(order, order)]
+        relaxed = None if effort.relaxed is None else effort.relaxed[np.ix_(order, order)]
         relaxed = None if relaxed is None else relaxed / float(self.recovered.weight)
         W = np.eye(program.n)[:, order] / (self.recovered.steps * program.units)[:, None]
         search = Search(program.balanced, W, Effort(effort.rng, effort.clock, relaxed, effort.share))
         for x in search:
-            if not isinstance(x, Unbounded) and (solution := self._solution(x * program.units, units)) is not None:
+            if not isinstance(x, Unbounded) and (solution := self._solution(x * program.units)) is not None:
                 search.best = x
                 yield solution
 
-    def _solution(self, x: np.ndarray, units: np.ndarray) -> Solution | None:
+    def _solution(self, x: np.ndarray) -> Solution | None:
         form, (program, steps, weight) = (
             self.given,
             (self.recovered.program, self.recovered.steps, self.recovered.weight),
@@ -167,25 +161,9 @@ class DetectedProgram(Plain):
         with suppress(Exhausted):
             exact = linear_points.exact_point(program, x, Budget(linear_points.POINT_WORK))
         v = (exactly(x) if exact is None else exact) * exactly(steps, intended)
-        point = approximately(v) * math.sqrt(weight)
-        X = np.outer(point, point).ravel()
-        misses = violation(form.A @ X, form.b, form.signs) - ROUNDING * (form.magnitudes @ X + np.abs(form.b))
-        safe = (misses <= 0).all() and _meets_exactly(form, v, weight)
-        if not safe and ((misses > 0).any() or not form.given.rounded(np.arange(form.m)).any()):
+        if (found := checked_rank_one(form, v, weight)) is None:
             return None
-        terms = float(np.abs(form.C).ravel() @ X)
-        whole = not (form.C % 1).any() and not (point % 1).any() and terms < 2.0**50
-        error = 0.0 if whole and safe else (8 * form.n * EPS if safe else 1e-9) * terms + form.noise * X.sum()
-        value = self.value_to_user(outward(float(form.C.ravel() @ X), error, maximise=False))
-        return Solution(point, value, point / units, bool(safe), v / exactly(units))
+        return Solution(self.value_to_user(found.value), found.safe, found.vector, found.vector, v)
 
     def point_data(self, solution: Solution) -> Any:
         return {"weights": written([self.recovered.weight]), "vectors": written([solution.own])}
-
-
-def _meets_exactly(form: StandardForm, v: np.ndarray, weight: Any) -> bool:
-    used = np.flatnonzero(v)
-    A = form.A[:, (used[:, None] * form.n + used).ravel()].tocoo()
-    values = -exactly(form.b, intended)
-    np.add.at(values, A.row, exactly(A.data, intended) * (weight * np.outer(v[used], v[used]).ravel())[A.col])
-    return all(value == 0 or sign * value > 0 for value, sign in zip(values, form.signs.tolist(), strict=True))

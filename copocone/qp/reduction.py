@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 from flint import fmpq, fmpq_mat
 
-from copocone.checks.qp.linear_points import Proved
+from copocone.checks.evidence import Checked
+from copocone.checks.qp.gate import Refutation, checked_point
 from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Derived
 from copocone.exact.deduction import Deduction
@@ -19,8 +20,8 @@ from copocone.exact.rational import binary, exactly, nearest, shortened
 from copocone.qp.linear import derived_bounds
 from copocone.qp.propagation import END, LEAST_GAIN, Step, propagated
 from copocone.qp.quadratic_bounds import by_ellipsoids, by_intervals, inverse_root
-from copocone.qp.refutation import Refutation, loosened, rounding_rooms
-from copocone.qp.search import first_point, proved
+from copocone.qp.refutation import loosened, rounding_rooms
+from copocone.qp.search import first_point
 from copocone.runtime.sparse_rows import largest_in_rows
 from copocone.standard.quadratic_program import QuadraticProgram, float_bounds
 
@@ -179,8 +180,8 @@ class Reduction:
         if (found := self._first_point()) is None:
             return
         # The room keeps the box wide around an optimum that the point has reached already.
-        cutoff = binary(program.sign * found.value + program.terms(found.x) / 4)
-        trial, centre = state.case(0, (None, None)), list(exactly(found.x[support]))
+        cutoff = binary(program.sign * found.value + program.terms(found.vector) / 4)
+        trial, centre = state.case(0, (None, None)), list(exactly(found.vector[support]))
         trial.cut_off(cutoff)
         factor = fmpq_mat(exactly(W).tolist())
         if (needed := trial.radii(support.tolist(), centre, factor)) is None:
@@ -192,16 +193,16 @@ class Reduction:
             yield "cutoff", cutoff
             yield "ellipsoid", support.tolist(), centre, factor.tolist(), list(exactly(reaches))
 
-    def _first_point(self) -> Proved | None:
+    def _first_point(self) -> Checked | None:
         found = first_point(self.reduced)
-        found = found and proved(self.program, found.x)
+        found = found and checked_point(self.program, found.vector)
         return found if found and found.safe else None
 
     def _by_best_value(self) -> Iterator[Step]:
         """Give up the points that are clearly worse than a feasible one, so that the objective bounds its variables."""
         lb, ub = float_bounds(self.state.box)
         if np.isinf(ub - lb).any() and self.state.cutoff is None and (found := self._first_point()) is not None:
-            self.state.cut_off(cutoff := binary(self.program.sign * found.value + self.program.terms(found.x) / 4))
+            self.state.cut_off(cutoff := binary(self.program.sign * found.value + self.program.terms(found.vector) / 4))
             yield "cutoff", cutoff
 
     @property

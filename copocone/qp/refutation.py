@@ -1,14 +1,15 @@
-"""The gate for the verdict that a program is infeasible: a search through cases, in fractions."""
+"""The search for a proof that a program is infeasible: through cases, in fractions."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from flint import fmpq
 
+from copocone.checks.qp.gate import Refutation
 from copocone.exact.box import Range, Vector
 from copocone.exact.deduction import Deduction
 from copocone.exact.pivoting import Budget, Exhausted, Tableau
@@ -20,13 +21,6 @@ from copocone.standard.quadratic_program import QuadraticProgram
 # Rows that look computed are given this much room, relative to their terms, before they are called contradictory.
 ROUNDING = 1e-12
 WORK = 1e6
-
-
-@dataclass(frozen=True)
-class Refutation:
-    """Steps that split the box into cases, of which each ends in a contradiction."""
-
-    steps: list[Step]
 
 
 def rounding_rooms(program: QuadraticProgram) -> Vector:

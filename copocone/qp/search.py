@@ -9,8 +9,9 @@ from itertools import islice
 
 import numpy as np
 
-from copocone.checks.qp import linear_points, quadratic_points
-from copocone.checks.qp.linear_points import Proved
+from copocone.checks.evidence import Checked
+from copocone.checks.qp.gate import checked_point
+from copocone.qp import slsqp
 from copocone.qp.active_set import Unbounded, descend
 from copocone.qp.linear import Repairer
 from copocone.run.family import Effort
@@ -28,21 +29,16 @@ SMALL = 100
 MOST_PAIR_MOVES = 2e7
 
 
-def first_point(program: QuadraticProgram) -> Proved | None:
+def first_point(program: QuadraticProgram) -> Checked | None:
     """One local minimum that is proved feasible: next to the origin or, under quadratic rows, from a few starts."""
     effort = Effort(np.random.default_rng(0), Clock(), share=0.0)
     search = Search(program.balanced, np.zeros((program.n, 0)), effort)
     for target in islice(search._targets(), CURVED_STARTS if program.quadratic_rows else 1):
         with suppress(Unbounded):
             for x in sorted((x * program.units for x in search._from(target)), key=program.cost):
-                if (found := proved(program, x)) is not None and found.safe:
+                if (found := checked_point(program, x)) is not None and found.safe:
                     return found
     return None
-
-
-def proved(program: QuadraticProgram, x: np.ndarray) -> Proved | None:
-    """The gate for a point."""
-    return (quadratic_points.proved if program.quadratic_rows else linear_points.proved)(program, x)
 
 
 class Search:
@@ -137,9 +133,7 @@ class Search:
             free, ends = ~program.integer & (self.lb < self.ub), x[program.pairs] != 0
             held = np.where(ends.any(axis=1), ends[:, 0], rng.random(len(ends)) < 0.5).astype(int)
             free[program.pairs[np.arange(len(held)), held]] = False
-            x = (quadratic_points.local_minimum if program.quadratic_rows else descend)(
-                program, x, free, self.effort.clock
-            )
+            x = (slsqp.local_minimum if program.quadratic_rows else descend)(program, x, free, self.effort.clock)
             moved = self._integer_descent(x)
             if moved is x:
                 break

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -44,26 +43,6 @@ def objective_lattice(program: QuadraticProgram, data_error: float) -> Lattice |
     if (lattice := lattice_of(coefficients, errors + 4 * EPS * data_error, reaches, offset)) is None:
         return None
     return replace(lattice, error=lattice.error + binary(2 * count * rounding * program.terms(at)))
-
-
-def least_by_intervals(program: QuadraticProgram, data_error: float) -> float | None:
-    """A lower bound on the cost, term by term, that is no stronger than `Quadratic.least`, if the box is finite."""
-    lb, ub = program.lb, program.ub
-    if not np.isfinite(ub - lb).all():
-        return None
-    i, j = np.nonzero(program.Q)
-    i, j = i[i < j], j[i < j]
-    coefficients = 2 * program.sign * program.Q[i, j]
-    products = np.min([coefficients * first[i] * second[j] for first in (lb, ub) for second in (lb, ub)], axis=0)
-
-    squares, slopes = program.sign * program.Q.diagonal(), program.sign * program.c
-    vertices = np.clip(np.divide(-slopes, 2 * squares, out=lb.copy(), where=squares > 0), lb, ub)
-    parabolas = np.min([(squares * x + slopes) * x for x in (lb, ub, vertices)], axis=0)
-
-    reach = np.maximum(np.abs(lb), np.abs(ub))
-    error = 16 * EPS * program.terms(reach) + 2 * EPS * data_error * reach.sum() ** 2
-    least = math.fsum([program.sign * program.constant, *products, *parabolas]) - error
-    return least if math.isfinite(least) else None
 
 
 def _in_objective(program: QuadraticProgram) -> np.ndarray:

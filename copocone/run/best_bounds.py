@@ -1,63 +1,118 @@
-"""The best bounds so far. Only checked evidence gets in, so they are valid at every moment."""
+"""The best bounds of a run so far. Only checked evidence gets in, so they are valid at every moment.
+
+Every run, on a `Model` or a `Program`, keeps its bounds here, under the same three rules. A safe value is preferred
+to a slightly better one that is not safe. Where two bounds cross, whichever is not safe is dropped. A verdict does not
+stand against a bound on the other side, unless it alone is safe.
+"""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
-import numpy as np
-from scipy import sparse
-
-from copocone.bounds import floor_at, relative_gap
-from copocone.checks.lower import Lower, slack_error
-from copocone.checks.rays import checked_ray
-from copocone.checks.upper import Upper, factor_of, points_of, safe_upper
-from copocone.contract.approximation import ConeApproximation
+from copocone.bounds import relative_gap
+from copocone.checks.evidence import Bound, Doubt, Verdict
 from copocone.engines.task import USUAL_FLOOR
 from copocone.errors import SolverError
+from copocone.exact.lattice import Lattice
 from copocone.exact.rational import binary, directed, nearest
-from copocone.run.family import Doubt, Family, Found, Solution, Verdict, usual_size
-from copocone.run.mass import MassProof
-from copocone.standard.form import EPS, StandardForm
-from copocone.standard.presolve import Presolved
 
-# Bounds that cross by more than this, relatively, are not explained by rounding if they are safe, or else by a
-# solver's tolerance.
-CROSSING = {True: 1e-9, False: 1e-5}
-# Of an outer relaxation's points, this many with the most weight are tried as solutions.
-MOST_POINTS = 200
-# Times a tolerance, a smaller value than this would be lost in the rounding of scaled data.
-FINEST_FLOOR = 2.0**-24
+# Safe bounds that cross by more than this share are not explained by rounding, and others by a solver's tolerance.
+SAFE_CROSSING = 1e-9
+UNSAFE_CROSSING = 1e-5
+# A safe value is preferred if it is worse by at most this many times the tolerance, which counts as at most the second.
+SAFETY_FACTOR = 100
+LOOSEST_TOLERANCE = 1e-6
+# A search that reaches this share of the allowed gap has done enough.
+CUTOFF_SHARE = 0.95
+CONTRADICTION = "the solver's answers contradict each other: scale the program, or try another solver"
+
+Point = TypeVar("Point", bound=Bound)
 
 
 @dataclass(eq=False)
-class BestBounds:
-    """`lower` and `upper` are about the presolved form; `solution` is in the user's terms."""
+class _Candidates(Generic[Point]):
+    """The best evidence for one side, and the best that is safe. `cost` is lower for better evidence."""
 
-    form: StandardForm
-    family: Family
-    presolved: Presolved
-    on_change: Callable[[], None] | None = None
-    lower: Lower | None = None
-    #: The best bound that has a y, which stands in for a tree's.
-    by_cone: Lower | None = None
-    upper: Upper | None = None
-    solution: Solution | None = None
-    ray: Lower | None = None
-    verdict: Verdict | None = None
-    #: The proof of the envelope, if it took a relaxation to find it.
-    mass_proof: MassProof | None = None
-    #: The inner and the outer cone, if the user chose them.
-    cones: tuple[ConeApproximation | None, ...] = ()
-    #: Set when the aim is a gap rather than a cone's value. A bound is then rounded to the objective's lattice.
-    target_gap: float | None = None
-    #: The verdicts that some solver has given and no check has confirmed.
-    doubts: set[str] = field(default_factory=set)
-    #: The floor of the relative gap, in the user's units.
-    gap_floor: float = 0.0
+    cost: Callable[[Point], float]
+    best: Point | None = None
+    safe: Point | None = None
+
+    def add(self, found: Point) -> bool:
+        """Keep the evidence if it improves on either, and return whether it does."""
+        is_best = self.cost(found) < self.cost_of(self.best)
+        is_best_safe = found.safe and self.cost(found) < self.cost_of(self.safe)
+        if is_best:
+            self.best = found
+        if is_best_safe:
+            self.safe = found
+        return is_best or is_best_safe
+
+    def cost_of(self, evidence: Point | None) -> float:
+        return math.inf if evidence is None else self.cost(evidence)
+
+    def preferred(self, allowance: Callable[[float], float]) -> Point | None:
+        least = self.cost_of(self.best)
+        if self.best is self.safe or self.cost_of(self.safe) - least <= allowance(least):
+            return self.safe
+        return self.best
+
+
+def _negated(bound: Bound) -> float:
+    return -bound.value
+
+
+class BestBounds(ABC, Generic[Point]):
+    """`lower` and the value of `incumbent` bound a scaled minimisation. A subclass maps them to the user's units."""
+
+    maximise: bool
+    #: The values that the user's objective can take, if they are discrete.
+    lattice: Lattice | None = None
+
+    def __init__(self, tol: float, unit: float) -> None:
+        self.tol = tol
+        #: What one unit of the scaled objective is worth.
+        self.unit = unit
+        self.lower: Bound | None = None
+        self.incumbent: Point | None = None
+        self.verdict: Verdict | None = None
+        #: The verdicts that some solver has given and no check has confirmed.
+        self.doubts: set[str] = set()
+        #: What the run has found out about why its bounds are weak, in order and each once.
+        self.notes: dict[str, None] = {}
+        #: Set when the aim is a gap rather than a cone's value. A bound is then rounded to the objective's lattice.
+        self.target_gap: float | None = None
+        #: The floor of the relative gap, in the user's units.
+        self.gap_floor = 0.0
+        self.on_change: Callable[[], None] | None = None
+        self._lowers: _Candidates[Bound] = _Candidates(_negated)
+        self._points: _Candidates[Point] = _Candidates(self.value_of)
+
+    @abstractmethod
+    def bound_to_user(self, value: float) -> float:
+        """A scaled lower bound in the user's units, rounded to the safe side."""
+
+    @abstractmethod
+    def value_to_user(self, value: float) -> float:
+        """The same for the value of a feasible point."""
+
+    @abstractmethod
+    def from_user(self, value: float) -> float:
+        """A value of the user's objective, scaled."""
+
+    @abstractmethod
+    def floor_at(self, point: Point) -> float:
+        """The floor of the relative gap, if this is the incumbent."""
+
+    def value_of(self, point: Point) -> float:
+        """The scaled value of a feasible point."""
+        return point.value
+
+    def user_value_of(self, point: Point) -> float:
+        return self.value_to_user(point.value)
 
     @property
     def lower_value(self) -> float:
@@ -65,213 +120,132 @@ class BestBounds:
 
     @property
     def upper_value(self) -> float:
-        if self.solution is not None:
-            return self.family.from_user(self.solution.value) / self.presolved.scaling.unit
-        return math.inf if self.upper is None else self.upper.value
+        return self._points.cost_of(self.incumbent)
 
     @property
-    def floor(self) -> float:
-        """Below this, in scaled units, the engines want a value to an absolute accuracy rather than a relative one."""
-        return max(min(self._wanted_floor, USUAL_FLOOR), FINEST_FLOOR)
+    def safest(self) -> tuple[Bound | None, Point | None]:
+        """The best safe lower bound and feasible point or, for a side that has none, its best."""
+        return self._lowers.safe or self.lower, self._points.safe or self.incumbent
 
     @property
-    def _wanted_floor(self) -> float:
-        if math.isinf(self.upper_value):
-            return self._usual_cost
-        return max(abs(self.upper_value), self.gap_floor / self.presolved.scaling.unit)
-
-    @cached_property
-    def _usual_cost(self) -> float:
-        return usual_size(self.presolved.form.C)
-
-    def resolves(self, value: float) -> bool:
-        """Whether an engine's tolerance is a small share of this value, or of what stands in for 0."""
-        return max(abs(value), self._wanted_floor) >= FINEST_FLOOR
-
-    @property
-    def cutoff(self) -> float:
-        """The lower bound that would be good enough."""
-        family, unit = self.family, self.presolved.scaling.unit
-        if self.target_gap is None or math.isinf(self.upper_value):
-            return math.inf
-        value = family.value_to_user(self.upper_value * unit)
-        room = 0.95 * self.target_gap * max(abs(value), self.gap_floor)
-        if family.lattice is not None and self.solution is not None:
-            step = nearest(family.lattice.step)
-            room = step * (math.floor(room / step) + 0.999)
-        return family.from_user(value + (room if family.maximise else -room)) / unit
-
-    def accept_solution_as_optimal(self) -> None:
-        """Record that the problem's own exact search has found nothing better."""
-        self.offer_known(self.upper_value - 4 * EPS * abs(self.upper_value))
-
-    def offer_known(self, value: float) -> None:
-        """Take a lower bound that the problem itself vouches for."""
-        self.offer_lower(Lower(value, True, None, np.full(1, value), value, 0.0))
-
-    def offer_proved(self, value: float, tree: Any) -> None:
-        """Take a tree's bound, in the units of the form. A point that is not quite feasible may lie below it."""
-        value /= self.presolved.scaling.unit
-        value = value if self._point_is_safe else min(value, self.upper_value)
-        if self.lower is not None and not self.lower.safe:
-            self.lower = None
-        self.offer_lower(Lower(value, True, None, np.zeros(0), value, 0.0, tree=tree))
-
-    def offer_lower(self, lower: Lower) -> None:
-        if lower.value == -math.inf and not self.presolved.prior_bounds.bounded:
-            return
-        if lower.tree is None and (
-            self.by_cone is None or (lower.safe, lower.value) > (self.by_cone.safe, self.by_cone.value)
-        ):
-            self.by_cone = lower
-        # A bound that is safe is never traded for one that is not.
-        was_safe = self.lower is not None and self.lower.safe
-        better = lower.value > self.lower_value
-        if (better and (lower.safe or not was_safe)) or (lower.safe and not was_safe and self._is_near(lower.value)):
-            self.lower = lower
-            self._changed()
-
-    def _is_near(self, value: float) -> bool:
-        """Whether a safe lower bound is so near to the best one that it is worth more."""
-        return math.isfinite(value) and value > self.lower_value - CROSSING[False] / 100 * max(abs(value), self.floor)
-
-    def offer_upper(self, upper: Upper) -> None:
-        upper = replace(upper, safe=False) if self.presolved.approximate else upper
-        if self.family.exact and self._betters(upper.value, upper.safe):
-            self.upper, self.solution = upper, None
-            self._take_point()
-
-    def _betters(self, value: float, safe: bool) -> bool:
-        """A safe value is worth a solver's tolerance more than one that is not."""
-        held = self.solution or self.upper
-        if held is None or safe == held.safe:
-            return value < self.upper_value
-        room = CROSSING[False] / 100 * max(abs(value), self.floor)
-        return value < self.upper_value + room if safe else value < self.upper_value - room
-
-    def _take_point(self) -> None:
-        X, family = self.outer_point()[0], self.family
-        if X is not None:
-            value = family.value_to_user(self.upper_value * self.presolved.scaling.unit)
-            self.gap_floor = floor_at(value, *family.sizes(self.form, X))
-        if family.lattice is not None:
-            self.gap_floor = min(self.gap_floor, nearest(family.lattice.step))
-        self._changed()
-
-    def offer_weights(self, rows: sparse.csr_array, w: np.ndarray) -> None:
-        form = self.presolved.form
-        if self.family.decodes:
-            heaviest = np.argsort(-w * rows.sum(axis=1), kind="stable")[: min(MOST_POINTS, (w > 0).sum())]
-            if (points := points_of(rows[heaviest], form.n)) is not None:
-                for point in points:
-                    self.offer(self.family.decode(point))
-                return
-        if self.family.exact and self._betters((rows @ form.C.ravel()) @ w, safe=True):
-            upper = safe_upper(form, rows, w)
-            if upper is not None:
-                self.offer_upper(upper)
-
-    def offer(self, found: Found | None) -> None:
-        if isinstance(found, Doubt):
-            self.doubts.add(found.status)
-        elif isinstance(found, Verdict):
-            self.verdict = self.verdict or (None if self._is_known_against(found) else found)
-        elif found and self._betters(self.family.from_user(found.value) / self.presolved.scaling.unit, found.safe):
-            self.upper, self.solution = None, found
-            self._take_point()
-
-    def _is_known_against(self, verdict: Verdict) -> bool:
-        if verdict.status == "infeasible":
-            return self.upper_value < math.inf and not (verdict.safe and not self._point_is_safe)
-        return not verdict.safe and self.presolved.prior_bounds.bounded
-
-    def prove_infeasible(self, ray: Lower) -> bool:
-        if self.verdict is None and not self._point_is_safe:
-            checked = checked_ray(self.presolved.form, ray)
-            verdict = checked and Verdict("infeasible", checked.safe, checked.y)
-            self.offer(self.family.confirmed(verdict) if verdict else Doubt("infeasible"))
-            self.ray = ray
-        return self.verdict is not None
-
-    def prove_unbounded(self, safe: bool) -> None:
-        if self.family.exact:
-            self.offer(Verdict("unbounded", safe and not self.presolved.approximate))
-
-    def _changed(self) -> None:
-        if self.on_change is not None:
-            self.on_change()
-
-    def bounds(self) -> tuple[float, float]:
-        """The lower and the upper bound in the user's units and sense."""
-        family, unit = self.family, self.presolved.scaling.unit
-        if self.verdict is not None:
-            value = math.inf if (self.verdict.status == "infeasible") != family.maximise else -math.inf
-            return value, value
-        lower, upper = self.lower_value, self.upper_value
-        if self.lower is not None and lower > upper + CROSSING[self.safe] * max(USUAL_FLOOR, abs(upper)):
-            if self.safe:
-                raise SolverError(
-                    f"the bound from {self.lower.cone} is past a feasible value, so a cone is not on the side "
-                    "that it claims: run copocone.testing.check_cone on it"
-                )
-            # Whichever side is not safe may be the wrong one.
-            lower, upper = lower if self.lower.safe else -math.inf, upper if self._point_is_safe else math.inf
-        inner = family.bound_to_user(min(lower, upper) * unit)
-        inner = inner if self.target_gap is None else self._on_lattice(inner)
-        kept = self.solution is not None and upper < math.inf
-        outer = self.solution.value if self.solution and kept else family.value_to_user(upper * unit)
-        return (min(outer, inner), inner) if family.maximise else (inner, max(outer, inner))
-
-    def _on_lattice(self, inner: float) -> float:
-        lattice, up = self.family.lattice, not self.family.maximise
-        if lattice is None or math.isinf(inner) or self.lower is None or not self.lower.safe:
-            return inner
-        return directed(lattice.above(binary(inner)) if up else lattice.below(binary(inner)), up=not up)
-
-    @property
-    def _point_is_safe(self) -> bool:
-        point = self.solution or self.upper
-        return point is not None and point.safe
+    def has_safe_point(self) -> bool:
+        return self._points.safe is not None
 
     @property
     def safe(self) -> bool:
         if self.verdict is not None:
-            return self.verdict.safe
-        return all(bound is None or bound.safe for bound in (self.lower, self.upper, self.solution))
+            return bool(self.verdict.safe)
+        return all(bound is None or bound.safe for bound in (self.lower, self.incumbent))
 
-    def settled(self, tol: float) -> bool:
-        """Whether the relative gap is within `tol`, or the safe bounds leave one value of the lattice."""
+    @property
+    def cutoff(self) -> float:
+        """The scaled lower bound that would reach the target gap."""
+        if self.target_gap is None or self.incumbent is None:
+            return math.inf
+        value = self.value_to_user(self.upper_value)
+        slack = CUTOFF_SHARE * self.target_gap * max(abs(value), self.gap_floor)
+        if self.lattice is not None:
+            # A bound just above one value of the lattice is rounded up to the next.
+            step = nearest(self.lattice.step)
+            slack = step * (math.floor(slack / step) + 0.999)
+        return self.from_user(value + slack if self.maximise else value - slack)
+
+    def size_of(self, value: float) -> float:
+        """What a relative tolerance refers to at this scaled value, in scaled units."""
+        return max(abs(value - self.from_user(0.0)), self.gap_floor / self.unit)
+
+    def _allowance(self, value: float) -> float:
+        """By how much a safe value may be worse than this one, and still be preferred."""
+        return SAFETY_FACTOR * min(self.tol, LOOSEST_TOLERANCE) * self.size_of(value)
+
+    def may_improve(self, value: float) -> bool:
+        """Whether a safe point of this value could become the incumbent."""
+        is_near = value < self._points.cost_of(self._points.best) + self._allowance(value)
+        return is_near and value < self._points.cost_of(self._points.safe)
+
+    def offer_lower(self, lower: Bound) -> None:
+        if self._lowers.add(lower):
+            if lower.safe and self.verdict is not None and self._is_known_against(self.verdict):
+                self.verdict = None
+            self._choose()
+
+    def offer_point(self, point: Point) -> None:
+        if self._points.add(point):
+            if point.safe and self.verdict is not None and self._is_known_against(self.verdict):
+                self.verdict = None
+            self._choose()
+
+    def offer_verdict(self, verdict: Verdict | Doubt) -> None:
+        if isinstance(verdict, Doubt):
+            self.doubts.add(verdict.status)
+            return
+        is_stronger = self.verdict is None or (verdict.safe and not self.verdict.safe)
+        if is_stronger and not self._is_known_against(verdict):
+            self.verdict = verdict
+
+    def _is_known_against(self, verdict: Verdict) -> bool:
+        other_side = self._points if verdict.status == "infeasible" else self._lowers
+        return (other_side.safe if verdict.safe else other_side.best) is not None
+
+    def _choose(self) -> None:
+        """Take the evidence that is reported, and tell the run."""
+        lowers, points = self._lowers, self._points
+        has_unsafe = lowers.best is not lowers.safe or points.best is not points.safe
+        if has_unsafe and _crosses(-lowers.cost_of(lowers.best), points.cost_of(points.best), UNSAFE_CROSSING):
+            lowers.best, points.best = lowers.safe, points.safe
+            self.notes[CONTRADICTION] = None
+        preferred = lowers.preferred(lambda cost: self._allowance(-cost)), points.preferred(self._allowance)
+        self._take(*preferred)
+        # Safety is never worth the status.
+        if has_unsafe and not self.settled():
+            self._take(lowers.best, points.best)
+            if not self.settled():
+                self._take(*preferred)
+        if self.on_change is not None:
+            self.on_change()
+
+    def _take(self, lower: Bound | None, point: Point | None) -> None:
+        self.lower = lower
+        if point is not self.incumbent:
+            self.incumbent = point
+            self.gap_floor = 0.0 if point is None else self.floor_at(point)
+
+    def bounds(self) -> tuple[float, float]:
+        """The lower and the upper bound in the user's units and sense."""
+        if self.verdict is not None:
+            value = math.inf if (self.verdict.status == "infeasible") != self.maximise else -math.inf
+            return value, value
+        if self.safe and _crosses(self.lower_value, self.upper_value, SAFE_CROSSING):
+            raise SolverError(
+                f"the bound from {getattr(self.lower, 'cone', 'the relaxation')} is past a feasible value, so a cone "
+                "is not on the side that it claims: run copocone.testing.check_cone on it"
+            )
+        dual = self.bound_to_user(min(self.lower_value, self.upper_value))
+        if self.target_gap is not None:
+            dual = self._on_lattice(dual)
+        primal = self.value_to_user(math.inf) if self.incumbent is None else self.user_value_of(self.incumbent)
+        return (min(primal, dual), dual) if self.maximise else (dual, max(primal, dual))
+
+    def _on_lattice(self, dual: float) -> float:
+        if self.lattice is None or math.isinf(dual) or self.lower is None or not self.lower.safe:
+            return dual
+        if self.maximise:
+            return directed(self.lattice.below(binary(dual)), up=True)
+        return directed(self.lattice.above(binary(dual)), up=False)
+
+    def settled(self) -> bool:
+        """Whether there is a verdict, the gap is within `tol`, or safe bounds leave one value of the lattice."""
+        if self.verdict is not None:
+            return True
         lower, upper = self.bounds()
-        if math.isinf(upper - lower) or self.verdict is not None:
-            return self.verdict is not None
-        if (lattice := self.family.lattice) is not None and self.safe:
-            left = self._on_lattice(upper) - lower if self.family.maximise else upper - self._on_lattice(lower)
-            if left < nearest(lattice.step) / 2:
+        if math.isinf(upper - lower):
+            return False
+        if self.lattice is not None and self.safe:
+            left = self._on_lattice(upper) - lower if self.maximise else upper - self._on_lattice(lower)
+            if left < nearest(self.lattice.step) / 2:
                 return True
-        return relative_gap(lower, upper, self.gap_floor) <= tol
+        return relative_gap(lower, upper, self.gap_floor) <= self.tol
 
-    def outer_point(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """X, and its nonnegative factor if that is known."""
-        if self.verdict is None and self.solution is not None:
-            return np.outer(self.solution.point, self.solution.point), self.solution.point[:, None]
-        if self.verdict is not None or self.upper is None:
-            return None, None
-        n, w = self.form.n, self.upper.weights / self.presolved.scaling.mass
-        X = (self.upper.rows.T @ w).reshape(n, n)
-        return (X + X.T) / 2, factor_of(self.upper.rows, w, n)
 
-    def inner_point(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """y and S. Where the constraints can make up the shift, y is moved so that S is copositive."""
-        lower = self.by_cone if self.lower is not None and self.lower.tree is not None else self.lower
-        if self.verdict is not None or lower is None:
-            return None, None
-        y, direction = lower.y, self.presolved.prior_bounds.direction
-        slope = 0.0
-        if direction is None and (proof := self.mass_proof) is not None:
-            direction = -proof.lower.y / (1 - proof.lower.shift)
-            slope = proof.slope / (1 - proof.lower.shift)
-        if direction is not None and math.isfinite(lower.shift):
-            step = lower.shift + slack_error(self.presolved.form, y).max()
-            y = (y - step * direction) / (1 + step * slope)
-        y = self.presolved.multipliers(y)
-        return y, self.form.slack(y)
+def _crosses(lower: float, upper: float, share: float) -> bool:
+    return lower > upper + share * max(USUAL_FLOOR, abs(upper))

@@ -10,48 +10,15 @@ from typing import Any
 import numpy as np
 
 from copocone.bounds import CANCELLED
+from copocone.checks.evidence import Bound, Doubt, Solution, Verdict, outward
 from copocone.exact.lattice import Lattice
-from copocone.exact.rational import exactly, tidy
+from copocone.exact.rational import tidy
 from copocone.exact.writing import numbers, triangle_entries, written
 from copocone.runtime.clock import Clock
 from copocone.standard.faces import Face
 from copocone.standard.form import EPS, StandardForm
 from copocone.standard.prior_bounds import PriorBounds
 from copocone.standard.scaling import Scaling
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """A feasible point x of the user's problem.
-
-    `value` is its objective in the user's units, rounded to the safe side, and `point` is the v >= 0 for
-    which X = vv' is feasible in the standard form.
-    """
-
-    x: np.ndarray
-    value: float
-    point: np.ndarray
-    #: False if x is feasible only up to the rounding of the data.
-    safe: bool = True
-    #: The point in the family's own variables, where x shows it in other terms.
-    own: np.ndarray | None = None
-
-
-@dataclass(frozen=True)
-class Doubt:
-    """A solver's word that the problem is 'infeasible' or 'unbounded', which no check has confirmed."""
-
-    status: str
-
-
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """A checked finding that the problem is 'infeasible' or 'unbounded'. A certificate is made from its `proof`."""
-
-    status: str
-    safe: bool
-    proof: Any = None
-
 
 Found = Solution | Verdict | Doubt
 
@@ -105,8 +72,6 @@ class Family:
     maximise: bool
     #: The values that the objective can take, if they are discrete.
     lattice: Lattice | None = None
-    #: A lower bound on the standard form that needs no engine.
-    least_value = -math.inf
     #: Whether the standard form is known to have the same optimum as the problem, not just a lower one.
     exact = True
     #: Whether `decode` turns the points of the standard form into feasible points of the problem.
@@ -145,9 +110,11 @@ class Family:
         """Feasible points, as they are found."""
         return iter(())
 
-    def exact_search(self, best: Solution | None) -> Iterator[Solution | int] | None:
-        """The problem's own exact search, if it has one. It yields its work and each better point, and when it ends
-        the last point is optimal."""
+    def exact_search(self, best: Solution | None) -> Iterator[Solution | int | Bound] | None:
+        """The problem's own exact search, if it has one.
+
+        It yields its work, each better point, and at its end a lower bound on the standard form.
+        """
         return None
 
     @property
@@ -159,8 +126,8 @@ class Family:
         """Branch and cut, until the run's bounds are settled."""
         raise NotImplementedError
 
-    def interval_bound(self) -> tuple[float, Any] | None:
-        """A bound from the ranges of the variables alone, with a proof that stands in for a tree's."""
+    def free_bound(self) -> Bound | None:
+        """A lower bound on the standard form that needs no solver."""
         return None
 
     def cases(self, tree: Any) -> list[Any]:
@@ -210,13 +177,11 @@ class Family:
 
 @dataclass(eq=False)
 class Plain(Family):
-    """A copositive program that stands for itself, or for `original` with X = Diag(units) X' Diag(units).
+    """A copositive program that stands for itself.
 
     The user's objective is `constant` plus <C, X> or, to `maximise`, minus that.
     """
 
-    original: StandardForm | None = None
-    units: np.ndarray | None = None
     maximise: bool = False
     constant: float = 0.0
     #: Whether the user's program is the one in y, whose sense is the opposite.
@@ -238,11 +203,9 @@ class Plain(Family):
         return outward(total, EPS * abs(self.constant) * math.isfinite(total), down)
 
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
-        form = self.original or form
-        units = {} if self.units is None else {"units": written(exactly(self.units))}
         objective = {"sense": "max" if self.maximise != self.dual else "min", "constant": numbers(self.constant)}
         objective |= {"side": "dual"} if self.dual else {}
-        return {"kind": self.kind, "C": numbers(form.C), **constraint_data(form), **units, **objective}
+        return {"kind": self.kind, "C": numbers(form.C), **constraint_data(form), **objective}
 
 
 def constraint_data(form: StandardForm) -> dict[str, Any]:
@@ -255,10 +218,3 @@ def usual_size(coefficients: np.ndarray) -> float:
     """The lower quartile of the sizes that are not 0, which a few huge or tiny ones do not move."""
     sizes = np.abs(coefficients[coefficients != 0])
     return float(np.quantile(sizes, 0.25, method="lower")) if len(sizes) else 1.0
-
-
-def outward(value: float, error: float, maximise: bool) -> float:
-    """The objective of a feasible point, known up to `error`, moved to its worse side."""
-    if not error:
-        return value
-    return math.nextafter(value - error, -math.inf) if maximise else math.nextafter(value + error, math.inf)

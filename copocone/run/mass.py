@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from copocone.checks.lower import Lower
+from copocone.checks.mass import MassProof
 from copocone.contract import registry
 from copocone.engines.task import Discard, Task
 from copocone.errors import CopoconeError
@@ -22,7 +22,6 @@ from copocone.run.family import usual_size
 from copocone.runtime.clock import Clock
 from copocone.standard.form import EPS
 from copocone.standard.presolve import Presolved
-from copocone.standard.prior_bounds import PriorBounds
 
 log = logging.getLogger(__name__)
 
@@ -31,22 +30,6 @@ MASS_TOLERANCE = 1e-3
 MASS_ITERATIONS = 1500
 # An interior point of the dual is sought this deep, as a share of a usual cost, and then this deep.
 DEPTHS = (2.0**-7, 2.0**-17)
-# The relative error of the division that gives the mass, with room to spare.
-ROUNDING = 1e-8
-
-
-@dataclass(frozen=True, eq=False)
-class MassProof:
-    """slope * <C, X> - <E, X> >= b'y - t <E, X>, by the multipliers of `lower`, whose shift t is below 1."""
-
-    lower: Lower
-    slope: float = 0.0
-
-    def prior_bounds(self, known: PriorBounds) -> PriorBounds:
-        offset, slope = -self.lower.objective / (1 - self.lower.shift), self.slope / (1 - self.lower.shift)
-        if self.slope:
-            return replace(known, level_sets=(offset, slope))
-        return PriorBounds(max(0.0, offset) * (1 + ROUNDING))
 
 
 def mass_proof(presolved: Presolved, clock: Clock, cones: Sequence[object] = ("P+N",)) -> MassProof | None:

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from copocone.bounds import Bounds
-from copocone.run.best_bounds import BestBounds
-from copocone.run.family import Family, Plain
+from copocone.run.family import Family
+from copocone.run.model_bounds import ModelBounds
 from copocone.standard.form import StandardForm
 
 #: Solves the inner side of a model.
@@ -24,7 +24,7 @@ class ModelMatrices:
     The multipliers of a presolved model, or of a tree's cuts, are none of the user's model. `solve` finds those.
     """
 
-    best: BestBounds
+    best: ModelBounds
     iterate: np.ndarray | None
     solve: InnerSolve
     by_tree: bool
@@ -37,21 +37,13 @@ class ModelMatrices:
         return self._outer[name] if name in ("X", "factor") else self._inner[name]
 
     @cached_property
-    def _units(self) -> np.ndarray:
-        family = self.best.family
-        return family.units if isinstance(family, Plain) and family.units is not None else np.ones(self.best.form.n)
-
-    @cached_property
     def _outer(self) -> dict[str, np.ndarray | None]:
         stated, solution = self.best.family.stated, self.best.solution
         if stated is not None and solution is not None:
             point = stated.point(solution)
             return {"X": np.outer(point, point), "factor": point[:, None]}
         X, factor = self.best.outer_point()
-        return {
-            "X": None if X is None else X * np.outer(self._units, self._units),
-            "factor": None if factor is None else factor * self._units[:, None],
-        }
+        return {"X": X, "factor": factor}
 
     @cached_property
     def _inner(self) -> dict[str, np.ndarray | None]:
@@ -61,15 +53,15 @@ class ModelMatrices:
         has_cone = self.best.by_cone is not None and self.best.by_cone.cone is not None
         if self.best.family.stated is not None or (self.by_tree and not has_cone):
             return {"y": self._solved.y, "S": self._solved.S}
-        return {"y": y, "S": S / np.outer(self._units, self._units)}
+        return {"y": y, "S": S}
 
     @cached_property
     def _relaxed(self) -> np.ndarray | None:
         if self.iterate is None:
             return None
-        X = self.iterate / self.best.presolved.scaling.mass
+        X = self.best.presolved.scaling.original(self.iterate)
         if (stated := self.best.family.stated) is None:
-            return X * np.outer(self._units, self._units)
+            return X
         mapped = stated.relaxed(X)
         return self._solved.relaxed if mapped is None else mapped
 

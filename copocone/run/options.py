@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import Any
 
 from copocone.run import choice
 from copocone.run.progress import Progress
@@ -19,6 +21,8 @@ class Options:
     seed: int = 0
     max_iterations: int | None = None
     executor: Executor | None = None
+    #: Makes the certificate from the best bounds of a run, and the seconds that it took.
+    certify: Callable[[Any, float], Any] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "solver", choice.checked_solver(self.solver))

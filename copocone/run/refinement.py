@@ -12,6 +12,7 @@ from scipy import sparse
 
 from copocone.bounds import Bounds
 from copocone.checks import exhaustive
+from copocone.checks.evidence import Bound, Solution
 from copocone.checks.lower import entrywise_lower
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
@@ -19,7 +20,7 @@ from copocone.contract.sizes import packed_entries, size_of
 from copocone.errors import TooLargeError
 from copocone.run.family import Family
 from copocone.run.options import Options
-from copocone.run.sandwich import FIRST_OUTER_SHARE, sandwich_for
+from copocone.run.sandwich import FIRST_OUTER_SHARE, Sandwich
 from copocone.standard.form import StandardForm
 
 # Before a relaxation, the exact search gets about the time that the relaxation will take: this much of its own
@@ -36,7 +37,7 @@ MOST_IDLE_REFUTATIONS = 200
 
 class Refinement:
     def __init__(self, form: StandardForm, family: Family, options: Options) -> None:
-        sandwich = sandwich_for(form, family, options, rescale=True)
+        sandwich = Sandwich(form, family, options, scale_free=True)
         self.sandwich, self.best, self.adaptive = sandwich, sandwich.best, registry.cone("adaptive")
         self.best.target_gap = sandwich.options.tol
         self._exact: Iterator[int] | None = self._exact_search() if sandwich.family.exact else None
@@ -47,7 +48,7 @@ class Refinement:
     def _until_settled(self) -> None:
         for step in self._steps():
             step()
-            if self.best.settled(self.sandwich.options.tol) or not self.sandwich.clock.remaining:
+            if self.best.settled() or not self.sandwich.clock.remaining:
                 return
 
     def _steps(self) -> Iterator[Callable[[], None]]:
@@ -102,15 +103,18 @@ class Refinement:
                 if budget < 0:
                     return
             self._exact = None
-            outcome.status = "optimal" if self.best.settled(self.sandwich.options.tol) else "not_converged"
+            outcome.status = "optimal" if self.best.settled() else "not_converged"
 
     def _exact_search(self) -> Iterator[int]:
         sandwich, best = self.sandwich, self.best
         if (own := sandwich.family.exact_search(best.solution)) is not None:
             for step in own:
-                best.offer(None if isinstance(step, int) else step)
+                if isinstance(step, Solution):
+                    best.offer(step)
+                elif isinstance(step, Bound):
+                    best.offer_unscaled(step)
                 yield step if isinstance(step, int) else 0
-            return best.accept_solution_as_optimal()
+            return None
         idle = 0
         while idle < MOST_IDLE_REFUTATIONS and (outer := sandwich.outcomes.get("outer")) and outer.y is not None:
             form, prior_bounds, y, before = best.presolved.form, best.presolved.prior_bounds, outer.y, best.upper_value
@@ -119,10 +123,11 @@ class Refinement:
             if math.isinf(mass := prior_bounds.mass_below(float(form.b @ y))):
                 return None
             shift = max(SHIFT_SHARE * (float(form.b @ y) - best.cutoff) / (mass or 1), 4 / exhaustive.GRID)
-            search = exhaustive.search_for(form, y, shift)
+            search = exhaustive.ExhaustiveSearch(form, y, shift, mass)
             yield from search
-            if search.negative is None:
-                return best.offer_lower(exhaustive.proved_bound(form, y, shift, mass))
+            if search.bound is not None:
+                return best.offer_lower(search.bound)
+            assert search.negative is not None
             self._add_point(search.negative)
             idle = 0 if best.upper_value < before else idle + 1
         return None

@@ -16,23 +16,22 @@ from copocone.checks.lower import Lower, entrywise_lower, repriced, safe_lower
 from copocone.checks.rays import entrywise_ray, refuted_by_zeros
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
-from copocone.contract.sizes import size_of
+from copocone.contract.sizes import at_level, size_of
 from copocone.engines import time_estimates
 from copocone.engines.task import Outcome, Task
-from copocone.errors import SolverError
 from copocone.run import choice
-from copocone.run.best_bounds import BestBounds
-from copocone.run.family import Effort, Family, Plain, Verdict
+from copocone.run.advice import advice, lacks_mass
+from copocone.run.family import Effort, Family, Plain
 from copocone.run.mass import level_set_proof, mass_proof
 from copocone.run.matrices import ModelMatrices
+from copocone.run.model_bounds import ModelBounds
 from copocone.run.options import Options
-from copocone.run.result import result_of
+from copocone.run.result import check_progress, result_of
 from copocone.run.timeline import Timeline
 from copocone.runtime import threads
 from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.form import StandardForm
 from copocone.standard.presolve import Presolved
-from copocone.standard.units import balancing_units, in_units
 
 log = logging.getLogger(__name__)
 
@@ -52,11 +51,10 @@ THREADED_ORDER = 1500
 UNFINISHED = (None, "not_converged", "iteration_limit", "time_limit", "interrupted", "failed")
 
 
-def sandwich_for(form: StandardForm, family: Family, options: Options, *, rescale: bool) -> Sandwich:
-    """A family has chosen its own units. A plain program gets new ones where the cones allow that."""
-    if rescale and isinstance(family, Plain) and (units := balancing_units(form)) is not None:
-        return Sandwich(in_units(form, units), replace(family, original=form, units=units), options)
-    return Sandwich(form, family, options)
+def _at_level(best: ModelBounds, level: int) -> Bounds:
+    """The bounds of the same cones at a lower level."""
+    cones = (cone and at_level(cone, min(level, cone.r)) for cone in best.cones)
+    return Sandwich(best.form, best.family, Options(progress=False)).bound(*cones)
 
 
 def _inner_side(cone: ConeApproximation | None, options: Options, form: StandardForm, family: Family) -> Bounds:
@@ -66,18 +64,21 @@ def _inner_side(cone: ConeApproximation | None, options: Options, form: Standard
 class Sandwich:
     """`outcomes` holds the last useful outcome of each side, from which later steps start."""
 
-    def __init__(self, form: StandardForm, family: Family, options: Options) -> None:
-        self.options, self.family, self.rng = options, family, np.random.default_rng(options.seed)
+    def __init__(self, form: StandardForm, family: Family, options: Options, *, scale_free: bool = False) -> None:
+        """A family has chosen its own units. A plain program gets new ones if its cones are `scale_free`."""
+        self.options = options
+        self.family = family
+        self.rng = np.random.default_rng(options.seed)
         self.timeline = Timeline(options, lambda: (*self.best.bounds(), self.best.gap_floor))
         self.clock = self.timeline.clock
-        self.best: BestBounds = BestBounds(form, family, Presolved.of(form, *family.structure()), self.timeline.record)
+        presolved = Presolved.of(form, *family.structure(), balance=scale_free and isinstance(family, Plain))
+        self.best: ModelBounds = ModelBounds(form, family, presolved, options.tol)
+        self.best.on_change = self.timeline.record
         self.best.offer(family.verdict())
-        if (conflict := self.best.presolved.conflict) is not None:
-            self.best.prove_infeasible(
-                entrywise_ray(self.best.presolved.form, self.best.presolved.prior_bounds, conflict)
-            )
-        if isinstance(family, Plain) and (ray := refuted_by_zeros(self.best.presolved.form)) is not None:
-            self.best.offer(Verdict("infeasible", True, ray.y))
+        if presolved.conflict is not None:
+            self.best.prove_infeasible(entrywise_ray(presolved.form, presolved.prior_bounds, presolved.conflict))
+        if isinstance(family, Plain):
+            self.best.offer(refuted_by_zeros(presolved.form))
         self.outcomes: dict[str, Outcome] = {}
         self._sought_mass = self._sought_level_sets = False
 
@@ -92,26 +93,43 @@ class Sandwich:
         """Take the steps, and report whatever they have reached, also after Ctrl-C."""
         best, timeline = self.best, self.timeline
         unsettled = timeline.run(steps, threads.available() if best.form.n >= THREADED_ORDER else 1)
-        if timeline.failures and math.isinf(best.lower_value) and math.isinf(best.upper_value):
-            raise SolverError("; ".join(timeline.failures))
-        # A side that was cut short gets the bound that costs nothing.
-        form, prior_bounds = best.presolved.form, best.presolved.prior_bounds
-        cut_short = inner and timeline.status("inner") in UNFINISHED
-        if cut_short and prior_bounds.bounded and timeline.last("inner") != "tree":
-            best.offer_lower(entrywise_lower(form, prior_bounds))
-        if cut_short and prior_bounds.bounded:
-            best.offer_known(self.family.least_value / best.presolved.scaling.unit)
-        if (cut_short or (inner and math.isinf(best.lower_value))) and not best.verdict:
-            value, proof = self.family.interval_bound() or (-math.inf, None)
-            if value > best.lower_value * best.presolved.scaling.unit:
-                best.offer_proved(value, proof)
-        if outer and timeline.status("outer") in UNFINISHED and best.upper_value == math.inf:
-            best.offer(self.family.decode(np.eye(1, form.n, int(form.C.diagonal().argmin()))[0]))
-        relaxed = self.outcomes["inner"].X if "inner" in self.outcomes else None
-        by_tree = timeline.last("inner") == "tree"
+        check_progress(best, timeline)
+        if inner and best.verdict is None:
+            self._offer_free_bounds()
+        if outer and timeline.status("outer") in UNFINISHED and best.incumbent is None:
+            cheapest = int(best.presolved.form.C.diagonal().argmin())
+            best.offer(self.family.decode(np.eye(1, best.form.n, cheapest)[0]))
+        return self._result(unsettled)
+
+    def _offer_free_bounds(self) -> None:
+        """Give an inner side that was cut short, or has found nothing, the bounds that need no solver."""
+        best, presolved = self.best, self.best.presolved
+        is_cut_short = self.timeline.status("inner") in UNFINISHED
+        if is_cut_short and presolved.prior_bounds.bounded and self.timeline.last("inner") != "tree":
+            best.offer_lower(entrywise_lower(presolved.form, presolved.prior_bounds))
+        if (is_cut_short or best.lower is None) and (bound := self.family.free_bound()) is not None:
+            best.offer_unscaled(bound)
+
+    def _result(self, unsettled: str) -> Bounds:
+        best, timeline = self.best, self.timeline
+        solution = None if best.verdict else best.solution
+        iterate = self.outcomes["inner"].X if "inner" in self.outcomes else None
         later = Options(time_limit=self.options.time_limit, progress=False)
         solve = partial(_inner_side, best.cones[0] if best.cones else None, later)
-        return result_of(best, timeline, self.options.tol, unsettled, ModelMatrices(best, relaxed, solve, by_tree))
+        matrices = ModelMatrices(best, iterate, solve, by_tree=timeline.last("inner") == "tree")
+        level = max((cone.r for cone in best.cones if cone), default=0)
+        return result_of(
+            best,
+            timeline,
+            self.options,
+            unsettled,
+            advice(best, timeline),
+            safe=best.safe and not lacks_mass(best, timeline),
+            x=None if solution is None else solution.x.copy(),
+            solution={} if solution is None else self.family.describe(solution.x),
+            _lower_levels=tuple(partial(_at_level, best, r) for r in range(level)),
+            **dict.fromkeys(("X", "factor", "relaxed", "y", "S"), matrices),
+        )
 
     def _both_sides(self, inner: ConeApproximation | None, outer: ConeApproximation | None) -> None:
         timeline = self.timeline
@@ -130,7 +148,7 @@ class Sandwich:
     @property
     def closed(self) -> bool:
         """Whether no search could improve on the feasible point by more than the tolerance."""
-        return self.best.settled(self.options.tol) or self.best.lower_value >= self.best.cutoff
+        return self.best.settled() or self.best.lower_value >= self.best.cutoff
 
     def solve(self, cone: ConeApproximation, clock: Clock, *, first_look: bool = False, effort: float = 1.0) -> None:
         """Run one side, with `effort` times the usual work."""
@@ -242,7 +260,7 @@ class Sandwich:
 
     def _search(self, clock: Clock, outcome: Outcome, share: float) -> None:
         outcome.engine, guide = "local search", self.outcomes.get("inner")
-        relaxed = None if guide is None or guide.X is None else guide.X / self.best.presolved.scaling.mass
+        relaxed = None if guide is None or guide.X is None else self.best.presolved.scaling.original(guide.X)
         for found in self.family.search(Effort(self.rng, clock, relaxed, share)):
             self.best.offer(found)
             outcome.iterations += 1

@@ -10,8 +10,7 @@ from copocone.standard.dependence import Essential, essential_rows
 from copocone.standard.faces import Face, find_face
 from copocone.standard.form import StandardForm
 from copocone.standard.prior_bounds import PriorBounds, evident_bounds
-from copocone.standard.scaling import Scaling
-from copocone.standard.units import typical_sizes
+from copocone.standard.scaling import Scaling, typical_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +29,14 @@ class Presolved:
     conflict: np.ndarray | None = None
 
     @staticmethod
-    def of(original: StandardForm, prior_bounds: PriorBounds | None = None, face: Face | None = None) -> Presolved:
-        scaling = Scaling.of(original)
+    def of(
+        original: StandardForm,
+        prior_bounds: PriorBounds | None = None,
+        face: Face | None = None,
+        *,
+        balance: bool = False,
+    ) -> Presolved:
+        scaling = Scaling.of(original, balance=balance)
         form = scaling.apply(original)
         # A family that knows its face has checked its own constraints.
         everything = Essential(np.ones(form.m, dtype=bool))

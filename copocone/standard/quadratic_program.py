@@ -16,9 +16,12 @@ from copocone.exact.rational import exactly, intended, looks_rounded, nearest
 from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.form import EPS
 from copocone.standard.quadratic_constraint import AllRows, QuadraticConstraint
+from copocone.standard.scaling import power_of_two
 
 # A variable within this power of two of the size 1 keeps its unit.
 HARMLESS_EXPONENT = 10
+# A product of two units and an entry must not overflow.
+WIDEST_EXPONENT = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +97,8 @@ class QuadraticProgram:
         reach = np.maximum(np.abs(self.lb), np.abs(self.ub))
         sizes = np.where(sizes > 0, np.minimum(sizes, reach), reach)
         sizes = np.where((sizes > 0) & (sizes < np.inf), sizes, 1)
-        exponents = np.clip(np.round(np.log2(sizes)), -100, 100)
-        return np.exp2(np.where(self.integer | (np.abs(exponents) <= HARMLESS_EXPONENT), 0, exponents))
+        units = power_of_two(np.log2(sizes), WIDEST_EXPONENT)
+        return np.where(self.integer | (np.abs(np.log2(units)) <= HARMLESS_EXPONENT), 1.0, units)
 
     @cached_property
     def balanced(self) -> QuadraticProgram:

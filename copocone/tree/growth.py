@@ -8,9 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from copocone.checks.evidence import Solution
+from copocone.checks.qp.gate import CasesBound, empty_tree, tree_bound
 from copocone.engines import time_estimates
 from copocone.engines.task import Outcome
-from copocone.run.family import Effort, Found, Solution, Verdict
+from copocone.run.family import Effort, Found
 from copocone.run.sandwich import Sandwich
 from copocone.runtime.clock import OutOfTime
 from copocone.tree.crew import Crew
@@ -69,12 +71,12 @@ class Growth:
         return min(self._best.cutoff * self._best.presolved.scaling.unit, self._ceiling)
 
     def run(self) -> None:
-        best, crew, tol = self._best, self._crew, self._sandwich.options.tol
+        best, crew = self._best, self._crew
         self._outcome.engine = "branch and cut"
         try:
             if self._root_seconds + self._result_seconds > self._sandwich.clock.remaining + time_estimates.GRACE:
                 self._search_instead()
-            while not (best.settled(tol) or self._stalled()):
+            while not (best.settled() or self._stalled()):
                 self._hand_out()
                 if not crew.running:
                     break
@@ -87,9 +89,9 @@ class Growth:
         finally:
             crew.close()
             self._drop_root_unless_within(self._sandwich.clock.remaining)
-        if self._given_up >= self._ceiling and not self._waiting and not crew.running:
-            best.offer(Verdict("infeasible", True, replace(self._proof, claim=self._ceiling)))
-        self._outcome.status = best.verdict.status if best.verdict else "optimal" if best.settled(tol) else "finished"
+        if not self._waiting and not crew.running:
+            best.offer(empty_tree(self._bound(), self._ceiling))
+        self._outcome.status = best.verdict.status if best.verdict else "optimal" if best.settled() else "finished"
 
     def _drop_root_unless_within(self, seconds: float) -> None:
         """Do without the root's relaxation, which no bound needs, if the caller could not lift it in time."""
@@ -144,12 +146,16 @@ class Growth:
         for place, visit in visits:
             self._search_from(visit, nodes[place][1].depth == 0)
 
-    def _report(self) -> None:
+    def _bound(self) -> CasesBound:
         running = [job.node.floor for _, job, _ in self._crew.running]
-        self._sandwich.timeline.open_nodes = len(self._waiting) + len(running)
-        least = min(self._given_up, self._ceiling, self._waiting.floor, *running)
-        if -math.inf < least < self._ceiling or math.isfinite(self._best.upper_value):
-            self._best.offer_proved(least, replace(self._proof, claim=least))
+        leaves = [self._given_up, self._ceiling, self._waiting.floor, *running]
+        return tree_bound(leaves, replace(self._proof, claim=min(leaves)))
+
+    def _report(self) -> None:
+        self._sandwich.timeline.open_nodes = len(self._waiting) + len(self._crew.running)
+        bound = self._bound()
+        if -math.inf < bound.value < self._ceiling or math.isfinite(self._best.upper_value):
+            self._best.offer_unscaled(bound)
 
     def _search_from(self, visit: Visit, at_root: bool) -> None:
         sandwich, best = self._sandwich, self._best

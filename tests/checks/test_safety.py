@@ -71,10 +71,10 @@ def test_constraints_that_bound_the_mass_make_the_bounds_safe(constraints):
     assert bounds.safe and bounds.gap < 1e-5
 
 
-def test_an_unbounded_feasible_set_is_reported_as_not_safe():
-    bounds = cc.Model(np.eye(2), [[[0, 1], [1, 0]]], [2]).bound()
+def test_an_unbounded_set_of_optima_is_reported_as_not_safe():
+    bounds = cc.Model(np.diag([1, 0, 0]), [np.diag([1, 0, 0]), np.diag([0, 1, -1])], [2, 0]).bound()
+    assert bounds.lower == pytest.approx(2, abs=1e-5)
     assert not bounds.safe and "bound the variables" in str(bounds)
-    assert bounds.lower <= 2 <= bounds.upper and bounds.gap < 1e-5
 
 
 def test_an_engine_that_does_not_converge_says_so():

@@ -8,12 +8,14 @@ each entry's own terms.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
+from copocone.checks.evidence import NOT_SAFE, Checked
 from copocone.checks.general.repair import ConicSystem
+from copocone.checks.safety import SAFE
 from copocone.contract.blocks import triangle
 from copocone.standard.form import EPS
 from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, ConeProgram, order_of
@@ -31,15 +33,6 @@ LARGEST_POINT = 1e7
 CAUTION = 4.0
 PADDING = 2e-9
 MOST_DENSE_ENTRIES = 4e6
-
-
-@dataclass(frozen=True, eq=False)
-class Checked:
-    """A bound on the optimum, and the x or the y behind it."""
-
-    value: float
-    safe: bool
-    vector: np.ndarray
 
 
 def depths(program: ConeProgram, s: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -130,7 +123,7 @@ def checked_point(
     """An upper bound from x, whose `fixed` entries must stay as they are. y prices its residuals."""
     c, sizes = program.c, np.abs(program.c)
     if provable and (found := _enclosed_point(program, x, fixed))[1] is not None:
-        return Checked(float(c @ found[0] + sizes @ (found[1] + (len(c) + 8) * EPS * np.abs(found[0]))), True, found[0])
+        return Checked(float(c @ found[0] + sizes @ (found[1] + (len(c) + 8) * EPS * np.abs(found[0]))), SAFE, found[0])
     s, terms = program.A @ x + program.b, program.terms @ np.maximum(np.abs(x), LEAST_SIZE * ~fixed) + program.constants
     whole = abs(program.A) @ ~fixed == 0
     if np.abs(x).max(initial=0) > LARGEST_POINT or not _nearly_inside(
@@ -143,7 +136,7 @@ def checked_point(
     s = program.A @ x + program.b
     misses = np.where(program.kinds == ZERO, np.abs(s), np.maximum(-depths(program, s, 0 * s), 0) * program.centre)
     worth = float(np.abs(y) @ misses) if y is not None else float(misses.sum())
-    return Checked(float(c @ x + CAUTION * worth + PADDING * (sizes @ np.abs(x))), False, x)
+    return Checked(float(c @ x + CAUTION * worth + PADDING * (sizes @ np.abs(x))), NOT_SAFE, x)
 
 
 def _repaired_point(program: ConeProgram, x: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
@@ -193,7 +186,7 @@ def checked_multipliers(program: ConeProgram, y: np.ndarray, x: np.ndarray | Non
     y, b = _in_dual_cone(program, y), program.b
     if provable and (found := _enclosed_multipliers(program, y))[1] is not None:
         error = program.constants @ (found[1] + EPS * (len(b) + 64) * np.abs(found[0]))
-        return Checked(float(-b @ found[0] - error), True, found[0])
+        return Checked(float(-b @ found[0] - error), SAFE, found[0])
     residual = np.abs(program.A.T @ y - program.c)
     terms = program.terms.T @ np.maximum(np.abs(y), LEAST_SIZE / 10) + np.abs(program.c)
     if x is None or np.abs(np.append(x, y)).max(initial=0) > LARGEST_POINT or (residual > TOLERANCE * terms).any():
@@ -203,7 +196,14 @@ def checked_multipliers(program: ConeProgram, y: np.ndarray, x: np.ndarray | Non
     y = repaired
     residual = np.abs(program.A.T @ y - program.c)
     worth = residual @ np.maximum(np.abs(x), LEAST_SIZE)
-    return Checked(float(-b @ y - CAUTION * worth - PADDING * np.abs(program.c) @ np.abs(x)), False, y)
+    return Checked(float(-b @ y - CAUTION * worth - PADDING * np.abs(program.c) @ np.abs(x)), NOT_SAFE, y)
+
+
+def solvers_word(program: ConeProgram, x: np.ndarray, point: Checked, gap: float) -> Checked:
+    """The lower bound from a solver that has no multipliers, and says that nothing is better than x by over `gap`."""
+    value = float(program.c @ x)
+    doubt = gap + 2 * abs(point.value - value) + RAY_TOLERANCE * (np.abs(program.c) @ np.abs(x) + LEAST_SIZE)
+    return Checked(float(value - doubt), NOT_SAFE, x)
 
 
 def _cleaned(ray: np.ndarray) -> Iterator[np.ndarray]:
@@ -224,7 +224,7 @@ def refutes(program: ConeProgram, ray: np.ndarray, *, provable: bool) -> Checked
             return found
         inside = _nearly_inside(program, y * (program.kinds != ZERO), RAY_TOLERANCE * np.abs(y))
         if inside and gain > RAY_GAIN * sizes and (np.abs(A @ y) <= RAY_TOLERANCE * (terms @ np.abs(y))).all():
-            verdict = Checked(np.inf, False, y)
+            verdict = Checked(np.inf, NOT_SAFE, y)
     return verdict
 
 
@@ -234,9 +234,9 @@ def recedes(program: ConeProgram, ray: np.ndarray, fixed: np.ndarray, *, provabl
     for d in _cleaned(ray * ~fixed):
         moved, radius = _enclosed_point(directions, d, d == 0) if provable else (d, None)
         if radius is not None and program.c @ moved + np.abs(program.c) @ (radius + 1e-11 * np.abs(moved)) < 0:
-            return Checked(-np.inf, True, moved)
+            return Checked(-np.inf, SAFE, moved)
         if any(_nearly_recedes(program, levelled) for levelled in _levelled(directions, d)):
-            verdict = Checked(-np.inf, False, d)
+            verdict = Checked(-np.inf, NOT_SAFE, d)
     return verdict
 
 

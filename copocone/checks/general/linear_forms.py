@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
 
-from copocone.checks.general.cone_points import Checked
+from copocone.checks.evidence import Bound, Checked, Verdict
+from copocone.checks.safety import SAFE
 from copocone.exact.pivoting import Budget, Exhausted, Tableau
 from copocone.exact.rational import approximately, binary, directed, exactly, intended, looks_rounded
 from copocone.standard.general.cone_program import LINEAR, ZERO
@@ -22,7 +22,12 @@ def is_linear(form: GeneralForm) -> bool:
     return len(form.kinds) == len(form.b) and bool((form.kinds <= LINEAR).all()) and not form.integer.any()
 
 
-def exact_bounds(presolve: GeneralPresolve) -> tuple[Checked, Checked] | None:
+def constant_bound(form: GeneralForm) -> Bound | None:
+    """The bound 0, if no variable has a cost."""
+    return None if form.c.any() else Bound(0.0, SAFE)
+
+
+def exact_bounds(presolve: GeneralPresolve) -> tuple[Checked, Checked] | Verdict | None:
     """The optimum over the linear rows alone, from below and from above, in the presolved form's units.
 
     Computed data is left to the tolerances.
@@ -40,10 +45,10 @@ def exact_bounds(presolve: GeneralPresolve) -> tuple[Checked, Checked] | None:
         tableau = Tableau([*rows, costs], [*ranges, (None, None)], [(None, None)] * n, Budget(WORK))
         empty = tableau.contradiction() is not None
         if empty or (found := tableau.greatest(n + len(rows), -1)) is None:
-            return (Checked(math.inf if empty else -math.inf, True, np.zeros(0)),) * 2
+            return Verdict("infeasible" if empty else "unbounded", SAFE)
         x, value = (
             approximately(np.array(tableau.point, dtype=object)) / balance.units,
             -found[0] / binary(balance.cost),
         )
-        return Checked(directed(value, up=False), True, x), Checked(directed(value, up=True), True, x)
+        return Checked(directed(value, up=False), SAFE, x), Checked(directed(value, up=True), SAFE, x)
     return None

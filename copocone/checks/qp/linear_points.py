@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from flint import fmpq
 
+from copocone.checks.evidence import NOT_SAFE, Checked, Verdict, outward
+from copocone.checks.safety import SAFE
 from copocone.exact.box import Constraints, Range
 from copocone.exact.pivoting import ZERO, Budget, Exhausted, Tableau, clipped
 from copocone.exact.rational import (
@@ -21,7 +22,6 @@ from copocone.exact.rational import (
     solve_near,
     tidy,
 )
-from copocone.run.family import Verdict, outward
 from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.form import EPS
 from copocone.standard.quadratic_program import QuadraticProgram
@@ -35,34 +35,25 @@ POINT_WORK = 3e5
 NEGLIGIBLE = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
-class Proved:
-    """A point, and a value that some feasible point next to it reaches: exactly feasible if `safe`."""
-
-    x: np.ndarray
-    value: float
-    safe: bool = True
-
-
-def proved(program: QuadraticProgram, x: np.ndarray) -> Proved | None:
+def proved(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
     if not program.is_nearly_feasible(x):
         return None
     free, tight = _free(program, x), _tight(program, x)
     if not tight.any():
-        return Proved(x, _value(program, x, 0 * x))
+        return Checked(_value(program, x, 0 * x), SAFE, x)
     rigid = tight & (program.magnitudes @ free == 0)
     if _meets(program, x, rigid) and (radius := _enclosure(program, x, free, tight & ~rigid)) is not None:
-        return Proved(x, _value(program, x, radius))
+        return Checked(_value(program, x, radius), SAFE, x)
     try:
         if (point := exact_point(program, x, Budget(POINT_WORK))) is not None:
             x = approximately(point) + 0.0
-            return Proved(x, _value(program, x, 0 * x))
+            return Checked(_value(program, x, 0 * x), SAFE, x)
         doubtful = program.rounded_rows[tight].any()
     except Exhausted:
         doubtful = True
     if not doubtful or not _meets(program, x, tight & _unforgiving(program, x)):
         return None
-    return Proved(x, _value(program, x, 0 * x, _worth_of_rounding(program, x, free, tight)), safe=False)
+    return Checked(_value(program, x, 0 * x, _worth_of_rounding(program, x, free, tight)), NOT_SAFE, x)
 
 
 def _unforgiving(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
@@ -193,13 +184,13 @@ def unboundedness(program: QuadraticProgram, x: np.ndarray, d: np.ndarray) -> Ve
         ahead, here, behind = (program.objective.at(list(start + t * ray)) for t in (1, 0, -1))
         bend, slope = ahead + behind - 2 * here, ahead - behind
         if bend < 0 or (bend == 0 and slope < 0):
-            return Verdict("unbounded", safe=True)
+            return Verdict("unbounded", SAFE)
         # A Q that was computed as a singular product keeps a trace of curvature in its null space.
         sizes, used = np.abs(approximately(ray)), np.flatnonzero(ray)
         flat = bend <= binary(100 * EPS * sizes @ np.abs(program.Q) @ sizes)
         steep = slope < -binary(math.sqrt(EPS) * (np.abs(program.c) + np.abs(program.Q) @ np.abs(x)) @ sizes)
         if flat and steep and looks_rounded(program.Q[np.ix_(used, used)]).any():
-            verdict = Verdict("unbounded", safe=False)
+            verdict = Verdict("unbounded", NOT_SAFE)
     return verdict
 
 

@@ -1,8 +1,7 @@
-"""Points under quadratic rows: a local solver finds them, Newton's method polishes them, and fractions prove them."""
+"""The gate for points under quadratic constraints: Newton's method polishes them, and fractions prove them."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -11,18 +10,17 @@ from itertools import chain
 
 import numpy as np
 from flint import fmpq_mat
-from scipy import linalg, optimize
+from scipy import linalg
 
+from copocone.checks.evidence import NOT_SAFE, Checked, outward
 from copocone.checks.qp.bilinear import bilinear_points
-from copocone.checks.qp.linear_points import Proved
+from copocone.checks.safety import SAFE
 from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Range
 from copocone.exact.enclosure import Enclosure, plain
 from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.pivoting import clipped
 from copocone.exact.rational import approximately, binary, directed, exactly, intended, nearest, simplest
-from copocone.run.family import outward
-from copocone.runtime.clock import Clock
 from copocone.standard.form import EPS
 from copocone.standard.quadratic_program import QuadraticProgram
 
@@ -32,66 +30,13 @@ NEAR = 1e-6
 MARGIN = 1e-12
 TOLERANCE = 1e-11
 DEPENDENT = 1e-8
-ITERATIONS = 100
 # Where rows only touch, a local solver ends far from their common point. It is sought with these denominators.
 DENOMINATORS = (2000, 100, 10)
 # A value that is not proved pays for this multiple of the estimated distance to a feasible point.
 CAUTION = 4.0
 
 
-def local_minimum(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, clock: Clock) -> np.ndarray:
-    """Move the `free` variables by SLSQP, from a point that need not be feasible."""
-    if not free.any():
-        return x
-    rows, x, equal = program.all_rows, x.copy(), program.all_rows.lower == program.all_rows.upper
-    units = np.minimum(program.ub - program.lb, 10 * np.maximum(np.abs(x), 1))[free]
-    lb, ub = program.lb[free], program.ub[free]
-    # SLSQP fails on dependent equations, and they show as such only near their solutions.
-    for _ in range(8 * equal.any()):
-        step = linalg.lstsq(rows.slopes(x)[equal][:, free] * units, rows.misses(x)[equal], 1e-6, check_finite=False)[0]
-        x[free] = np.clip(x[free] - units * np.clip(step, -0.5, 0.5), lb, ub)
-    slopes = rows.slopes(x)[:, free] * units
-    lengths = np.linalg.norm(slopes, axis=1)
-    lengths = np.maximum(
-        lengths, 1e-3 * rows.sizes(np.maximum(np.abs(x), np.bincount(np.flatnonzero(free), units, len(x))))
-    )
-    lengths[lengths == 0] = 1
-    equations = np.flatnonzero(equal)[_independent((slopes / lengths[:, None])[equal].T, 1e-5)]
-    below, above = (np.flatnonzero(np.isfinite(end) & ~equal) for end in (rows.lower, rows.upper))
-    scale = float(np.linalg.norm((2 * program.Q @ x + program.c)[free] * units)) or 1.0
-
-    def whole(z: np.ndarray) -> np.ndarray:
-        x[free] = z * units
-        return x
-
-    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        clock.check()
-        return program.cost(whole(z)) / scale, program.sign * (2 * program.Q @ x + program.c)[free] * units / scale
-
-    def constraint(kind: str, chosen: np.ndarray, ends: np.ndarray, sign: float) -> dict[str, object]:
-        factors = sign / lengths[chosen]
-        return {
-            "type": kind,
-            "fun": lambda z: factors * (rows.at(whole(z))[chosen] - ends[chosen]),
-            "jac": lambda z: factors[:, None] * rows.slopes(whole(z))[np.ix_(chosen, free)] * units,
-        }
-
-    parts = ("eq", equations, rows.lower, 1.0), ("ineq", below, rows.lower, 1.0), ("ineq", above, rows.upper, -1.0)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", RuntimeWarning)
-        found = optimize.minimize(
-            objective,
-            x[free] / units,
-            jac=True,
-            method="SLSQP",
-            bounds=optimize.Bounds(lb / units, ub / units),
-            constraints=[constraint(*part) for part in parts if len(part[1])],
-            options={"ftol": 1e-12, "maxiter": ITERATIONS},
-        )
-    return np.clip(whole(np.nan_to_num(found.x).clip(-1e30, 1e30)), program.lb, program.ub)
-
-
-def _independent(M: np.ndarray, share: float) -> np.ndarray:
+def independent_columns(M: np.ndarray, share: float) -> np.ndarray:
     """Columns that span what all of them do."""
     if not M.size:
         return np.zeros(0, dtype=int)
@@ -99,17 +44,16 @@ def _independent(M: np.ndarray, share: float) -> np.ndarray:
     return order[: int((np.abs(R.diagonal()) > share * max(abs(R[0, 0]), 1e-3)).sum())]
 
 
-def proved(program: QuadraticProgram, x: np.ndarray) -> Proved | None:
+def proved(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
     """Return a point next to x with its value. It is safe unless it misses computed rows, by their rounding."""
     if (found := enclosure(program, x)) is not None:
         cost = directed(found.range_of(program.objective)[1], up=True)
-        return Proved(_centre(found), program.sign * cost)
+        return Checked(program.sign * cost, SAFE, _centre(found))
     if (found := _up_to_rounding(program, x)) is None:
         return None
     cost = directed(found.range_of(program.objective)[1], up=True)
-    return Proved(
-        _centre(found), outward(program.sign * cost, _worth_of_misses(program, found), program.maximise), False
-    )
+    value = outward(program.sign * cost, _worth_of_misses(program, found), program.maximise)
+    return Checked(value, NOT_SAFE, _centre(found))
 
 
 def _centre(found: Enclosure) -> np.ndarray:
@@ -274,8 +218,8 @@ def _enclosed(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight:
     rows, scales, point = program.all_rows, _scales(program, x), list(exactly(x, intended))
     sizes = np.maximum(rows.sizes(np.abs(x) + 1e-2 * scales), 1e-300)
     J = rows.slopes(x) * (scales * free) / sizes[:, None]
-    chosen = np.flatnonzero(tight)[_independent(J[tight].T, DEPENDENT)]
-    moving = _independent(J[chosen], 0.0)[: len(chosen)]
+    chosen = np.flatnonzero(tight)[independent_columns(J[tight].T, DEPENDENT)]
+    moving = independent_columns(J[chosen], 0.0)[: len(chosen)]
     if not len(chosen) or len(moving) < len(chosen):
         return plain(point)
     G = np.linalg.pinv(J[np.ix_(chosen, moving)]) * scales[moving, None] / sizes[chosen]

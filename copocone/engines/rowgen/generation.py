@@ -10,15 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from copocone.checks.lower import (
-    CONVERGED_RESIDUAL,
-    DUAL_TOLERANCE,
     Lower,
     dual_objective,
-    less,
-    shift_for,
-    slack_error,
 )
-from copocone.checks.upper import points_of, safe_upper
+from copocone.checks.separation import SEPARATION_ERROR, separated_lower
+from copocone.checks.upper import points_of, safe_upper, unboundedness
 from copocone.contract.approximation import Search
 from copocone.contract.blocks import checked_rows
 from copocone.engines.highs import TOLERANCE
@@ -29,8 +25,6 @@ from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.form import StandardForm, over_simplex
 from copocone.standard.given import Given
 
-# What the contract of `separate` lets a cone overlook, doubled.
-SEPARATION_ERROR = 2e-13
 # Up to this many rows, storing them is quicker than loading a compiled scan.
 FEW_ROWS = 5000
 # An adaptive cone never runs out of rows. It stops after this many searches in a row that find none, ...
@@ -141,16 +135,6 @@ class Oracle:
         negative = np.flatnonzero(values < -SEPARATION_ERROR / 10 * np.abs(S).max())
         return rows[negative[np.argsort(values[negative], kind="stable")[: self.search.limit]]]
 
-    def shift(self, S: np.ndarray, violated: sparse.csr_array) -> float:
-        """A t for which the separation finds S + tE in the cone; infinite if E cannot repair some row."""
-        shift = 0.0
-        while violated.shape[0] and shift < math.inf:
-            step = shift_for(violated @ (S + shift).ravel(), violated.sum(axis=1))
-            shift += max(step * (1 + 1e-12), SEPARATION_ERROR * np.abs(S).max(), 1e-3 * (step == 0) * shift)
-            if shift < math.inf:
-                violated = self.violated(S + shift)
-        return shift
-
 
 def _barriers(form: StandardForm) -> np.ndarray:
     """For each constraint that only sets entries off the diagonal to zero, 1 over its smallest coefficient.
@@ -173,23 +157,16 @@ def _bound(
     converged: bool,
 ) -> Lower:
     """The bound from y. While the constraints cannot be met, a positive one proves that they never can."""
-    S, safe = stage.slack(y), True
-    shift = oracle.shift(S, violated)
-    if shift == math.inf and converged:
-        shift, safe = 10 * -float((violated @ S.ravel()).min()), False
-        shift = shift if shift <= CONVERGED_RESIDUAL else math.inf
-    # The separation overlooks a matrix of small entries, which this part of the shift outweighs.
-    shift += SEPARATION_ERROR * (np.abs(S).max() + shift) + slack_error(stage, y).max()
-    objective, ray = dual_objective(stage, y), stage is not task.form
-    mass = task.prior_bounds.mass if ray else task.prior_bounds.mass_below(objective)
-    safe = safe and mass < math.inf
-    if mass == math.inf and converged and ray:
-        mass = task.implausible_mass
-    elif mass == math.inf and converged and task.outcome.X is not None:
-        terms = np.abs(stage.C) + (stage.magnitudes.T @ np.abs(y)).reshape(S.shape)
-        if not oracle.violated(S + DUAL_TOLERANCE * terms).shape[0]:
-            mass = task.likely_mass(task.outcome.X)
-    return Lower(less(objective, shift * mass if shift else 0.0), safe, task.cone, y, objective, shift)
+    is_ray = stage is not task.form
+    mass = task.prior_bounds.mass if is_ray else task.prior_bounds.mass_below(dual_objective(stage, y))
+    likely_mass = math.inf
+    if converged:
+        likely_mass = task.implausible_mass if is_ray or task.outcome.X is None else task.likely_mass(task.outcome.X)
+    lower = separated_lower(stage, task.cone, y, oracle.violated, violated, mass, likely_mass)
+    if is_ray and converged and not lower.safe:
+        # This only proposes the ray. The gate decides on it.
+        return replace(lower, value=lower.objective - lower.shift * likely_mass)
+    return lower
 
 
 def _enough(task: Task, values: list[tuple[bool, float]]) -> str | None:
@@ -220,6 +197,5 @@ def prove_unbounded(task: Task, rows: sparse.csr_array) -> None:
         lp = RestrictedLP(stage)
         lp.add(rows)
         found.append(safe_upper(stage, lp.rows, lp.weights) if lp.solve(task.clock) == "optimal" else None)
-    point, direction = found
-    if point is not None and direction is not None and direction.value < 0:
-        task.recorder.prove_unbounded(point.safe and direction.safe)
+    if (verdict := unboundedness(*found)) is not None:
+        task.recorder.prove_unbounded(verdict)

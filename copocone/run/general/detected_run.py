@@ -18,7 +18,7 @@ from copocone.run import choice
 from copocone.run.family import Plain
 from copocone.run.mass import mass_proof
 from copocone.run.options import Options
-from copocone.run.sandwich import Sandwich, sandwich_for
+from copocone.run.sandwich import Sandwich
 from copocone.runtime.clock import OutOfTime
 from copocone.standard.form import StandardForm
 from copocone.standard.general.general_presolve import GeneralPresolve
@@ -60,8 +60,8 @@ def run_as_standard_form(
     for cone in filter(None, cones):
         choice.plan(detected.form, cone, options.solver, timed=options.time_limit is not None)
     family = _family_of(reading, detected)
-    sandwich = sandwich_for(
-        detected.form, family if dual else with_search(detected.form, family), options, rescale=scale_free
+    sandwich = Sandwich(
+        detected.form, family if dual else with_search(detected.form, family), options, scale_free=scale_free
     )
     # Without a bound on the mass, the two sides of a standard form may differ, and its y cannot be made feasible.
     if (dual or not wanted) and not _has_mass(sandwich, proof_wanted=dual):
@@ -127,7 +127,7 @@ def _as_primal(bounds: Bounds, sandwich: Sandwich, detected: DetectedForm, readi
 def _as_dual(bounds: Bounds, sandwich: Sandwich, detected: DetectedForm, reading: Reading) -> Bounds:
     """The solution is y, moved until S is copositive. The bound on that side is no better than its value."""
     if bounds.status in ("infeasible", "unbounded"):
-        return replace(bounds, status="unbounded" if bounds.status == "infeasible" else "infeasible", _evidence=None)
+        return replace(bounds, status="unbounded" if bounds.status == "infeasible" else "infeasible", _certify=None)
     if bounds.y is None or math.isinf(bounds.lower if reading.sign < 0 else bounds.upper):
         return bounds
     value = reading.sign * float(reading.form.c @ bounds.y + reading.form.constant)

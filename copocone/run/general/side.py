@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 from scipy import sparse
 
+from copocone.checks.evidence import NOT_SAFE, Checked
 from copocone.checks.general import cone_points
-from copocone.checks.general.cone_points import Checked
 from copocone.contract.approximation import ConeApproximation, Search
 from copocone.contract.domain import Domain
 from copocone.engines.rowgen.constraint_rows import ConstraintRows
@@ -27,6 +28,17 @@ from copocone.standard.general.general_form import ConeConstraint, GeneralForm
 MULTIPLES = 4.0 ** np.arange(16)
 
 
+class Role(Enum):
+    """A restriction has only feasible points of the program, and a relaxation has all of them."""
+
+    RESTRICTION = "restriction"
+    RELAXATION = "relaxation"
+
+    @property
+    def other(self) -> Role:
+        return Role.RELAXATION if self is Role.RESTRICTION else Role.RESTRICTION
+
+
 @dataclass(frozen=True)
 class Cones:
     """The cone for the copositive members, and the one whose dual takes the others. Either may be unneeded."""
@@ -36,6 +48,12 @@ class Cones:
 
     def of(self, constraint: ConeConstraint) -> ConeApproximation:
         cone = self.primal if constraint.copositive else self.dual
+        assert cone is not None
+        return cone
+
+    def reported(self, form: GeneralForm) -> ConeApproximation:
+        """The cone under whose name this side is reported."""
+        cone = self.primal if form.has_copositive or self.dual is None else self.dual
         assert cone is not None
         return cone
 
@@ -118,7 +136,7 @@ class Side:
         best = np.where((depths >= 0).any(axis=0), (depths >= 0).argmax(axis=0), depths.argmax(axis=0))
         x = found.vector + MULTIPLES[best][owners] * ways
         proof = cone_points.checked_point(program, x, None, fixed, provable=provable and whole.assembly.exact)
-        return proof if proof is not None and proof.safe else Checked(max(found.value, program.c @ x), False, x)
+        return proof if proof is not None and proof.safe else Checked(max(found.value, program.c @ x), NOT_SAFE, x)
 
 
 def _depths_along(

@@ -14,11 +14,14 @@ from copocone.contract.blocks import triangle
 from copocone.contract.domain import Domain
 from copocone.runtime.sparse_rows import scale_rows
 from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Segment, order_of
+from copocone.standard.scaling import power_of_two
 
 #: The rows (a, b, x) with |x|^2 <= ab, which become a Lorentz cone once they are scaled.
 ROTATED = 4
 # Data whose entries are all within this power of two of 1, but for a few, keeps its units.
 HARMLESS_EXPONENT = 6
+# A product of three factors must not overflow.
+WIDEST_EXPONENT = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,10 @@ class GeneralForm:
         """The kind of each ordinary row."""
         kinds, lengths = np.array(self.segments, dtype=int).reshape(-1, 2).T
         return np.repeat(kinds, lengths)
+
+    @property
+    def has_copositive(self) -> bool:
+        return any(constraint.copositive for constraint in self.constraints)
 
     @property
     def ordinary(self) -> slice:
@@ -131,8 +138,8 @@ class Balance:
             # An entry that is only the noise of a cancellation must not count.
             kept = logs > np.log2(1e-15 * largest_of(entries.row, np.abs(entries.data), count))[entries.row]
             fit = lsqr((incidence / lengths).tocsr()[kept], -logs[kept], atol=1e-6, btol=1e-6)[0] / lengths
-            exponents = np.clip(np.round(fit), -150, 150)
-            rows, units = np.exp2(exponents[first] + exponents[second]), np.exp2(exponents[count:-1])
+            factors = power_of_two(fit, WIDEST_EXPONENT)
+            rows, units = factors[first] * factors[second], factors[count:-1]
         return Balance(rows, units, float(np.exp2(np.frexp(np.abs(form.c * units).max(initial=0))[1] - 1)))
 
     def apply(self, form: GeneralForm) -> GeneralForm:

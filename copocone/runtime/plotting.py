@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import io
 import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from copocone.bounds import Bounds, Step
-from copocone.contract.sizes import at_level
 from copocone.errors import InputError
-from copocone.run.options import Options
-from copocone.run.sandwich import Sandwich
 from copocone.runtime import extras
 
 FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
@@ -21,19 +18,29 @@ FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 WIDEST = 30
 
 
-def draw(bounds: Bounds, by: str | None, axes: Any) -> Any:
+class _Mark(NamedTuple):
+    """The bounds at one place on the horizontal axis."""
+
+    name: str
+    seconds: float
+    lower: float
+    upper: float
+
+
+def draw(bounds: Any, lower_levels: Sequence[Callable[[], Any]], by: str | None, axes: Any) -> Any:
+    """Draw a `Bounds` on the axes. `lower_levels` solves the same cones at each level below theirs."""
     if by not in (None, "level", "time"):
         raise InputError(f"by is {by!r}, but must be 'level' or 'time'")
     if axes is None:
         axes = extras.require("matplotlib.pyplot", "plot").subplots(figsize=(6, 3.8), layout="constrained")[1]
-    level = max((cone.r for cone in getattr(bounds._evidence, "cones", ()) if cone), default=0)
-    last = Step("end", bounds.history[-1].seconds if bounds.history else 0.0, bounds.lower, bounds.upper)
+    level = len(lower_levels)
+    last = _Mark("end", bounds.history[-1].seconds if bounds.history else 0.0, bounds.lower, bounds.upper)
     if by == "time" or (by is None and not level):
         steps = [*bounds.history, last]
         places, style = [step.seconds for step in steps], {"drawstyle": "steps-post", "marker": "."}
         axes.set_xlabel("seconds")
     else:
-        steps = _lower_levels(bounds, level) if level else _ends_of_steps(bounds) or [last]
+        steps = _levels(bounds, lower_levels) if level else _ends_of_steps(bounds) or [last]
         places, style = list(range(len(steps))), {"marker": "o"}
         axes.set_xticks(places, [step.name for step in steps], parse_math=False)
         axes.set_xlabel("level r" if level else "step")
@@ -54,17 +61,13 @@ def draw(bounds: Bounds, by: str | None, axes: Any) -> Any:
     return axes
 
 
-def _lower_levels(bounds: Bounds, level: int) -> list[Step]:
-    """The same cones at each lower level, which together cost less than the level itself did."""
-    best, steps = bounds._evidence, []
-    for r in range(level):
-        cones = (cone and at_level(cone, min(r, cone.r)) for cone in best.cones)
-        found = Sandwich(best.form, best.family, Options(progress=False)).bound(*cones)
-        steps.append(Step(str(r), 0.0, found.lower, found.upper))
-    return [*steps, Step(str(level), 0.0, bounds.lower, bounds.upper)]
+def _levels(bounds: Any, lower_levels: Sequence[Callable[[], Any]]) -> list[_Mark]:
+    """The bounds at each level. The lower levels together cost less than the level itself did."""
+    results = [*(solve() for solve in lower_levels), bounds]
+    return [_Mark(str(level), 0.0, result.lower, result.upper) for level, result in enumerate(results)]
 
 
-def _ends_of_steps(bounds: Bounds) -> list[Step]:
+def _ends_of_steps(bounds: Any) -> list[Any]:
     history = bounds.history
     return [step for k, step in enumerate(history) if k + 1 == len(history) or history[k + 1].name != step.name]
 
@@ -78,9 +81,9 @@ def format_for(path: str | os.PathLike[str]) -> str:
     return kind
 
 
-def picture(bounds: Bounds, kind: str, title: str) -> bytes:
+def picture(bounds: Any, kind: str, title: str) -> bytes:
     """The plot as the content of a file. It needs no screen."""
     axes = extras.require("matplotlib.figure", "plot").Figure(figsize=(6, 3.8), layout="constrained").subplots()
-    draw(bounds, None, axes).set_title(f"{Path(title).name}: {axes.get_title()}", parse_math=False)
+    bounds.plot(ax=axes).set_title(f"{Path(title).name}: {axes.get_title()}", parse_math=False)
     axes.figure.savefig(content := io.BytesIO(), format=kind, dpi=120)
     return content.getvalue()

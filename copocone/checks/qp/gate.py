@@ -1,0 +1,117 @@
+"""The gate for a quadratic program: its points, its refutations, and the bounds that intervals and trees give."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from flint import fmpq
+
+from copocone.checks.evidence import Bound, Checked, Verdict
+from copocone.checks.qp import linear_points, quadratic_points
+from copocone.checks.safety import SAFE
+from copocone.errors import CertificateError
+from copocone.exact.box import Vector
+from copocone.exact.deduction import Deduction
+from copocone.exact.rational import binary, directed
+from copocone.exact.writing import written, written_step
+from copocone.standard.form import EPS
+from copocone.standard.quadratic_program import QuadraticProgram
+from copocone.verifier.fields import Field
+from copocone.verifier.steps import least_over_cases
+
+# The proof of an interval bound lies this share below it, since a cutoff keeps the points that reach it.
+BELOW = fmpq(1, 2**60)
+LEAST_STEP = fmpq(1, 2**200)
+
+
+class Cases(Protocol):
+    """A proof that a certificate lists as cases."""
+
+    def cases(self, rows: Sequence[Vector]) -> list[Any]:
+        """The steps, given the linear rows of the presolved program in fractions."""
+
+
+@dataclass(frozen=True, eq=False)
+class CasesBound(Bound):
+    """A lower bound that rests on cases, and so has no multipliers of the model."""
+
+    proof: Cases
+
+
+@dataclass(frozen=True)
+class Refutation:
+    """Steps that split the box of a program, before its presolve, into cases that each end in a contradiction."""
+
+    steps: list[Any]
+
+
+@dataclass(frozen=True)
+class _ByIntervals:
+    """The proof that intervals keep the objective above a value."""
+
+    value: fmpq
+
+    def cases(self, rows: Sequence[Vector]) -> list[Any]:
+        return [["cutoff", written(self.value)], ["broken", "objective"]]
+
+
+def checked_point(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
+    """A point next to x, with a value in the program's sense that some feasible point reaches."""
+    return (quadratic_points.proved if program.quadratic_rows else linear_points.proved)(program, x)
+
+
+def refuted(program: QuadraticProgram, refutation: Refutation) -> Verdict | None:
+    """The verdict that nothing is feasible, if the verifier accepts every step."""
+    root = Deduction(program.constraints, program.objective, program.exact_quadratic_rows)
+    try:
+        least = least_over_cases(root, Field(written_step(refutation.steps), "cases"))
+    except CertificateError:
+        return None
+    return Verdict("infeasible", SAFE, refutation) if least is None else None
+
+
+def tree_bound(leaf_bounds: Iterable[float], proof: Cases) -> CasesBound:
+    """The least bound of the leaves of a tree, open ones too. Each comes from `boxes.safe_value` or is a cutoff."""
+    return CasesBound(min(leaf_bounds), SAFE, proof)
+
+
+def empty_tree(bound: CasesBound, greatest_value: float) -> Verdict | None:
+    """The verdict that nothing is feasible, if the tree's bound is above every value of the objective on the box."""
+    return Verdict("infeasible", bound.safe, bound.proof) if bound.value >= greatest_value else None
+
+
+def interval_bound(program: QuadraticProgram, state: Deduction, data_error: float) -> CasesBound | None:
+    """The bound from the ranges of the variables alone. `program` is the presolved `state` in floats."""
+    if np.isfinite(program.ub - program.lb).all():
+        least = _least_by_terms(program, data_error)
+    else:
+        exact = state.objective.least(state.box)
+        least = -math.inf if exact is None else directed(exact, up=False)
+    if state.cutoff is not None:
+        least = min(least, directed(state.cutoff, up=False))
+    if not math.isfinite(least):
+        return None
+    value = binary(least)
+    return CasesBound(least, SAFE, _ByIntervals(value - (abs(value) or LEAST_STEP) * BELOW))
+
+
+def _least_by_terms(program: QuadraticProgram, data_error: float) -> float:
+    """A lower bound on the cost over a finite box, term by term, that is no stronger than `Quadratic.least`."""
+    lb, ub = program.lb, program.ub
+    i, j = np.nonzero(program.Q)
+    i, j = i[i < j], j[i < j]
+    coefficients = 2 * program.sign * program.Q[i, j]
+    products = np.min([coefficients * first[i] * second[j] for first in (lb, ub) for second in (lb, ub)], axis=0)
+
+    squares = program.sign * program.Q.diagonal()
+    slopes = program.sign * program.c
+    vertices = np.clip(np.divide(-slopes, 2 * squares, out=lb.copy(), where=squares > 0), lb, ub)
+    parabolas = np.min([(squares * x + slopes) * x for x in (lb, ub, vertices)], axis=0)
+
+    reach = np.maximum(np.abs(lb), np.abs(ub))
+    error = 16 * EPS * program.terms(reach) + 2 * EPS * data_error * reach.sum() ** 2
+    return math.fsum([program.sign * program.constant, *products, *parabolas]) - error

@@ -1,0 +1,309 @@
+"""The solves of one side of a general form. Each answer passes the gate, and the run keeps what holds.
+
+A point or multipliers can be proved feasible only if they lie strictly inside their cones. So a side is solved with a
+small margin where that costs little, and as it stands otherwise. A side with an adaptive cone is solved in rounds.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from copocone.bounds import relative_gap
+from copocone.checks.evidence import NOT_SAFE, Checked, Doubt, Verdict, both
+from copocone.checks.general import cone_points
+from copocone.contract.approximation import Search
+from copocone.engines.task import Outcome
+from copocone.errors import SolverError
+from copocone.run.general.cone_engines import ConeEngines
+from copocone.run.general.program_bounds import ProgramBounds
+from copocone.run.general.side import Cones, Role, Side, deepened, undeepened
+from copocone.run.options import Options
+from copocone.runtime import threads
+from copocone.runtime.clock import Clock
+from copocone.standard.general.cone_program import Answer, ConeProgram
+from copocone.standard.general.constraint_faces import ConstraintFace
+
+# A point or a y is sought this deep inside its cones, as a share of `tol`, but within these limits.
+MARGIN = 0.004
+USUAL_MARGINS = (4e-9, 1e-6)
+# Where that proves dear, a second solve may go as low as this.
+LEAST_MARGIN = 2e-10
+# A margin may cost this share of `tol`.
+MARGIN_COST = 0.45
+# An adaptive cone gets this many rounds, with this many rows for each constraint. This many idle rounds end it.
+ADAPTIVE_ROUNDS = 200
+ADAPTIVE_ROWS = 30
+STALL = 12
+# Its rounds end at this share of `tol`, which leaves the rest to the margin.
+CLOSED_SHARE = 0.8
+# A repair does not see the constraints that only PICOS knows, so it may move a point only within their tolerance.
+UNSEEN_MOVE = 1e-6
+VERDICTS = ("infeasible", "unbounded")
+TOUCHING = (
+    "no point of a Domain is strictly inside its Lorentz cones, so the outer cone leaves it out: state it by G and H"
+)
+
+
+class Iterate(NamedTuple):
+    """The entries and the multipliers of the form's rows. They are NaN where a solver has said nothing."""
+
+    entries: np.ndarray
+    multipliers: np.ndarray
+
+
+@dataclass(eq=False)
+class RunState:
+    """What the sides of one run share. `iterates` holds the last of each side that passed the gate."""
+
+    best: ProgramBounds
+    options: Options
+    rng: np.random.Generator
+    iterates: dict[Role, Iterate] = field(default_factory=dict)
+
+    @property
+    def provable(self) -> bool:
+        """Whether the presolved form has exactly the user's points, so that a proof about it counts."""
+        reading = self.best.reading
+        return self.best.presolve.exact and not reading.converted and not reading.unread
+
+
+class SideSolver:
+    def __init__(self, state: RunState, cones: Cones, role: Role, outcome: Outcome, clock: Clock) -> None:
+        self.state = state
+        self.best = state.best
+        self.presolve = state.best.presolve
+        self.role = role
+        self.restricts = role is Role.RESTRICTION
+        self.outcome = outcome
+        self.clock = clock
+        self.side = Side(self.presolve.form, self._faces(cones), cones)
+        self.engines = ConeEngines(self.best.reading, state.options)
+        self.search = Search(ADAPTIVE_ROWS, threads.available(), state.rng, check=clock.check)
+        self.margin = float(np.clip(MARGIN * state.options.tol, *USUAL_MARGINS))
+
+    def _faces(self, cones: Cones) -> list[ConstraintFace | None]:
+        """A copositive constraint stays inside its face by a margin, which the rounds of an adaptive cone lack."""
+        constraints = self.presolve.form.constraints
+        has_rounds = cones.dual is not None and cones.dual.adaptive and not all(c.copositive for c in constraints)
+        pairs = zip(constraints, self.presolve.faces, strict=True)
+        return [None if has_rounds and constraint.copositive else face for constraint, face in pairs]
+
+    def run(self) -> None:
+        if self.side.sources:
+            self._solve_in_rounds()
+            return
+        if self.side.faces:
+            if self._solve_with_margin(self.side.assembly.program()):
+                return
+            # Only a point that is strictly feasible on its face is the limit of points that are feasible.
+            faces = [None if k in self.side.faces else face for k, face in enumerate(self.presolve.faces)]
+            self.side = Side(self.side.form, faces, self.side.cones)
+        self._solve_once(self.side.assembly.program())
+
+    @property
+    def _can_prove(self) -> bool:
+        return self.state.provable and self.side.assembly.exact
+
+    def _tolerance(self, value: float) -> float:
+        return self.state.options.tol * self.best.size_of(value)
+
+    def _solve_once(self, program: ConeProgram) -> None:
+        """A vertex of a linear program is often proved as it stands. Other programs get their margin at once."""
+        wants_margin = self._can_prove and not self.engines.opaque
+        if wants_margin and not program.polyhedral and self._solve_with_margin(program):
+            return
+        answer, found = self._solved(program, prove=True)
+        if wants_margin and program.polyhedral and found is not None and not found.safe:
+            self._solve_with_margin(program)
+        self._conclude(program, answer)
+
+    def _solve_in_rounds(self) -> None:
+        side, values = self.side, list[float]()
+        if any(source.flat for source in side.sources.values()):
+            self.best.notes[TOUCHING] = None
+        guides = self._seed()
+        for _ in range(ADAPTIVE_ROUNDS):
+            program = side.assembly.program()
+            answer, found = self._solved(program, prove=False)
+            if found is not None:
+                values.append(found.value)
+            has_stalled = len(values) > STALL and abs(values[-STALL] - values[-1]) <= self._tolerance(values[-1])
+            gap = relative_gap(*self.best.bounds(), self.best.gap_floor)
+            if has_stalled or (found is not None and gap <= CLOSED_SHARE * self.state.options.tol):
+                break
+            has_no_ray = answer.status in VERDICTS and answer.x is None and answer.y is None
+            pointing = self.engines.second_opinion(program, self.clock) if has_no_ray else answer
+            if not side.grow(*self._iterate(pointing), self.search, guides):
+                break
+        if found is not None and self._can_prove and not self.engines.opaque:
+            proved = self._checked(program, answer, prove=True)
+            if proved is None or not proved.safe:
+                self._solve_with_margin(program)
+        self._conclude(program, answer)
+
+    def _seed(self) -> np.ndarray | None:
+        """Start the adaptive cone from the other side's solution, and return the entries of that side's X."""
+        if (other := self.state.iterates.get(self.role.other)) is None:
+            return None
+        is_copositive = self.presolve.copositive_rows
+        slacks = np.where(is_copositive, other.entries, other.multipliers)
+        guides = np.where(is_copositive, other.multipliers, other.entries)
+        self.side.seed(slacks, guides, self.search)
+        return guides
+
+    def _iterate(self, answer: Answer) -> Iterate:
+        """A ray has no constant part, and says nothing of the other side."""
+        form = self.side.form
+        entries = multipliers = np.full(len(form.b), np.nan)
+        if answer.x is not None and answer.status != "infeasible":
+            entries = form.A @ answer.x[: len(form.c)] + (0 if answer.status == "unbounded" else form.b)
+        if answer.y is not None and answer.status != "unbounded":
+            multipliers = self.side.multipliers(answer.y)
+        return Iterate(entries, multipliers)
+
+    def _solved(self, program: ConeProgram, *, prove: bool) -> tuple[Answer, Checked | None]:
+        """The first answer that is a verdict or passes the gate, or else the last one."""
+        answer = Answer("not_converged")
+        for answer in self.engines.answers(program, self.clock):
+            self._account(answer)
+            if answer.status in VERDICTS:
+                return answer, None
+            found = self._checked(program, answer, prove=prove)
+            if found is not None and answer.status == "optimal":
+                return answer, found
+            self.outcome.status = "not_converged"
+            self.clock.check()
+        return answer, None
+
+    def _solve_with_margin(self, program: ConeProgram) -> bool:
+        """Solve inside the cones, and once more nearer to them if that was dear. Returns whether this was enough."""
+        margin, on_faces, is_enough = self.margin, bool(self.side.faces), False
+        least_margin = USUAL_MARGINS[0] if on_faces else LEAST_MARGIN
+        for _ in range(2):
+            try:
+                answer = next(self.engines.answers(deepened(program, margin, primal=self.restricts), self.clock))
+            except SolverError:
+                break
+            if answer.status != "optimal" or answer.x is None or answer.y is None:
+                break
+            self._account(answer)
+            opposite = answer.y if self.restricts else program.A @ answer.x + program.b
+            cost = margin * abs(program.centre @ opposite)
+            found = self._checked(
+                program, answer if self.restricts else undeepened(program, answer, margin), prove=True
+            )
+            if found is None or not (found.safe or on_faces):
+                break
+            is_enough = on_faces
+            allowed = MARGIN_COST * self._tolerance(found.value)
+            if cost <= allowed or (on_faces and (cost <= 2 * allowed or margin <= least_margin)):
+                return True
+            margin = max(least_margin, 0.7 * margin * allowed / cost)
+        return is_enough
+
+    def _account(self, answer: Answer) -> None:
+        self.outcome.engine = answer.solver
+        self.outcome.status = answer.status
+        self.outcome.iterations += 1
+
+    def _integers(self, program: ConeProgram) -> np.ndarray:
+        form = self.presolve.form
+        return np.pad(form.integer, (0, len(program.c) - len(form.c)))
+
+    def _checked(self, program: ConeProgram, answer: Answer, *, prove: bool) -> Checked | None:
+        """Put an answer to the gate, and give the run what passes."""
+        x, fixed = answer.x, self._integers(program)
+        if x is None:
+            return None
+        found = self._through_gate(program, answer, provable=prove and self._can_prove)
+        if found is None or (not found.safe and self.presolve.is_ill_posed_at(x, 1.0)):
+            return None
+        if self.best.reading.unread and not np.allclose(found.vector, x, rtol=UNSEEN_MOVE, atol=UNSEEN_MOVE):
+            return None
+        if self.side.faces:
+            if not self.side.is_strict(program, found.vector if self.restricts else x):
+                return None
+            found = self.side.off_faces(found, fixed, provable=prove and self.state.provable)
+        self.state.iterates[self.role] = self._iterate(answer)
+        if self.restricts:
+            self.best.offer_point(found)
+        else:
+            self.best.offer_lower(found)
+        return found
+
+    def _through_gate(self, program: ConeProgram, answer: Answer, *, provable: bool) -> Checked | None:
+        x, y, fixed = answer.x, answer.y, self._integers(program)
+        assert x is not None
+        has_converged = answer.status == "optimal"
+        if not self.restricts and not self.engines.opaque and y is not None:
+            return cone_points.checked_multipliers(program, y, x if has_converged else None, provable=provable)
+        point = cone_points.checked_point(program, np.where(fixed, x.round(), x), y, fixed, provable=provable)
+        if self.restricts or point is None:
+            return point
+        if not has_converged or not self._has_dual_point(program):
+            return None
+        return cone_points.solvers_word(program, x, point, answer.gap)
+
+    def _has_dual_point(self, program: ConeProgram) -> bool:
+        """Whether multipliers show that the objective is bounded once the integers are left out.
+
+        A solver's word does not, since its tolerance may hide a ray. Cones that only PICOS knows have no multipliers.
+        """
+        if self.best.reading.unread or not program.c.any():
+            return True
+        with suppress(SolverError):
+            y = self.engines.second_opinion(program, self.clock).y
+            return y is not None and cone_points.repaired_multipliers(program, y) is not None
+        return False
+
+    def _conclude(self, program: ConeProgram, answer: Answer) -> None:
+        """A relaxation can show that nothing is feasible, and a restriction that nothing bounds the objective."""
+        name, notes = self.role.value, self.best.notes
+        if answer.status == ("unbounded" if self.restricts else "infeasible"):
+            self.best.offer_verdict(self._verdict(program, answer) or Doubt(answer.status))
+        elif answer.status in VERDICTS:
+            cause = "holds no feasible point" if self.restricts else "is unbounded"
+            notes[f"the {name} {cause}: try a higher level or a larger cone"] = None
+        elif self.outcome.status == "not_converged":
+            solver = answer.solver or "the solver"
+            notes[f"no answer of {solver} for the {name} passes the check of its residuals"] = None
+
+    def _verdict(self, program: ConeProgram, answer: Answer) -> Verdict | None:
+        ray = self._ray(program, answer)
+        if ray is None or not ray.safe:
+            second = self.engines.second_opinion(program, self.clock)
+            if second.status == answer.status:
+                ray = self._ray(program, second) or ray
+        takes_word = self.engines.opaque and self.presolve.modest and not self.presolve.form.integer.any()
+        if ray is None and not takes_word:
+            return None
+        verdict = Verdict(answer.status, NOT_SAFE if ray is None else ray.safe, ray)
+        if verdict.status == "infeasible":
+            return verdict
+        point = self._any_point(program)
+        return None if point is None else replace(verdict, safe=both(verdict.safe, point.safe))
+
+    def _any_point(self, program: ConeProgram) -> Checked | None:
+        """A feasible point, from which a ray can start."""
+        start = next(self.engines.answers(program.without_cost(), self.clock))
+        if start.status != "optimal" or start.x is None:
+            return None
+        fixed = self._integers(program)
+        x = np.where(fixed, start.x.round(), start.x)
+        point = cone_points.checked_point(program, x, None, fixed, provable=self._can_prove)
+        return None if point is None or (not point.safe and self.presolve.is_ill_posed_at(start.x, 1.0)) else point
+
+    def _ray(self, program: ConeProgram, answer: Answer) -> Checked | None:
+        if answer.status == "infeasible" and answer.y is not None:
+            ray = cone_points.refutes(program, answer.y, provable=self._can_prove)
+            is_doubtful = ray is not None and not ray.safe and self.presolve.is_ill_posed_in(ray.vector)
+            return None if is_doubtful else ray
+        if answer.status == "unbounded" and answer.x is not None and not self.best.reading.unread:
+            ray = cone_points.recedes(program, answer.x, self._integers(program), provable=self._can_prove)
+            is_doubtful = ray is not None and not ray.safe and self.presolve.is_ill_posed_at(ray.vector, 0.0)
+            return None if is_doubtful else ray
+        return None

@@ -1,0 +1,1 @@
+"""Checking a certificate, and that it is about the problem in hand."""
