@@ -35,7 +35,7 @@ class Derived(NamedTuple):
 
 
 def narrowed(constraints: Constraints, derived: Sequence[Derived]) -> list[Range]:
-    box = [list(ends) for ends in constraints.ranges]
+    box = [list(interval) for interval in constraints.ranges]
     for claim in derived:
         box[claim.variable][claim.upper] = claim.value
     return [(lower, upper) for lower, upper in box]
@@ -79,9 +79,9 @@ def extremes(vector: Vector, ranges: Sequence[Range] | Mapping[int, Range]) -> R
         total = fmpq(0)
         for k, a in vector.items():
             if a:
-                if (end := ranges[k][sign * a > 0]) is None:
+                if (bound := ranges[k][sign * a > 0]) is None:
                     return None
-                total += a * end
+                total += a * bound
         return total
 
     return greatest(-1), greatest(1)

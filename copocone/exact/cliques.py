@@ -17,7 +17,7 @@ class StableSetSearch:
         weights = [1] * len(conflicts) if weights is None else weights
         self._order = sorted(range(len(conflicts)), key=lambda i: (-weights[i], sum(conflicts[i])))
         self._weights = [weights[i] for i in self._order]
-        self._masks = [
+        self._neighbours = [
             sum(1 << k for k, j in enumerate(self._order) if conflicts[i][j] and i != j) for i in self._order
         ]
         self._steps = self._run()
@@ -26,8 +26,8 @@ class StableSetSearch:
         return self._steps
 
     def _run(self) -> Iterator[int]:
-        everyone = (1 << len(self._order)) - 1
-        chosen, totals, pools, branches = list[int](), [0], [everyone], [self._coloured(everyone, self.size)]
+        all_vertices = (1 << len(self._order)) - 1
+        chosen, totals, pools, branches = list[int](), [0], [all_vertices], [self._coloured(all_vertices, self.size)]
         while branches:
             if not branches[-1] or totals[-1] + branches[-1][-1][1] <= self.size:
                 del branches[-1], pools[-1], totals[-1], chosen[-1:]
@@ -38,22 +38,22 @@ class StableSetSearch:
             totals.append(totals[-1] + self._weights[vertex])
             if totals[-1] > self.size:
                 self.size, self.best = totals[-1], [self._order[k] for k in chosen]
-            pools.append(pools[-1] & ~self._masks[vertex])
+            pools.append(pools[-1] & ~self._neighbours[vertex])
             branches.append(self._coloured(pools[-1], self.size - totals[-1]))
             yield 5 + pools[-1].bit_count()
 
-    def _coloured(self, pool: int, harmless: int) -> list[tuple[int, int]]:
+    def _coloured(self, pool: int, threshold: int) -> list[tuple[int, int]]:
         """Cover the pool by cliques, each of which gives a stable set one vertex at most: at best its first.
 
         Lists each vertex with the most that the cliques up to its own can give, where that is more than `harmless`.
         """
-        result, most = [], 0
+        result, bound = [], 0
         while pool:
-            most, open_ = most + self._weights[(pool & -pool).bit_length() - 1], pool
-            while open_:
-                bit = open_ & -open_
+            bound, extensions = bound + self._weights[(pool & -pool).bit_length() - 1], pool
+            while extensions:
+                bit = extensions & -extensions
                 vertex = bit.bit_length() - 1
-                pool, open_ = pool ^ bit, open_ & self._masks[vertex]
-                if most > harmless:
-                    result.append((vertex, most))
+                pool, extensions = pool ^ bit, extensions & self._neighbours[vertex]
+                if bound > threshold:
+                    result.append((vertex, bound))
         return result

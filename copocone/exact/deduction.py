@@ -29,7 +29,7 @@ class Deduction:
     def __init__(
         self, constraints: Constraints, objective: Quadratic, quadratic_rows: Sequence[QuadraticRow] = ()
     ) -> None:
-        self.quadratic_rows, self._bent = (
+        self.quadratic_rows, self._in_quadratic_rows = (
             quadratic_rows,
             {j for function, _ in quadratic_rows for j in function.variables},
         )
@@ -38,8 +38,8 @@ class Deduction:
         self.box: list[Range] = [(None, None)] * len(constraints.ranges)
         self.implied: set[int] = set()
         self.cutoff: fmpq | None = None
-        for j, ends in enumerate(constraints.ranges):
-            self.confine(j, ends)
+        for j, interval in enumerate(constraints.ranges):
+            self.confine(j, interval)
 
     @property
     def constraints(self) -> Constraints:
@@ -61,12 +61,12 @@ class Deduction:
         """Whether some variable or row has an empty range."""
         return any(map(is_empty, (*self.box, *self.row_ranges)))
 
-    def case(self, j: int, ends: Range) -> Deduction:
+    def case(self, j: int, interval: Range) -> Deduction:
         """A copy for the points that have x_j in a range."""
         other = copy.copy(self)
         other.box, other.implied = list(self.box), set(self.implied)
         other.rows, other.row_ranges = list(self.rows), list(self.row_ranges)
-        other.confine(j, ends)
+        other.confine(j, interval)
         return other
 
     def halves(self, j: int, at: fmpq) -> tuple[Deduction, Deduction]:
@@ -80,7 +80,7 @@ class Deduction:
     def at_ends(self, j: int) -> tuple[Deduction, Deduction]:
         if not self.is_two_valued(j):
             raise CertificateError(f"variable {j} may have to lie between its ends")
-        first, second = (self.case(j, (end, end)) for end in self.box[j])
+        first, second = (self.case(j, (bound, bound)) for bound in self.box[j])
         return first, second
 
     def is_two_valued(self, j: int) -> bool:
@@ -124,9 +124,9 @@ class Deduction:
             raise CertificateError(f"the quadratic row does not give the bound on variable {j}")
         self.confine(j, one_sided(upper, value))
 
-    def confine(self, j: int, ends: Range, *, implied: bool = False) -> None:
+    def confine(self, j: int, interval: Range, *, implied: bool = False) -> None:
         """Intersect a variable's range with another. This is no step: the caller has the reason."""
-        (lower, upper), (old_lower, old_upper) = ends, self.box[j]
+        (lower, upper), (old_lower, old_upper) = interval, self.box[j]
         if j in self.integer:
             lower, upper = None if lower is None else fmpq(lower.ceil()), None if upper is None else fmpq(upper.floor())
         if lower is None or (old_lower is not None and lower <= old_lower):
@@ -180,12 +180,12 @@ class Deduction:
             None if upper is None else step * (upper / step).floor(),
         )
 
-    def may_move(self, j: int, way: int) -> bool:
+    def may_move(self, j: int, direction: int) -> bool:
         """Whether no row and no pair stands against x_j as it falls, for a negative `way`, or rises."""
         blocked = (
-            self.row_ranges[i][way * self.rows[i][j] > 0] is not None for i in self.columns[j] if self.rows[i][j]
+            self.row_ranges[i][direction * self.rows[i][j] > 0] is not None for i in self.columns[j] if self.rows[i][j]
         )
-        return not any(blocked) and j not in self._bent and not any(j in pair for pair in self.pairs)
+        return not any(blocked) and j not in self._in_quadratic_rows and not any(j in pair for pair in self.pairs)
 
     def by_slope(self, j: int, upper: bool, value: fmpq) -> None:
         """An end to which any point beyond it can move back, at no cost."""
@@ -206,9 +206,9 @@ class Deduction:
         if not two_valued or (lower is None) == (upper is None):
             return None
         sign = 1 if lower is None else -1
-        end, most = scaled((lower, upper), sign)[1], scaled(extremes(self.rows[i], self.box), sign)[1]
+        bound, most = scaled((lower, upper), sign)[1], scaled(extremes(self.rows[i], self.box), sign)[1]
         size = abs(self.rows[i].get(j, ZERO))
-        return None if most is None or end is None or most <= end else end - (most - size)
+        return None if most is None or bound is None or most <= bound else bound - (most - size)
 
     def shrink(self, i: int, j: int, amount: fmpq) -> None:
         """Take an amount off a big M. At each of the two values of x_j, the row allows what it did."""
@@ -266,11 +266,11 @@ def one_sided(upper: bool, value: fmpq) -> Range:
     return (None, value) if upper else (value, None)
 
 
-def _least_with_slopes(square: fmpq, slopes: Range, ends: Range) -> fmpq | None:
+def _least_with_slopes(square: fmpq, slopes: Range, interval: Range) -> fmpq | None:
     """The least of square * t^2 + slope * t over both ranges. The least slope counts for t > 0."""
     values = []
     for slope, sign in zip(slopes, (1, -1), strict=True):
-        near, far = scaled(ends, sign)
+        near, far = scaled(interval, sign)
         if far is None or far > 0:
             half = scaled((ZERO if near is None else max(near, ZERO), far), sign)
             values.append(None if slope is None else least_parabola(square, slope, half))

@@ -46,29 +46,32 @@ class Enclosure:
     def check(self, constraints: Constraints, quadratic_rows: Sequence[QuadraticRow]) -> None:
         """Raises CertificateError with the end of a sentence about the point."""
         x, radii = self.point, self.radii
-        for j, ends in enumerate(constraints.ranges):
-            _require(_holds(ends, x[j] - radii.get(j, ZERO), x[j] + radii.get(j, ZERO)), f"[{j}] is outside its bounds")
+        for j, interval in enumerate(constraints.ranges):
+            _require(
+                _contains(interval, x[j] - radii.get(j, ZERO), x[j] + radii.get(j, ZERO)),
+                f"[{j}] is outside its bounds",
+            )
         for j in constraints.integer:
             _require(x[j].q == 1 and j not in radii, f"[{j}] is not an integer")
         rows = [
             *zip((Quadratic({}, row) for row in constraints.rows), constraints.row_ranges, strict=True),
             *quadratic_rows,
         ]
-        for k, (function, ends) in enumerate(rows):
+        for k, (function, interval) in enumerate(rows):
             reached = (self.levels[k],) * 2 if k in self.levels else self.range_of(function)
-            _require(_holds(ends, *reached), f" breaks row {k}")
+            _require(_contains(interval, *reached), f" breaks row {k}")
         for i, j in constraints.pairs:
             zero = any(x[k] == 0 and k not in radii for k in (i, j))
             _require(zero, f" breaks the complementary pair ({i}, {j})")
         if radii or self.levels:
-            self._check_map([rows[k][0] for k in self.levels])
+            self._check_self_mapping([rows[k][0] for k in self.levels])
 
-    def _check_map(self, functions: list[Quadratic]) -> None:
+    def _check_self_mapping(self, functions: list[Quadratic]) -> None:
         size, radii = len(self.radii), list(self.radii.values())
         _require(len(functions) == size and min(radii, default=ZERO) > 0, " needs a positive radius for each row")
         values, slopes, curvature = zip(*map(self._expansion, functions), strict=True)
-        misses = [value - level for value, level in zip(values, self.levels.values(), strict=True)]
-        steps = (self.inverse * fmpq_mat(size, 1, misses)).entries()
+        residuals = [value - level for value, level in zip(values, self.levels.values(), strict=True)]
+        steps = (self.inverse * fmpq_mat(size, 1, residuals)).entries()
         product = (self.inverse * fmpq_mat([list(row.values()) for row in slopes])).tolist()
         for k, row in enumerate(self.inverse.tolist()):
             reach = abs(steps[k]) + sum((abs(a) * bend for a, bend in zip(row, curvature, strict=True)), ZERO)
@@ -80,8 +83,8 @@ def plain(point: Sequence[fmpq]) -> Enclosure:
     return Enclosure(point, {}, {}, fmpq_mat(0, 0))
 
 
-def _holds(ends: Range, least: fmpq, most: fmpq) -> bool:
-    return (ends[0] is None or ends[0] <= least) and (ends[1] is None or most <= ends[1])
+def _contains(interval: Range, least: fmpq, most: fmpq) -> bool:
+    return (interval[0] is None or interval[0] <= least) and (interval[1] is None or most <= interval[1])
 
 
 def _require(condition: bool, message: str) -> None:

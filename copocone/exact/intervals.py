@@ -60,48 +60,48 @@ class Quadratic:
 QuadraticRow = tuple[Quadratic, Range]
 
 
-def is_finite(ends: Range) -> bool:
-    return ends[0] is not None and ends[1] is not None
+def is_finite(interval: Range) -> bool:
+    return interval[0] is not None and interval[1] is not None
 
 
-def finite(ends: Range) -> tuple[fmpq, fmpq]:
+def finite(interval: Range) -> tuple[fmpq, fmpq]:
     """The ends of a range that is known to have both."""
-    assert ends[0] is not None and ends[1] is not None
-    return ends[0], ends[1]
+    assert interval[0] is not None and interval[1] is not None
+    return interval[0], interval[1]
 
 
-def is_empty(ends: Range) -> bool:
-    return ends[0] is not None and ends[1] is not None and ends[0] > ends[1]
+def is_empty(interval: Range) -> bool:
+    return interval[0] is not None and interval[1] is not None and interval[0] > interval[1]
 
 
-def is_fixed(ends: Range) -> bool:
-    return is_finite(ends) and ends[0] == ends[1]
+def is_fixed(interval: Range) -> bool:
+    return is_finite(interval) and interval[0] == interval[1]
 
 
-def scaled(ends: Range, factor: fmpq | int) -> Range:
+def scaled(interval: Range, factor: fmpq | int) -> Range:
     if not factor:
         return ZERO, ZERO
-    lower, upper = (None if end is None else end * factor for end in ends)
+    lower, upper = (None if bound is None else bound * factor for bound in interval)
     return (lower, upper) if factor > 0 else (upper, lower)
 
 
-def least_parabola(square: fmpq, linear: fmpq, ends: Range) -> fmpq | None:
+def least_parabola(square: fmpq, linear: fmpq, interval: Range) -> fmpq | None:
     """The least value of square * t^2 + linear * t over a range."""
     if square > 0:
-        t = clipped(-linear / (2 * square), ends)
+        t = clipped(-linear / (2 * square), interval)
         return (square * t + linear) * t
     if not square:
-        return scaled(ends, linear)[0]
-    if ends[0] is None or ends[1] is None:
+        return scaled(interval, linear)[0]
+    if interval[0] is None or interval[1] is None:
         return None
-    return min((square * t + linear) * t for t in (ends[0], ends[1]))
+    return min((square * t + linear) * t for t in (interval[0], interval[1]))
 
 
 def least_product(first: Range, second: Range) -> fmpq | None:
     values = []
-    for sign, end in zip((-1, 1), first, strict=True):
-        value = scaled(second, sign if end is None else end)[0]
-        if value is None or (end is None and value < 0):
+    for sign, bound in zip((-1, 1), first, strict=True):
+        value = scaled(second, sign if bound is None else bound)[0]
+        if value is None or (bound is None and value < 0):
             return None
-        values += [] if end is None else [value]
+        values += [] if bound is None else [value]
     return min(values, default=ZERO)

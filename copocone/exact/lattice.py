@@ -34,17 +34,17 @@ class Lattice:
         return -Lattice(self.step, -self.offset, self.error).above(-bound)
 
 
-def lattice_of(coefficients: np.ndarray, errors: np.ndarray, reaches: np.ndarray, offset: fmpq) -> Lattice | None:
+def lattice_of(coefficients: np.ndarray, errors: np.ndarray, magnitudes: np.ndarray, offset: fmpq) -> Lattice | None:
     """The lattice of offset + sum of coefficients[k] * z_k, over integers z_k of size up to reaches[k].
 
     Each coefficient is known up to its entry of `errors`. Data in other units is then still found to have a divisor.
     """
-    used = (reaches > 0) & (np.abs(coefficients) > errors)
+    used = (magnitudes > 0) & (np.abs(coefficients) > errors)
     if (step := _divisor(np.abs(coefficients[used]), errors[used])) is None:
         return None
-    whole = not errors.any() and step == int(step)
-    misses = np.abs(coefficients - step * np.round(coefficients / step))
-    error = float((misses + errors + (not whole) * 2 * EPS * np.abs(coefficients)) @ reaches) * (1 + 1e-9)
+    is_exact = not errors.any() and step == int(step)
+    distances = np.abs(coefficients - step * np.round(coefficients / step))
+    error = float((distances + errors + (not is_exact) * 2 * EPS * np.abs(coefficients)) @ magnitudes) * (1 + 1e-9)
     return Lattice(intended(step), offset, binary(error)) if error <= LARGEST_ERROR * step else None
 
 
@@ -55,8 +55,8 @@ def _divisor(sizes: np.ndarray, errors: np.ndarray) -> float | None:
         return float(np.gcd.reduce(sizes.astype(np.int64)))
     smallest = int(sizes.argmin())
     ratios, parts = sizes / sizes[smallest], 1
-    doubts = ratios * (errors / sizes + errors[smallest] / sizes[smallest] + 4 * EPS)
-    while (off := np.abs(ratios * parts - np.round(ratios * parts)) > doubts * parts).any():
+    tolerances = ratios * (errors / sizes + errors[smallest] / sizes[smallest] + 4 * EPS)
+    while (off := np.abs(ratios * parts - np.round(ratios * parts)) > tolerances * parts).any():
         more = Fraction(float(ratios[off.argmax()] * parts)).limit_denominator(MOST_PARTS // parts).denominator
         if more == 1:
             return None

@@ -72,9 +72,9 @@ class Lift:
                         key = (i, j) if i <= j else (j, i)
                         A[key] = A.get(key, 0) + a * first * second / (1 if i == j else 2)
             constant = A.pop((0, 0), fmpq(0))
-            ends = [(0, lower)] if lower == upper else [(1, lower), (-1, upper)]
+            sides = [(0, lower)] if lower == upper else [(1, lower), (-1, upper)]
             if A := {key: value for key, value in A.items() if value}:
-                result += [(A, sign, end - constant) for sign, end in ends if end is not None]
+                result += [(A, sign, side - constant) for sign, side in sides if side is not None]
             elif is_empty((lower, constant)) or is_empty((constant, upper)):
                 self.incomplete = True
         return result
@@ -100,22 +100,22 @@ def lift(constraints: Constraints, box: list[Range]) -> Lift:
     """The lift of constraints whose feasible points lie in `box`, in which every integer variable is bounded."""
     result, integer = Lift(pairs=list(constraints.pairs)), set(constraints.integer)
     result.incomplete = any(map(is_empty, (*box, *constraints.row_ranges)))
-    capped: list[int] = []
+    needs_upper_bound: list[int] = []
     for j, (lower, upper) in enumerate(box):
         if j in integer:
             assert lower is not None and upper is not None
-            vector = _expand(result, fmpq(lower.ceil()), int(upper.floor() - lower.ceil()))
+            vector = _binary_expansion(result, fmpq(lower.ceil()), int(upper.floor() - lower.ceil()))
         else:
             vector = _shift(result, lower, upper)
         result.variables.append({k: value for k, value in vector.items() if value})
         # A derived upper bound follows from the rows, so a slack for it would add nothing.
         if j in integer or (lower is not None and upper is not None and upper == constraints.ranges[j][1]):
-            capped += [k for k in vector if k]
-    imposed = {0, *capped}
-    for row, ends in zip(constraints.rows, constraints.row_ranges, strict=True):
-        capped += _add_row(result, row, ends, imposed)
+            needs_upper_bound += [k for k in vector if k]
+    imposed = {0, *needs_upper_bound}
+    for row, sides in zip(constraints.rows, constraints.row_ranges, strict=True):
+        needs_upper_bound += _add_row(result, row, sides, imposed)
     implied = _implied_upper_bounds(result)
-    for k in capped:
+    for k in needs_upper_bound:
         upper_bound = result.upper_bounds[k]
         assert upper_bound is not None
         if k not in implied or implied[k] > upper_bound:
@@ -124,7 +124,7 @@ def lift(constraints: Constraints, box: list[Range]) -> Lift:
     return result
 
 
-def _expand(result: Lift, lower: fmpq, width: int) -> Vector:
+def _binary_expansion(result: Lift, lower: fmpq, width: int) -> Vector:
     """Binaries with the weights 1, 2, 4, ..., the last cut so that they sum to the width."""
     vector, weight = {0: lower}, 1
     while width > 0:
@@ -146,9 +146,9 @@ def _shift(result: Lift, lower: fmpq | None, upper: fmpq | None) -> Vector:
     return {k: ONE, k + 1: -ONE}
 
 
-def _add_row(result: Lift, row: Vector, ends: Range, imposed: set[int]) -> list[int]:
+def _add_row(result: Lift, row: Vector, sides: Range, imposed: set[int]) -> list[int]:
     """Add one row as an equation. Returns its slack if the row's other end must still be imposed on that."""
-    lower, upper = ends
+    lower, upper = sides
     vector: Vector = {0: fmpq(0)}
     for j, a in row.items():
         for k, value in result.variables[j].items():
@@ -163,13 +163,13 @@ def _add_row(result: Lift, row: Vector, ends: Range, imposed: set[int]) -> list[
     upper = None if upper is None or (most is not None and most <= upper) else upper
     least, most = extremes(vector, ranges)
     if upper is not None:
-        end, far, sign = upper, least if lower is None else lower, 1
+        side, far, sign = upper, least if lower is None else lower, 1
     elif lower is not None:
-        end, far, sign = lower, most, -1
+        side, far, sign = lower, most, -1
     else:
         return []
-    slack, unit = result.new(None if far is None else sign * (end - far))
-    result.equate({**vector, 0: vector[0] - end, slack: sign * unit}, slack)
+    slack, unit = result.new(None if far is None else sign * (side - far))
+    result.equate({**vector, 0: vector[0] - side, slack: sign * unit}, slack)
     return [slack] if lower is not None and upper is not None else []
 
 

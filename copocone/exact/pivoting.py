@@ -43,7 +43,7 @@ class Tableau:
     ) -> None:
         budget.spend(sum(map(len, rows)))
         self.n, self.ranges, self.budget = len(box), [*box, *row_ranges], budget
-        self.values = [clipped(ZERO if start is None else start[j], ends) for j, ends in enumerate(box)]
+        self.values = [clipped(ZERO if start is None else start[j], interval) for j, interval in enumerate(box)]
         self.values += [sum((a * self.values[j] for j, a in row.items()), ZERO) for row in rows]
         self.basic = {self.n + i: {j: a for j, a in row.items() if a} for i, row in enumerate(rows)}
 
@@ -60,14 +60,14 @@ class Tableau:
 
     def contradiction(self) -> Vector | None:
         """Move to a feasible point or, if there is none, give multipliers whose bound on 0 is negative."""
-        while broken := [k for k in self.basic if clipped(self.values[k], self.ranges[k]) != self.values[k]]:
-            k = min(broken)
-            wanted = clipped(self.values[k], self.ranges[k]) - self.values[k]
-            sign = 1 if wanted > 0 else -1
+        while violated := [k for k in self.basic if clipped(self.values[k], self.ranges[k]) != self.values[k]]:
+            k = min(violated)
+            correction = clipped(self.values[k], self.ranges[k]) - self.values[k]
+            sign = 1 if correction > 0 else -1
             slopes = {j: sign * a for j, a in self.basic[k].items()}
             if (j := self._entering(slopes)) is None:
                 return self._multipliers({**slopes, k: fmpq(-sign)})
-            self._move(j, wanted / self.basic[k][j])
+            self._move(j, correction / self.basic[k][j])
             self._pivot(k, j)
         return None
 
@@ -77,21 +77,21 @@ class Tableau:
             slopes = {j: sign * a for j, a in self.basic.get(variable, {variable: fmpq(1)}).items()}
             if (j := self._entering(slopes)) is None:
                 return sign * self.values[variable], self._multipliers(slopes)
-            way = 1 if slopes[j] > 0 else -1
-            rates = {j: fmpq(way), **{k: way * row[j] for k, row in self.basic.items() if j in row}}
-            ends = {k: self.ranges[k][rate > 0] for k, rate in rates.items()}
-            stops = [((end - self.values[k]) / rates[k], k) for k, end in ends.items() if end is not None]
-            if not stops:
+            direction = 1 if slopes[j] > 0 else -1
+            rates = {j: fmpq(direction), **{k: direction * row[j] for k, row in self.basic.items() if j in row}}
+            bounds = {k: self.ranges[k][rate > 0] for k, rate in rates.items()}
+            ratios = [((bound - self.values[k]) / rates[k], k) for k, bound in bounds.items() if bound is not None]
+            if not ratios:
                 return None
-            step, k = min(stops)
-            self._move(j, way * step)
+            step, k = min(ratios)
+            self._move(j, direction * step)
             if k != j:
                 self._pivot(k, j)
 
     def _entering(self, slopes: Vector) -> int | None:
         self.budget.spend(len(slopes) + len(self.basic))
-        ends = ((j, self.ranges[j][slope > 0]) for j, slope in slopes.items())
-        return min((j for j, end in ends if end is None or end != self.values[j]), default=None)
+        bounds = ((j, self.ranges[j][slope > 0]) for j, slope in slopes.items())
+        return min((j for j, bound in bounds if bound is None or bound != self.values[j]), default=None)
 
     def _multipliers(self, slopes: Vector) -> Vector:
         return {k - self.n: slope for k, slope in slopes.items() if k >= self.n}
@@ -117,8 +117,8 @@ class Tableau:
         self.basic[j] = new
 
 
-def clipped(value: fmpq, ends: Range) -> fmpq:
-    lower, upper = ends
+def clipped(value: fmpq, interval: Range) -> fmpq:
+    lower, upper = interval
     if lower is not None and value < lower:
         return lower
     return upper if upper is not None and value > upper else value

@@ -35,10 +35,10 @@ def simplest(value: float, largest_denominator: int = 10**6) -> fmpq:
 
 def exactly(array: np.ndarray, convert: Callable[[float], fmpq] = binary) -> np.ndarray:
     """An array of fractions. Equal entries are converted once."""
-    values, places = np.unique(array, return_inverse=True)
+    values, positions = np.unique(array, return_inverse=True)
     converted = np.empty(len(values), dtype=object)
     converted[:] = [convert(value) for value in values.tolist()]
-    return converted[places.ravel()].reshape(np.shape(array))
+    return converted[positions.ravel()].reshape(np.shape(array))
 
 
 def approximately(array: np.ndarray) -> np.ndarray:
@@ -75,10 +75,10 @@ def feasible_weights(M: np.ndarray, b: np.ndarray, signs: np.ndarray, guess: np.
     M, start = M[:, order], exactly(guess[order])
     tight = signs == 0
     while (w := solve_near(M[tight], list(b[tight]), list(start))) is not None and all(w >= 0):
-        broken = np.array(signs * (M @ w - b) < 0, dtype=bool)
-        if not broken.any():
+        violated = np.array(signs * (M @ w - b) < 0, dtype=bool)
+        if not violated.any():
             return w[np.argsort(order)]
-        tight = tight | broken
+        tight = tight | violated
     return None
 
 
@@ -101,12 +101,12 @@ def tidy(x: np.ndarray) -> np.ndarray:
 
 def looks_rounded(values: np.ndarray) -> np.ndarray:
     """Which floats are probably the rounded result of a computation, rather than a number as someone typed it."""
-    distinct, places = np.unique(np.abs(values), return_inverse=True)
+    distinct, positions = np.unique(np.abs(values), return_inverse=True)
     with np.errstate(invalid="ignore"):
         typed = ((distinct % 1 == 0) & (distinct < 2.0**53)) | (np.frexp(distinct)[0] * 2**26 % 1 == 0)
     for k in np.flatnonzero(~typed):
         typed[k] = float(f"{distinct[k]:.{_TYPED_DIGITS}g}") == distinct[k]
-    return ~typed[places].reshape(np.shape(values))
+    return ~typed[positions].reshape(np.shape(values))
 
 
 def whole_multiples(values: Sequence[fmpq]) -> tuple[fmpq, list[int]]:

@@ -80,8 +80,8 @@ def _check_only_in_row(program: ExactProgram, t: int, k: int) -> None:
     constraints, functions = program.constraints, [function for function, _ in program.rows]
     is_discrete = t in constraints.integer or any(t in pair for pair in constraints.pairs)
     is_in_product = any(t in function.Q for function in (program.objective, *functions))
-    holders = [i for i, function in enumerate(functions) if t in function.c]
-    if is_discrete or is_in_product or holders != [k] or not functions[k].c[t] or not program.objective.c.get(t):
+    rows_with_t = [i for i, function in enumerate(functions) if t in function.c]
+    if is_discrete or is_in_product or rows_with_t != [k] or not functions[k].c[t] or not program.objective.c.get(t):
         raise CertificateError(f"variable {t} must be continuous, and a linear term of the objective and row {k} alone")
 
 

@@ -43,9 +43,9 @@ class SupportSearch:
         self.zero: list[int] | None = None
         # Dominance is judged row by row, so the diagonal is first brought to one size.
         lengths = [row[i].bit_length() for i, row in enumerate(M)]
-        self._units = [1 << (max(lengths) - length) // 2 if length else 1 for length in lengths]
+        self._scales = [1 << (max(lengths) - length) // 2 if length else 1 for length in lengths]
         self._M = [
-            [a * u * v for a, v in zip(row, self._units, strict=True)] for row, u in zip(M, self._units, strict=True)
+            [a * u * v for a, v in zip(row, self._scales, strict=True)] for row, u in zip(M, self._scales, strict=True)
         ]
         self._steps = self._run()
 
@@ -53,11 +53,11 @@ class SupportSearch:
         return self._steps
 
     def _run(self) -> Iterator[int]:
-        M, everyone = self._M, list(range(len(self._M)))
-        for i in everyone:
+        M, indices = self._M, list(range(len(self._M)))
+        for i in indices:
             if M[i][i] <= 0 and self.negative is None:
-                self._found({i: 1}, M[i][i])
-        stack = [_Node([], everyone, M, [], 1, [i for i in everyone if M[i][i] > 0])]
+                self._record_witness({i: 1}, M[i][i])
+        stack = [_Node([], indices, M, [], 1, [i for i in indices if M[i][i] > 0])]
         entered = True
         while stack and self.negative is None:
             node = stack[-1]
@@ -94,12 +94,12 @@ class SupportSearch:
                     break
             else:
                 classes.append([j])
-        weak = []
+        not_dominant = []
         for j in (j for members in classes for j in members):
             entry = S[j].__getitem__
             if entry(j) + sum(min(0, *map(entry, members)) for members in classes) < self._margin:
-                weak.append(j)
-        return min(weak, needed, key=len)[-1] if weak else None
+                not_dominant.append(j)
+        return min(not_dominant, needed, key=len)[-1] if not_dominant else None
 
     def _is_convex(self, node: _Node) -> Generator[int, None, bool]:
         """Whether S is positive definite on the candidates, or semidefinite once no zero is wanted."""
@@ -130,7 +130,7 @@ class SupportSearch:
             elif row[k] < 0 and self.negative is None:
                 x = [(pivot * line[k] - line[j] * row[k]) // d for line in node.extension] + [-row[k], pivot]
                 if min(x) >= 0:
-                    self._found(dict(zip([*chosen, node.candidates[k]], x, strict=True)), diagonal)
+                    self._record_witness(dict(zip([*chosen, node.candidates[k]], x, strict=True)), diagonal)
 
         def eliminated(line: list[int]) -> list[int]:
             factor = line[j]
@@ -140,7 +140,7 @@ class SupportSearch:
         candidates = [node.candidates[k] for k in kept]
         return _Node(chosen, candidates, [eliminated(S[k]) for k in kept], extension, pivot, list(range(len(kept))))
 
-    def _found(self, x: dict[int, int], value: int) -> None:
+    def _record_witness(self, x: dict[int, int], value: int) -> None:
         """Take a vector x >= 0 whose x'Mx has the sign of `value`, which is not positive."""
         M = self._M
         if value == 0:
@@ -154,6 +154,6 @@ class SupportSearch:
         self.negative = self._dense(x)
 
     def _dense(self, x: dict[int, int]) -> list[int]:
-        vector = [x.get(i, 0) * unit for i, unit in enumerate(self._units)]
+        vector = [x.get(i, 0) * unit for i, unit in enumerate(self._scales)]
         divisor = math.gcd(*vector)
         return [entry // divisor for entry in vector]

@@ -55,13 +55,18 @@ def _bounds(problem: families.Problem, claim: Field, inner: Field, outer: Field)
         return f"No point meets the constraints of {problem.noun}."
     lower, upper = claim.only("lower", "upper")["lower"], claim["upper"]
     require(lower or upper, "the certificate claims nothing")
-    (far, near), sign = ((upper, lower), -1) if problem.maximise else ((lower, upper), 1)
-    if near:
+    (dual_bound, primal_bound), sign = ((upper, lower), -1) if problem.maximise else ((lower, upper), 1)
+    if primal_bound:
         value = problem.value_at(outer)
-        require(sign * (near.number() - value) >= 0, f"{near.place} is past the value of outer, {shown(value)}")
-    if far:
+        require(
+            sign * (primal_bound.number() - value) >= 0,
+            f"{primal_bound.place} is past the value of outer, {shown(value)}",
+        )
+    if dual_bound:
         bound = problem.bound(inner)
-        require(sign * (bound - far.number()) >= 0, f"{far.place} is past what inner shows, {shown(bound)}")
+        require(
+            sign * (bound - dual_bound.number()) >= 0, f"{dual_bound.place} is past what inner shows, {shown(bound)}"
+        )
     return problem.statement(shown(lower.number()) if lower else None, shown(upper.number()) if upper else None)
 
 

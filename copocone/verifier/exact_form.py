@@ -69,13 +69,13 @@ def proved_lower(form: ExactForm, C: np.ndarray, proof: Field) -> fmpq:
         value -= (1 if i == j else 2) * amount * upper_bounds[i] * upper_bounds[j]
     if not shift:
         return value
-    mass = _proved_mass(form, C, proof["mass"], face, value) if proof["mass"] else form.mass
+    mass = _proved_mass_bound(form, C, proof["mass"], face, value) if proof["mass"] else form.mass
     if mass is None:
         raise CertificateError(f"{proof.place}.shift is not 0, but nothing bounds <E, X>")
     return value - shift * mass
 
 
-def _proved_mass(form: ExactForm, C: np.ndarray, proof: Field, face: ProvedFace, cutoff: fmpq) -> fmpq:
+def _proved_mass_bound(form: ExactForm, C: np.ndarray, proof: Field, face: ProvedFace, cutoff: fmpq) -> fmpq:
     """A bound on <E, X> over the feasible X with <C, X> <= cutoff. No other X can break the bound that is sought."""
     slope = proof["slope"].nonnegative() if proof.only(*MULTIPLIERS, "patch", "slope")["slope"] else fmpq(0)
     value, shift, patch = _checked_multipliers(form, slope * C + filled(form.n, -1), proof, face)

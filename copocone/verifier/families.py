@@ -48,7 +48,7 @@ def maximises(data: Field) -> bool:
     return data["sense"].choice("min", "max") == "max"
 
 
-def _constrained(C: np.ndarray, data: Field) -> ExactForm:
+def _form_with_constraints(C: np.ndarray, data: Field) -> ExactForm:
     b = list(data["b"].vector())
     A = [matrix.triangle(len(C)) for matrix in data["A"].entries(len(b))]
     return ExactForm(C, list(A), b, [SIGNS[sense.choice(*SIGNS)] for sense in data["senses"].entries(len(b))])
@@ -69,7 +69,7 @@ class CopositiveProgram(Problem):
 
     def __init__(self, data: Field) -> None:
         data.only("kind", "C", "A", "b", "senses", "units", "sense", "constant", "side")
-        form = self.form = _constrained(data["C"].symmetric(), data)
+        form = self.form = _form_with_constraints(data["C"].symmetric(), data)
         self.dual = data["side"].choice("primal", "dual", None) == "dual"
         self.maximise = (bool(data["sense"]) and maximises(data)) != self.dual
         self.constant = data["constant"].number() if data["constant"] else fmpq(0)
@@ -110,10 +110,10 @@ class Simplex(Problem):
 
     def __init__(self, data: Field) -> None:
         Q = data.only("kind", "Q", "c", "sense")["Q"].symmetric()
-        self._pose(Q, data["c"].vector(len(Q)), maximises(data))
+        self._set_objective(Q, data["c"].vector(len(Q)), maximises(data))
         self.noun = f"this quadratic over the simplex of order {len(Q)}"
 
-    def _pose(self, Q: np.ndarray, c: np.ndarray, maximise: bool) -> None:
+    def _set_objective(self, Q: np.ndarray, c: np.ndarray, maximise: bool) -> None:
         self.maximise, self.form = maximise, over_simplex((Q + (c[:, None] + c) / 2) * (-1 if maximise else 1))
 
     def value_at(self, point: Field) -> fmpq:
@@ -131,19 +131,19 @@ class Hull(Simplex):
         c, maximise = data["c"].vector(len(Q)), maximises(data)
         if not ball:
             V = data["vertices"].rows(len(Q), data["vertices"].order())
-            self._pose(product(V, Q, V.T), V @ c, maximise)
+            self._set_objective(product(V, Q, V.T), V @ c, maximise)
         elif not c.any() and ((Q >= 0) if maximise else (Q <= 0)).all():
-            self._pose(Q, c, maximise)  # |x| is at least as good as x, and so is a longer x.
+            self._set_objective(Q, c, maximise)  # |x| is at least as good as x, and so is a longer x.
         else:
-            self._pose(np.block([[Q, -Q], [-Q, Q]]), np.append(c, -c), maximise)
+            self._set_objective(np.block([[Q, -Q], [-Q, Q]]), np.append(c, -c), maximise)
         self.noun = f"this quadratic over {'the l1 ball' if ball else 'a polytope'} in {len(Q)} dimensions"
 
 
 class AllQuadratic(Simplex):
     def __init__(self, data: Field) -> None:
         Q = data.only("kind", "Q", "c", "sense", "A", "b", "senses")["Q"].symmetric()
-        self._pose(Q, data["c"].vector(len(Q)), maximises(data))
-        given, form = _constrained(self.form.C, data), self.form
+        self._set_objective(Q, data["c"].vector(len(Q)), maximises(data))
+        given, form = _form_with_constraints(self.form.C, data), self.form
         self.form = ExactForm(form.C, form.A + given.A, form.b + given.b, form.signs + given.signs, form.mass)
         self.noun = f"this quadratic over the simplex of order {len(Q)} under quadratic constraints"
 
@@ -178,7 +178,7 @@ class StableSets(Problem):
 
     def value_at(self, point: Field) -> fmpq:
         chosen = sorted({vertex.index(self.n) for vertex in point.entries()})
-        require(not self.conflicts[np.ix_(chosen, chosen)].any(), f"{point.place} is not a {self._set}")
+        require(not self.conflicts[np.ix_(chosen, chosen)].any(), f"{point.place} is not a {self._set_name}")
         return sum(self.weights[chosen], fmpq(0))
 
     def attainable(self, bound: fmpq) -> fmpq:
@@ -190,7 +190,9 @@ class StableSets(Problem):
             most = self.attainable(proof.only("branching")["branching"].nonnegative())
             search = StableSetSearch(self.conflicts.tolist(), int((most / self.unit).p), self.multiples)
             replay(search, proof.place)
-            require(not search.best, f"{proof.place}: the search finds a {self._set} of {len(search.best)} vertices")
+            require(
+                not search.best, f"{proof.place}: the search finds a {self._set_name} of {len(search.best)} vertices"
+            )
             return most
         # On a stable set of weight k, the point in proportion to the weights has the value 1 / k.
         lower = proved_lower(self.form, self.form.C, proof)
@@ -198,12 +200,12 @@ class StableSets(Problem):
         return self.attainable(1 / lower)
 
     @property
-    def _set(self) -> str:
+    def _set_name(self) -> str:
         return "clique" if self.clique else "stable set"
 
     def statement(self, lower: str | None, upper: str | None) -> str:
         if self.weighted:
-            return f"The greatest weight of a {self._set} in {self.noun} is {between(lower, upper)}."
+            return f"The greatest weight of a {self._set_name} in {self.noun} is {between(lower, upper)}."
         text = f"The {'clique' if self.clique else 'stability'} number of {self.noun} is {between(lower, upper)}"
         whole = upper is not None and upper.isdigit()
-        return text + (f": it has no {self._set} of {fmpz(upper or 0) + 1} vertices." if whole else ".")
+        return text + (f": it has no {self._set_name} of {fmpz(upper or 0) + 1} vertices." if whole else ".")

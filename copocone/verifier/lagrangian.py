@@ -53,20 +53,20 @@ class Lagrangian:
         check_order(order := 1 + len(names), data.place)
         self.T = fmpq_mat(n + 1, order)
         self.T[0, 0] = 1
-        for j, ends in enumerate(state.box):
-            self._place(self.T, j + 1, j, ends, ONE)
+        for j, interval in enumerate(state.box):
+            self._add_coordinate(self.T, j + 1, j, interval, ONE)
         self.B = self._equations(order)
         M = self.T.transpose() * self._with_products(objective) * self.T - self._cuts(order)
-        self._add_squares(M)
+        self._subtract_diagonal_terms(M)
         try:
             with np.errstate(all="ignore"):
-                self.value = self._priced(M, data["shift"].nonnegative())
+                self.value = self._certified_value(M, data["shift"].nonnegative())
         except (np.linalg.LinAlgError, OverflowError, ValueError):
             raise CertificateError(f"{data.place} has numbers of too wide a range") from None
 
-    def _place(self, matrix: fmpq_mat, row: int, name: int, ends: Range, sign: fmpq) -> None:
+    def _add_coordinate(self, matrix: fmpq_mat, row: int, name: int, interval: Range, sign: fmpq) -> None:
         """Add a quantity with this range to a row, as its centre plus half its width times its coordinate."""
-        lower, upper = finite(ends)
+        lower, upper = finite(interval)
         matrix[row, 0] += sign * (lower + upper) / 2
         if lower != upper:
             require(name in self.places, f"{self.data.place} has no coordinate for the slack of a row")
@@ -87,7 +87,7 @@ class Lagrangian:
                     least if lower is None else max(lower, least),
                     most if upper is None else min(upper, most),
                 )
-            self._place(slacks, k, n + i, (lower, upper), ONE)
+            self._add_coordinate(slacks, k, n + i, (lower, upper), ONE)
         return A * self.T - slacks
 
     def _with_products(self, objective: fmpq_mat) -> fmpq_mat:
@@ -97,11 +97,11 @@ class Lagrangian:
             F[i + 1, j + 1] -= y / 2
             F[j + 1, i + 1] -= y / 2
         for k, y in self.data["curved"].sparse(len(state.quadratic_rows)).items():
-            function, ends = state.quadratic_rows[k]
-            if (end := ends[y < 0]) is None:
+            function, interval = state.quadratic_rows[k]
+            if (side := interval[y < 0]) is None:
                 raise CertificateError(f"{self.data.place}: the multiplier of quadratic row {k} has the wrong sign")
             _add(F, function, -y)
-            F[0, 0] += y * end
+            F[0, 0] += y * side
         return F
 
     def _cuts(self, order: int) -> fmpq_mat:
@@ -118,7 +118,7 @@ class Lagrangian:
         half = fmpz_mat(order, order, doubled)
         return fmpq_mat(half + half.transpose()) * (self.data["unit"].nonnegative() / 2)
 
-    def _add_squares(self, M: fmpq_mat) -> None:
+    def _subtract_diagonal_terms(self, M: fmpq_mat) -> None:
         """Take off each multiple of 1 - t^2. It may be negative where some best point has t^2 = 1."""
         state, unit = self.state, self.data["unit"].nonnegative()
         for (name, k), entry in zip(self.places.items(), self.data["diagonal"].entries(self.listed - 1), strict=False):
@@ -128,7 +128,7 @@ class Lagrangian:
             M[k, k] += weight
             M[0, 0] -= weight
 
-    def _priced(self, M: fmpq_mat, shift: fmpq) -> fmpq:
+    def _certified_value(self, M: fmpq_mat, shift: fmpq) -> fmpq:
         """M + shift * sum(t^2 - 1) = value + LL' + B'K + K'B + R, and t'Rt is at least minus R's entries in size."""
         order, listed = M.nrows(), self.listed
         floats, B = _floats(M)[:listed, :listed], _floats(self.B)[:, :listed]
@@ -147,13 +147,13 @@ class Lagrangian:
         M[0, 0] -= value
         R = M - self.L * self.L.transpose()
         if len(B):
-            product = self.B.transpose() * self._per_row(
+            product = self.B.transpose() * self._unscaled_multipliers(
                 self._trust_region.subspace.mixed(_floats(R)[:listed, :listed]), order
             )
             R -= product + product.transpose()
         return value - sum(map(abs, R.entries()), ZERO)
 
-    def _per_row(self, K: np.ndarray, width: int) -> fmpq_mat:
+    def _unscaled_multipliers(self, K: np.ndarray, width: int) -> fmpq_mat:
         """Multipliers of the equations at length 1, as those of the equations themselves."""
         scales = fmpq_mat(len(K), len(K))
         for k, length in enumerate(self._lengths.tolist()):
@@ -172,7 +172,12 @@ class Lagrangian:
                     E[k, k] += 1
                     E[k, 0] -= centres[k, 0]
                 if len(subspace.B):
-                    E -= self._per_row((_floats(E)[:listed, :listed] @ subspace.inverse).T, order).transpose() * self.B
+                    E -= (
+                        self._unscaled_multipliers(
+                            (_floats(E)[:listed, :listed] @ subspace.inverse).T, order
+                        ).transpose()
+                        * self.B
+                    )
         except (OverflowError, ValueError):
             raise CertificateError(f"{self.data.place} has numbers of too wide a range") from None
         room, found, rows, rests = max(cutoff - self.value, ZERO), list(self.state.box), A.tolist(), E.tolist()

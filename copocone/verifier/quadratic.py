@@ -43,7 +43,7 @@ class QuadraticProgram(Problem):
             [entry.index(n) for entry in data["integer"].entries()],
             [(i, j) for i, j in pairs],
         )
-        self.quadratic_rows = [_curve(row, n) for row in data["curved"].entries()] if data["curved"] else []
+        self.quadratic_rows = [_quadratic_row(row, n) for row in data["curved"].entries()] if data["curved"] else []
         self.noun = f"this quadratic program in {n} variables"
 
     @cached_property
@@ -125,12 +125,12 @@ class QuadraticProgram(Problem):
         return ExactForm((C + C.T) / 2, A, b, signs, mass, lifted.upper_bounds, lifted.equations)
 
     def value_at(self, point: Field) -> fmpq:
-        found = self._enclosure(point) if isinstance(point.value, dict) else plain(list(self._variables(point)))
+        enclosure = self._enclosure(point) if isinstance(point.value, dict) else plain(list(self._variables(point)))
         try:
-            found.check(self.program.constraints, self.program.quadratic_rows)
+            enclosure.check(self.program.constraints, self.program.quadratic_rows)
         except CertificateError as error:
             raise CertificateError(f"{point.place}{error}") from None
-        return (-1 if self.maximise else 1) * found.range_of(self.program.objective)[1]
+        return (-1 if self.maximise else 1) * enclosure.range_of(self.program.objective)[1]
 
     def _enclosure(self, data: Field) -> Enclosure:
         point = list(self._variables(data.only("point", "radii", "levels", "inverse")["point"]))
@@ -181,11 +181,11 @@ def _sparse(entries: list[fmpq], sign: int) -> Vector:
 
 
 def _range(field: Field) -> Range:
-    lower, upper = (end.number() if end else None for end in field.entries(2))
+    lower, upper = (bound.number() if bound else None for bound in field.entries(2))
     return lower, upper
 
 
-def _curve(row: Field, n: int) -> QuadraticRow:
+def _quadratic_row(row: Field, n: int) -> QuadraticRow:
     Q: dict[int, Vector] = {}
     for (i, j), value in row.only("P", "q", "range")["P"].triangle(n).items():
         Q.setdefault(i, {})[j] = Q.setdefault(j, {})[i] = value

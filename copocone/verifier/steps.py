@@ -23,21 +23,21 @@ NARROWING |= {"zero": 2, "shave": 4, "ball": 5}
 IN_CASES = {"split": 2, "pair": 1, "ends": 1, "empty": 1, "broken": 1, "bound": 2, "confine": 2}
 
 
-def _parts(step: Field, kinds: dict[str, int]) -> tuple[str, list[Field]]:
+def _kind_and_arguments(step: Field, kinds: dict[str, int]) -> tuple[str, list[Field]]:
     require(step.entries(), f"{step.place} is empty")
     kind = step.entries()[0].choice(*kinds)
     return kind, step.entries(1 + kinds[kind])[1:]
 
 
-def _claim(state: Deduction, j: Field, end: Field, value: Field, multipliers: Field) -> Derived:
-    return Derived(j.index(len(state.box)), _is_upper(end), value.number(), multipliers.sparse(len(state.rows)))
+def _claim(state: Deduction, j: Field, side: Field, value: Field, multipliers: Field) -> Derived:
+    return Derived(j.index(len(state.box)), _is_upper(side), value.number(), multipliers.sparse(len(state.rows)))
 
 
-def _is_upper(end: Field) -> bool:
-    return end.choice("lower", "upper") == "upper"
+def _is_upper(side: Field) -> bool:
+    return side.choice("lower", "upper") == "upper"
 
 
-def _curve(state: Deduction, row: Field) -> int | None:
+def _quadratic_row_index(state: Deduction, row: Field) -> int | None:
     return None if row.value == "objective" else row.index(len(state.quadratic_rows))
 
 
@@ -47,32 +47,37 @@ def derive(state: Deduction, claims: Field) -> None:
 
 def take(state: Deduction, step: Field) -> None:
     """Take one step that narrows the program."""
-    (kind, parts), n, m = _parts(step, NARROWING), len(state.box), len(state.rows)
+    (kind, arguments), n, m = _kind_and_arguments(step, NARROWING), len(state.box), len(state.rows)
     try:
         match kind:
             case "rows":
-                state.by_rows(_claim(state, *parts))
+                state.by_rows(_claim(state, *arguments))
             case "derived":
-                derive(state, parts[0])
+                derive(state, arguments[0])
             case "scale":
-                state.rescale(parts[0].index(m), parts[1].number())
+                state.rescale(arguments[0].index(m), arguments[1].number())
             case "round":
-                state.round_row(parts[0].index(m))
+                state.round_row(arguments[0].index(m))
             case "slope":
-                state.by_slope(parts[0].index(n), _is_upper(parts[1]), parts[2].number())
+                state.by_slope(arguments[0].index(n), _is_upper(arguments[1]), arguments[2].number())
             case "big-M":
-                state.shrink(parts[0].index(m), parts[1].index(n), parts[2].number())
+                state.shrink(arguments[0].index(m), arguments[1].index(n), arguments[2].number())
             case "zero":
-                state.by_pair(parts[0].index(len(state.pairs)), parts[1].index(n))
+                state.by_pair(arguments[0].index(len(state.pairs)), arguments[1].index(n))
             case "shave":
-                state.shave(_curve(state, parts[0]), parts[1].index(n), _is_upper(parts[2]), parts[3].number())
+                state.shave(
+                    _quadratic_row_index(state, arguments[0]),
+                    arguments[1].index(n),
+                    _is_upper(arguments[2]),
+                    arguments[3].number(),
+                )
             case "cutoff":
-                state.cut_off(parts[0].number())
+                state.cut_off(arguments[0].number())
             case "ellipsoid" | "ball":
-                row = parts.pop(0).index(len(state.quadratic_rows)) if kind == "ball" else None
-                k = len(support := [j.index(n) for j in parts[0].entries()])
-                W = fmpq_mat(k, k, parts[2].rows(k, k).ravel().tolist())
-                state.by_ellipsoid(support, list(parts[1].vector(k)), W, list(parts[3].vector(k)), row)
+                row = arguments.pop(0).index(len(state.quadratic_rows)) if kind == "ball" else None
+                k = len(support := [j.index(n) for j in arguments[0].entries()])
+                W = fmpq_mat(k, k, arguments[2].rows(k, k).ravel().tolist())
+                state.by_ellipsoid(support, list(arguments[1].vector(k)), W, list(arguments[3].vector(k)), row)
     except CertificateError as error:
         raise CertificateError(str(error) if step.place in str(error) else f"{step.place}: {error}") from None
 
@@ -83,39 +88,44 @@ def least_over_cases(root: Deduction, cases: Field) -> fmpq | None:
     objective, work = cache(lambda: matrix_of(root.objective, n)), 0
     for step in cases.entries():
         require(pending, f"{step.place} comes after the last case")
-        (kind, parts), state = _parts(step, NARROWING | IN_CASES), pending[-1]
-        work += n * (1 + sum(not is_fixed(ends) for ends in state.box)) if kind in ("bound", "confine") else n // 10
+        (kind, arguments), state = _kind_and_arguments(step, NARROWING | IN_CASES), pending[-1]
+        work += (
+            n * (1 + sum(not is_fixed(interval) for interval in state.box)) if kind in ("bound", "confine") else n // 10
+        )
         check_steps(work, cases.place)
         if kind in NARROWING:
             take(state, step)
         elif kind == "confine":
-            _confine(state, objective(), *parts)
+            _confine(state, objective(), *arguments)
         elif kind in ("split", "pair", "ends"):
-            pending[-1:] = _branches(state, kind, parts)[::-1]
+            pending[-1:] = _branches(state, kind, arguments)[::-1]
         else:
             bounds += [_leaf(pending.pop(), objective, step), state.cutoff]
     require(not pending, f"{cases.place} leaves {len(pending)} of its cases open")
     return min((bound for bound in bounds if bound is not None), default=None)
 
 
-def _branches(state: Deduction, kind: str, parts: list[Field]) -> tuple[Deduction, Deduction]:
+def _branches(state: Deduction, kind: str, arguments: list[Field]) -> tuple[Deduction, Deduction]:
     if kind == "pair":
-        return state.zeros(parts[0].index(len(state.pairs)))
-    j = parts[0].index(len(state.box))
-    return state.at_ends(j) if kind == "ends" else state.halves(j, parts[1].number())
+        return state.zeros(arguments[0].index(len(state.pairs)))
+    j = arguments[0].index(len(state.box))
+    return state.at_ends(j) if kind == "ends" else state.halves(j, arguments[1].number())
 
 
 def _leaf(state: Deduction, objective: Callable[[], fmpq_mat], step: Field) -> fmpq | None:
-    kind, parts = _parts(step, IN_CASES)
+    kind, arguments = _kind_and_arguments(step, IN_CASES)
     if kind == "bound":
-        value = parts[1].number()
-        holds = state.crossed or Lagrangian(state, objective(), parts[0]).value >= value
+        value = arguments[1].number()
+        holds = state.crossed or Lagrangian(state, objective(), arguments[0]).value >= value
         require(holds, f"{step.place}: the multipliers do not give this bound")
         return value
     if kind == "broken":
-        require(state.crossed or state.breaks(_curve(state, parts[0])), f"{step.place} shows no contradiction")
+        require(
+            state.crossed or state.breaks(_quadratic_row_index(state, arguments[0])),
+            f"{step.place} shows no contradiction",
+        )
     else:
-        require(state.refutes(parts[0].sparse(len(state.rows))), f"{step.place} shows no contradiction")
+        require(state.refutes(arguments[0].sparse(len(state.rows))), f"{step.place} shows no contradiction")
     return None
 
 
@@ -127,8 +137,8 @@ def _confine(state: Deduction, objective: fmpq_mat, multipliers: Field, claims: 
         return
     shown = Lagrangian(state, objective, multipliers).ranges(state.cutoff)
     for claim in claims.entries():
-        variable, *ends = claim.entries(3)
-        j, (lower, upper) = variable.index(len(shown)), (end.number() if end else None for end in ends)
+        variable, *interval = claim.entries(3)
+        j, (lower, upper) = variable.index(len(shown)), (end.number() if end else None for end in interval)
         least, most = finite(state.case(j, shown[j]).box[j])
         holds = (lower is None or lower <= least) and (upper is None or upper >= most)
         require(holds, f"{claim.place}: the multipliers do not give this range")
@@ -138,18 +148,22 @@ def _confine(state: Deduction, objective: fmpq_mat, multipliers: Field, claims: 
 def lattice_of(state: Deduction, step: fmpq) -> Lattice | None:
     """How near the objective stays to a lattice with this step, if only integer and fixed variables occur in it."""
     f, box = state.objective, state.box
-    at = [finite(ends)[0] if is_fixed(ends) else ZERO for ends in box]
+    at = [finite(interval)[0] if is_fixed(interval) else ZERO for interval in box]
     if not all(is_fixed(box[j]) or (j in state.integer and is_finite(box[j])) for j in f.variables):
         return None
     moving = {j: finite(box[j]) for j in f.variables if not is_fixed(box[j])}
-    reach, error = {j: max(abs(lower), abs(upper)) for j, (lower, upper) in moving.items()}, ZERO
+    magnitude, error = {j: max(abs(lower), abs(upper)) for j, (lower, upper) in moving.items()}, ZERO
 
-    def miss(coefficient: fmpq) -> fmpq:
+    def distance(coefficient: fmpq) -> fmpq:
         return abs(coefficient - step * (coefficient / step + fmpq(1, 2)).floor())
 
-    for i, ends in moving.items():
+    for i, interval in moving.items():
         row = f.Q.get(i, {})
         linear = f.square(i) + f.c.get(i, ZERO) + sum((2 * a * at[j] for j, a in row.items()), ZERO)
-        error += miss(linear) * reach[i] + miss(2 * f.square(i)) * max(end * (end - 1) / 2 for end in ends)
-        error += reach[i] * sum((miss(2 * a) * reach[j] for j, a in row.items() if j > i and j in moving), ZERO)
+        error += distance(linear) * magnitude[i] + distance(2 * f.square(i)) * max(
+            end * (end - 1) / 2 for end in interval
+        )
+        error += magnitude[i] * sum(
+            (distance(2 * a) * magnitude[j] for j, a in row.items() if j > i and j in moving), ZERO
+        )
     return Lattice(step, f.at(at), error)

@@ -17,35 +17,35 @@ FACTORS_PER_STEP = 10
 # A number counts once more for each multiple of this length.
 LONG_BITS = 512
 
-_earned: ContextVar[int | None] = ContextVar("earned", default=None)
+_allowance: ContextVar[int | None] = ContextVar("earned", default=None)
 
 
 @contextmanager
 def limited_for(content: Any) -> Iterator[None]:
     """Hold the checks of this certificate to the limits. The making of a certificate is not held to them."""
-    token = _earned.set(STEPS_PER_VALUE * _values_in(content))
+    token = _allowance.set(STEPS_PER_VALUE * _values_in(content))
     try:
         yield
     finally:
-        _earned.reset(token)
+        _allowance.reset(token)
 
 
 def _values_in(content: Any) -> int:
-    count, waiting, seen = 0, [content], set()
-    while waiting:
-        value = waiting.pop()
+    count, pending, seen = 0, [content], set()
+    while pending:
+        value = pending.pop()
         if not isinstance(value, dict | list):
             count += 1
         elif id(value) not in seen:
             seen.add(id(value))
-            waiting.extend(value.values() if isinstance(value, dict) else value)
+            pending.extend(value.values() if isinstance(value, dict) else value)
     return count
 
 
 def check_steps(steps: int, what: str) -> None:
     """Refuse a part of the check, before it starts, that would take too many steps. A step handles one fraction."""
-    if (earned := _earned.get()) is not None:
-        limits.VERIFIER_WORK.check(steps - earned, f"beyond what the certificate's own size allows, {what} takes")
+    if (allowance := _allowance.get()) is not None:
+        limits.VERIFIER_WORK.check(steps - allowance, f"beyond what the certificate's own size allows, {what} takes")
 
 
 def cone_steps(size: Size, r: int) -> int:
@@ -56,9 +56,9 @@ def cone_steps(size: Size, r: int) -> int:
 
 def replay(search: Iterable[int], place: str, bits: int = 0) -> None:
     """Run a search on numbers of this length to its end. Its work cannot be predicted, so it is counted."""
-    most = float("inf") if _earned.get() is None else limits.REPLAY_WORK.value
+    limit = float("inf") if _allowance.get() is None else limits.REPLAY_WORK.value
     weight, done = (1 + bits // LONG_BITS) ** 2, 0
     for work in search:
         done += weight * work
-        if done > most:
+        if done > limit:
             limits.REPLAY_WORK.check(done, f"{place}: the search has not ended after")

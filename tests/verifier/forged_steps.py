@@ -29,29 +29,29 @@ def sparse(rng, size, share=0.6):
     return [[i, rng.choice(SMALL)] for i in range(size) if rng.random() < share]
 
 
-def new_ends(rng, state):
+def new_bounds(rng, state):
     """Return a variable, one of its ends, and values that run from beyond the other end to that one."""
     j = rng.randrange(len(state.box))
     lower, upper = state.box[j]
     lower = fmpq(-4) if lower is None else lower
     upper = fmpq(5) if upper is None else upper
     values = [lower - 1, lower, (2 * lower + upper) / 3, (lower + upper) / 2, upper - fmpq(1, 2), upper, upper + 1]
-    end = rng.choice(["lower", "upper"])
+    side = rng.choice(["lower", "upper"])
     # After an empty range every step passes, so most steps stop at fixing the variable.
     if rng.random() < 0.8:
         values = [value for value in values if lower <= value <= upper]
-    return j, end, [str(value) for value in sorted(set(values), reverse=end == "lower")[:-1]]
+    return j, side, [str(value) for value in sorted(set(values), reverse=side == "lower")[:-1]]
 
 
 def row_claims(rng, state):
-    j, end, values = new_ends(rng, state)
-    sign = 1 if end == "upper" else -1
+    j, side, values = new_bounds(rng, state)
+    sign = 1 if side == "upper" else -1
     y = [[i, str(sign / row[j])] for i, row in enumerate(state.rows) if row.get(j)]
     y = [rng.choice(y)] if y and rng.random() < 0.7 else sparse(rng, len(state.rows))
-    return [[j, end, value, y] for value in values]
+    return [[j, side, value, y] for value in values]
 
 
-def curve(rng, state):
+def quadratic_row(rng, state):
     return rng.choice(["objective", *range(len(state.quadratic_rows))])
 
 
@@ -80,8 +80,8 @@ def big_m(rng, state):
 
 
 def slope(rng, state):
-    j, end, values = new_ends(rng, state)
-    return (["slope", j, end, value] for value in values)
+    j, side, values = new_bounds(rng, state)
+    return (["slope", j, side, value] for value in values)
 
 
 def cutoff(rng, state):
@@ -89,18 +89,18 @@ def cutoff(rng, state):
 
 
 def shave(rng, state):
-    j, end, values = new_ends(rng, state)
-    row = curve(rng, state)
-    return (["shave", row, j, end, value] for value in values)
+    j, side, values = new_bounds(rng, state)
+    row = quadratic_row(rng, state)
+    return (["shave", row, j, side, value] for value in values)
 
 
 def shave_by_objective(rng, state):
-    j, end, values = new_ends(rng, state)
-    return (["shave", "objective", j, end, value] for value in values)
+    j, side, values = new_bounds(rng, state)
+    return (["shave", "objective", j, side, value] for value in values)
 
 
 def ellipsoid(rng, state):
-    row = curve(rng, state)
+    row = quadratic_row(rng, state)
     support = rng.sample(range(len(state.box)), rng.randint(1, min(2, len(state.box))))
     centre = [rng.choice([0, *SMALL]) for _ in support]
     W = [[rng.choice([1, 2] if i == j else [0, 0, "-1/2"]) for j in support] for i in support]
@@ -183,14 +183,14 @@ def confine(rng, state):
         ranges = list(enumerate(found[1].ranges(state.cutoff)))
     except CertificateError:
         return []
-    for j, ends in ranges:
-        state.confine(j, ends)
+    for j, bounds in ranges:
+        state.confine(j, bounds)
     return [["confine", found[0], [[j, str(lower), str(upper)] for j, (lower, upper) in ranges]]]
 
 
 def leaf(rng, state):
     """Return the strongest step that ends a case, or None."""
-    candidates = [["empty", sparse(rng, len(state.rows))], ["broken", curve(rng, state)]]
+    candidates = [["empty", sparse(rng, len(state.rows))], ["broken", quadratic_row(rng, state)]]
     rng.shuffle(candidates)
     if state.cutoff is not None:
         candidates.append(["broken", "objective"])

@@ -55,8 +55,8 @@ def linear_terms(row):
     return row["terms"] if "terms" in row else row["q"]
 
 
-def within(value, ends):
-    return (ends[0] is None or ends[0] <= value) and (ends[1] is None or value <= ends[1])
+def within(value, bounds):
+    return (bounds[0] is None or bounds[0] <= value) and (bounds[1] is None or value <= bounds[1])
 
 
 def random_triangle(rng, n, share=0.5):
@@ -140,11 +140,11 @@ class TinyProgram(Tiny):
         """Return the points in which each of these variables is at a bound or makes a row tight."""
         points = [[*start, *[0] * (len(self.data["c"]) - len(start))]]
         for t in variables:
-            points = [[*x[:t], value, *x[t + 1 :]] for x in points for value in self._stops(x, t)]
+            points = [[*x[:t], value, *x[t + 1 :]] for x in points for value in self._breakpoints(x, t)]
         return points
 
-    def _stops(self, x, t):
-        stops = {0, *(end for end in self.data["ranges"][t] if end is not None)}
+    def _breakpoints(self, x, t):
+        stops = {0, *(bound for bound in self.data["ranges"][t] if bound is not None)}
         for row in self.rows:
             if a := dict(linear_terms(row)).get(t):
                 stops |= {x[t] + Fraction(side - row_at(row, x), a) for side in row["range"] if side is not None}
@@ -176,10 +176,10 @@ class TinyProgram(Tiny):
         [(j, radius)] = enclosure["radii"]
         [(k, level)] = enclosure["levels"]
         x = list(map(Fraction, enclosure["point"]))
-        ends = [[*x[:j], x[j] + way * Fraction(radius), *x[j + 1 :]] for way in (-1, 1)]
+        bounds = [[*x[:j], x[j] + way * Fraction(radius), *x[j + 1 :]] for way in (-1, 1)]
         row = self.rows[k]
-        crosses = (row_at(row, ends[0]) - level) * (row_at(row, ends[1]) - level) <= 0
+        crosses = (row_at(row, bounds[0]) - level) * (row_at(row, bounds[1]) - level) <= 0
         may_move = j not in self.data["integer"] and within(level, row["range"])
-        if not (crosses and may_move and all(self.is_feasible(end, row) for end in ends)):
+        if not (crosses and may_move and all(self.is_feasible(bound, row) for bound in bounds)):
             return None
-        return max(map(self.objective, ends), key=lambda value: self.sign * value)
+        return max(map(self.objective, bounds), key=lambda value: self.sign * value)
