@@ -13,6 +13,9 @@ from copocone.verifier.fields import FORMAT, VERSION, Field, require
 from copocone.verifier.matrices import sum_of_squares
 from copocone.verifier.work import limited_for
 
+#: A number that needs this many decimal places is shown as a fraction.
+DECIMAL_PLACES = 40
+
 KINDS: dict[str, Callable[[Field], families.Problem]] = {
     "cop": families.CopositiveProgram,
     "stqp": families.Simplex,
@@ -49,13 +52,16 @@ def _statement(content: Any) -> str:
 
 
 def _bounds(problem: families.Problem, claim: Field, inner: Field, outer: Field) -> str:
+    """Check a claim of bounds or of infeasibility, and return it as a sentence."""
     if claim["infeasible"]:
         claim.only("infeasible")["infeasible"].choice(True)
         problem.check_empty(inner)
         return f"No point meets the constraints of {problem.noun}."
-    lower, upper = claim.only("lower", "upper")["lower"], claim["upper"]
+    claim.only("lower", "upper")
+    lower, upper = claim["lower"], claim["upper"]
     require(lower or upper, "the certificate claims nothing")
-    (dual_bound, primal_bound), sign = ((upper, lower), -1) if problem.maximise else ((lower, upper), 1)
+    dual_bound, primal_bound = (upper, lower) if problem.maximise else (lower, upper)
+    sign = -1 if problem.maximise else 1
     if primal_bound:
         value = problem.value_at(outer)
         require(
@@ -71,12 +77,15 @@ def _bounds(problem: families.Problem, claim: Field, inner: Field, outer: Field)
 
 
 def _copositivity(M: Any, claim: Field, inner: Field, outer: Field) -> str:
+    """Check a claim about copositivity, and return the words that complete "This matrix is"."""
     answer = claim.only("copositive", "strictly")["copositive"].choice(True, False)
     strictly = claim["strictly"].choice(True, False, None) if answer else claim["strictly"].choice(False, None)
     if not answer or strictly is False:
         x = outer.vector(len(M), nonnegative=True)
         require(x.any(), "outer is zero")
-        require(x @ M @ x == 0 if answer else x @ M @ x < 0, f"outer has x'Mx = {shown(x @ M @ x)}")
+        value = x @ M @ x
+        is_witness = value == 0 if answer else value < 0
+        require(is_witness, f"outer has x'Mx = {shown(value)}")
     if not answer:
         return "not copositive"
     margin = inner.only("margin", "copositive")["margin"].nonnegative()
@@ -85,8 +94,10 @@ def _copositivity(M: Any, claim: Field, inner: Field, outer: Field) -> str:
 
 
 def _complete_positivity(M: Any, claim: Field, inner: Field, outer: Field) -> str:
+    """Check a claim about complete positivity, and return the words that complete "This matrix is"."""
     if claim.only("completely_positive", "distance")["completely_positive"].choice(True, False):
-        distance, X = claim["distance"].nonnegative(), sum_of_squares(outer, len(M), nonnegative=True)
+        distance = claim["distance"].nonnegative()
+        X = sum_of_squares(outer, len(M), nonnegative=True)
         require(max(abs(entry) for entry in (M - X).flat) <= distance, "outer is farther from M than claim.distance")
         return (
             f"within {shown(distance)}, entry by entry, of a completely positive one"
@@ -100,9 +111,11 @@ def _complete_positivity(M: Any, claim: Field, inner: Field, outer: Field) -> st
 
 
 def shown(value: fmpq) -> str:
-    """The exact value: as a decimal if it is a short one, otherwise as a fraction."""
-    for places in range(40):
-        if (scaled := value * 10**places).q == 1:
+    """Return the exact value as text: a decimal if it is a short one, otherwise a fraction."""
+    for places in range(DECIMAL_PLACES):
+        scaled = value * 10**places
+        if scaled.q == 1:
+            sign = "-" if value < 0 else ""
             digits = str(abs(scaled.p)).rjust(places + 1, "0")
-            return "-" * (value < 0) + (f"{digits[:-places]}.{digits[-places:]}" if places else digits)
+            return f"{sign}{digits[:-places]}.{digits[-places:]}" if places else sign + digits
     return str(value)

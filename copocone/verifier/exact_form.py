@@ -1,4 +1,9 @@
-"""Standard forms in fractions, and the check of a lower bound on one."""
+"""Standard forms in fractions, and the check of a lower bound on one.
+
+The bound is weak duality: if C - sum y_i A_i is copositive, then <C, X> >= b'y for each feasible X. Rounded multipliers
+seldom satisfy that exactly, so a proof may add a `shift` times the all-ones matrix E, and a nonnegative `patch`. Their
+cost is subtracted from the bound, using a-priori bounds on X.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +33,7 @@ MULTIPLIERS = ("y", "shift", "vanishing", "copositive")
 class ExactForm:
     """min <C, X> with sign * (<A_i, X> - b_i) >= 0, or = 0 where the sign is 0, over completely positive X.
 
-    Every X that stands for a feasible point has <E, X> <= mass and X <= ceilings ceilings', where those are known.
+    Every X that stands for a feasible point has <E, X> <= mass and X <= uu' for u = upper_bounds, if known.
     """
 
     C: np.ndarray
@@ -48,6 +53,7 @@ class ExactForm:
         return np.array([[row.get(k, fmpq(0)) for k in range(self.n)] for row in self.equations or ()], dtype=object)
 
     def slack(self, C: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return C - sum y_i A_i."""
         S = C.copy()
         for multiplier, matrix in zip(y, self.A, strict=True):
             add_triangle(S, matrix, -multiplier)
@@ -76,8 +82,12 @@ def proved_lower(form: ExactForm, C: np.ndarray, proof: Field) -> fmpq:
 
 
 def _proved_mass_bound(form: ExactForm, C: np.ndarray, proof: Field, face: ProvedFace, cutoff: fmpq) -> fmpq:
-    """A bound on <E, X> over the feasible X with <C, X> <= cutoff. No other X can break the bound that is sought."""
-    slope = proof["slope"].nonnegative() if proof.only(*MULTIPLIERS, "patch", "slope")["slope"] else fmpq(0)
+    """Return a bound on <E, X> over the feasible X with <C, X> <= cutoff.
+
+    Any other X already satisfies the lower bound that is being proved.
+    """
+    proof.only(*MULTIPLIERS, "patch", "slope")
+    slope = proof["slope"].nonnegative() if proof["slope"] else fmpq(0)
     value, shift, patch = _checked_multipliers(form, slope * C + filled(form.n, -1), proof, face)
     require(shift < 1 and not patch, f"{proof.place} needs a shift below 1 and no patch")
     mass = (slope * cutoff - value) / (1 - shift)
@@ -87,7 +97,7 @@ def _proved_mass_bound(form: ExactForm, C: np.ndarray, proof: Field, face: Prove
 def proved_face(form: ExactForm, steps: Field) -> ProvedFace:
     """The face that the steps of a facial reduction show, which is the whole cone if there are none."""
     face = ProvedFace(form.n)
-    for count, step in enumerate(steps.entries() if steps else (), 1):
+    for count, step in enumerate(steps.optional_entries(), 1):
         check_steps(count * form.n**2, steps.place)
         y = np.full(len(form.b), fmpq(0), dtype=object)
         for i, value in step.only("y", "vanishing", "squares")["y"].sparse(len(y)).items():
@@ -98,12 +108,14 @@ def proved_face(form: ExactForm, steps: Field) -> ProvedFace:
 
 
 def _dual_objective(form: ExactForm, y: np.ndarray, proof: Field) -> fmpq:
+    """Return b'y, after checking the sign of each multiplier."""
     for i, sign in enumerate(form.signs):
         require(sign * y[i] >= 0, f"{proof.place}.y[{i}] has the wrong sign for its inequality")
     return sum((value * rhs for value, rhs in zip(y, form.b, strict=True)), fmpq(0))
 
 
 def _checked_multipliers(form: ExactForm, C: np.ndarray, proof: Field, face: ProvedFace) -> tuple[fmpq, fmpq, Triangle]:
+    """Return b'y, the shift and the patch, after checking that the shifted slack matrix is copositive."""
     value = _dual_objective(form, proof["y"].vector(len(form.b)), proof)
     S, shift, patch = shifted_slack(form, C, proof, face)
     check_copositive(S, proof["copositive"])
@@ -122,21 +134,36 @@ def shifted_slack(form: ExactForm, C: np.ndarray, proof: Field, face: ProvedFace
 
 
 def check_copositive(S: np.ndarray, proof: Field, *, strict: bool = False) -> None:
-    """By a decomposition in an inner cone, or by replaying the search over supports."""
+    """Raise CertificateError unless the proof shows that S is copositive, or strictly copositive if `strict`."""
     if proof["method"].choice("cone", "search") == "cone":
         require(not strict, f"{proof.place}: a decomposition shows no strictness without a margin")
-        cone = named_cone(proof.only("method", "cone", "r", "blocks"))
-        if (size := cone.size(len(S))) is not None:
-            _check_cone_fits(cone, len(S), size)
-            proof["blocks"].entries(sum(size.blocks.values()))
-        for k in np.flatnonzero(residuals(representation_of(cone, len(S)), S, proof["blocks"]) < 0)[:1]:
-            raise CertificateError(f"{proof.place}: row {k} of the cone {cone} is negative")
-        return
+        _check_decomposition(S, proof)
+    else:
+        _check_by_search(S, proof, strict)
+
+
+def _check_decomposition(S: np.ndarray, proof: Field) -> None:
+    """Check that S lies in the inner approximation that the proof names."""
+    cone = named_cone(proof.only("method", "cone", "r", "blocks"))
+    n = len(S)
+    size = cone.size(n)
+    if size is not None:
+        # Refuse a wrong number of blocks before the cone is built.
+        _check_cone_fits(cone, n, size)
+        proof["blocks"].entries(sum(size.blocks.values()))
+    negative = np.flatnonzero(residuals(representation_of(cone, n), S, proof["blocks"]) < 0)
+    if len(negative):
+        raise CertificateError(f"{proof.place}: row {negative[0]} of the cone {cone} is negative")
+
+
+def _check_by_search(S: np.ndarray, proof: Field, strict: bool) -> None:
+    """Replay the search over supports on S."""
     scale = proof.only("method", "scale")["scale"].nonnegative() if proof["scale"] else None
     require(scale != 0, f"{proof.place}.scale is 0")
     M = integer_matrix(S, scale)
     search = SupportSearch(M, strict)
-    replay(search, proof.place, max(max(map(abs, row)) for row in M).bit_length())
+    largest = max(max(map(abs, row)) for row in M)
+    replay(search, proof.place, largest.bit_length())
     require(search.negative is None, f"{proof.place}: the search finds that the matrix is not copositive")
     require(not strict or search.zero is None, f"{proof.place}: the search finds a zero, so the matrix is not strict")
 
@@ -168,13 +195,16 @@ def _check_cone_fits(cone: ConeApproximation, n: int, size: Size) -> None:
 
 def residuals(representation: Representation, S: np.ndarray, blocks: Field) -> np.ndarray:
     """rows @ S - gram @ blocks, where each coefficient of the cone is the exact value of its float."""
-    sizes, result = representation.block_sizes, _applied(representation.rows, S.ravel())
+    sizes = representation.block_sizes
+    result = _applied(representation.rows, S.ravel())
     grams = [sum_of_squares(block, n).ravel() for block, n in zip(blocks.entries(len(sizes)), sizes, strict=True)]
     return result - _applied(representation.gram, np.concatenate(grams)) if grams else result
 
 
 def _applied(matrix: Any, vector: np.ndarray) -> np.ndarray:
-    result, used = np.full(matrix.shape[0], fmpq(0), dtype=object), np.diff(matrix.indptr) > 0
+    """Return the exact product of a CSR matrix of floats and a vector of fractions."""
+    result = np.full(matrix.shape[0], fmpq(0), dtype=object)
+    used = np.diff(matrix.indptr) > 0
     if used.any():
         result[used] = np.add.reduceat(exactly(matrix.data) * vector[matrix.indices], matrix.indptr[:-1][used])
     return result

@@ -18,6 +18,8 @@ SIGNS = {"==": 0, ">=": 1, "<=": -1}
 
 
 class Problem:
+    """A problem as a certificate states it. `noun` names it in the sentence that is proved."""
+
     noun: str
     form: ExactForm
     maximise = False
@@ -27,7 +29,7 @@ class Problem:
         raise NotImplementedError
 
     def bound(self, proof: Field) -> fmpq:
-        """The bound that a proof shows on the far side: below a minimum, or above a maximum."""
+        """Return the dual bound that a proof shows: below a minimum, or above a maximum."""
         lower = proved_lower(self.form, self.form.C, proof)
         return -lower if self.maximise else lower
 
@@ -41,7 +43,12 @@ class Problem:
 def between(lower: str | None, upper: str | None) -> str:
     if lower == upper:
         return f"exactly {lower}"
-    return " and ".join(f"at {word} {end}" for word, end in (("least", lower), ("most", upper)) if end is not None)
+    phrases = []
+    if lower is not None:
+        phrases.append(f"at least {lower}")
+    if upper is not None:
+        phrases.append(f"at most {upper}")
+    return " and ".join(phrases)
 
 
 def maximises(data: Field) -> bool:
@@ -51,7 +58,8 @@ def maximises(data: Field) -> bool:
 def _form_with_constraints(C: np.ndarray, data: Field) -> ExactForm:
     b = list(data["b"].vector())
     A = [matrix.triangle(len(C)) for matrix in data["A"].entries(len(b))]
-    return ExactForm(C, list(A), b, [SIGNS[sense.choice(*SIGNS)] for sense in data["senses"].entries(len(b))])
+    signs = [SIGNS[sense.choice(*SIGNS)] for sense in data["senses"].entries(len(b))]
+    return ExactForm(C, list(A), b, signs)
 
 
 def _check_constraints(form: ExactForm, X: np.ndarray, place: str) -> None:
@@ -106,7 +114,7 @@ def over_simplex(C: np.ndarray) -> ExactForm:
 
 
 class Simplex(Problem):
-    """A point is given by its weights, in any scale."""
+    """A quadratic over the standard simplex. A point is a nonnegative vector, which is scaled to sum to 1."""
 
     def __init__(self, data: Field) -> None:
         Q = data.only("kind", "Q", "c", "sense")["Q"].symmetric()
@@ -114,7 +122,10 @@ class Simplex(Problem):
         self.noun = f"this quadratic over the simplex of order {len(Q)}"
 
     def _set_objective(self, Q: np.ndarray, c: np.ndarray, maximise: bool) -> None:
-        self.maximise, self.form = maximise, over_simplex((Q + (c[:, None] + c) / 2) * (-1 if maximise else 1))
+        self.maximise = maximise
+        # On the simplex, c'x = x'(ce' + ec')x / 2, where e is all ones.
+        homogeneous = Q + (c[:, None] + c) / 2
+        self.form = over_simplex(homogeneous * (-1 if maximise else 1))
 
     def value_at(self, point: Field) -> fmpq:
         x = point.vector(self.form.n, nonnegative=True)
@@ -123,12 +134,16 @@ class Simplex(Problem):
 
 
 class Hull(Simplex):
-    """A point is given by the weights of the vertices."""
+    """A quadratic over a polytope or the l1 ball. A point is given by the weights of the vertices."""
 
     def __init__(self, data: Field) -> None:
         ball = data["kind"].value == "l1-ball"
-        Q = data.only("kind", "Q", "c", "sense", *["vertices"] * (not ball))["Q"].symmetric()
-        c, maximise = data["c"].vector(len(Q)), maximises(data)
+        members = ["kind", "Q", "c", "sense"]
+        if not ball:
+            members.append("vertices")
+        Q = data.only(*members)["Q"].symmetric()
+        c = data["c"].vector(len(Q))
+        maximise = maximises(data)
         if not ball:
             V = data["vertices"].rows(len(Q), data["vertices"].order())
             self._set_objective(product(V, Q, V.T), V @ c, maximise)
@@ -143,38 +158,49 @@ class AllQuadratic(Simplex):
     def __init__(self, data: Field) -> None:
         Q = data.only("kind", "Q", "c", "sense", "A", "b", "senses")["Q"].symmetric()
         self._set_objective(Q, data["c"].vector(len(Q)), maximises(data))
-        given, form = _form_with_constraints(self.form.C, data), self.form
+        form = self.form
+        given = _form_with_constraints(form.C, data)
         self.form = ExactForm(form.C, form.A + given.A, form.b + given.b, form.signs + given.signs, form.mass)
         self.noun = f"this quadratic over the simplex of order {len(Q)} under quadratic constraints"
 
     def value_at(self, point: Field) -> fmpq:
-        value, x = super().value_at(point), point.vector()
+        value = super().value_at(point)
+        x = point.vector()
         _check_constraints(self.form, np.outer(x, x) / x.sum() ** 2, point.place)
         return value
 
 
 class StableSets(Problem):
+    """The heaviest stable set of a graph, or its heaviest clique, which is a stable set of the complement."""
+
     maximise = True
 
     def __init__(self, data: Field) -> None:
-        self.clique, self.n = data.only("kind", "n", "edges", "weights")["kind"].value == "clique", data["n"].order()
+        data.only("kind", "n", "edges", "weights")
+        self.clique = data["kind"].value == "clique"
+        self.n = data["n"].order()
         self.conflicts = np.zeros((self.n, self.n), dtype=bool)
         for edge in data["edges"].entries():
-            i, j = (end.index(self.n) for end in edge.entries(2))
+            i, j = (vertex.index(self.n) for vertex in edge.entries(2))
             self.conflicts[i, j] = self.conflicts[j, i] = True
         self.conflicts = (self.conflicts != self.clique) & ~np.eye(self.n, dtype=bool)
-        self.weighted, self.noun = bool(data["weights"]), f"this graph on {self.n} vertices"
+        self.weighted = bool(data["weights"])
+        self.noun = f"this graph on {self.n} vertices"
         self.weights = data["weights"].vector(self.n, nonnegative=True) if self.weighted else np.full(self.n, fmpq(1))
         require(self.weights.any(), "problem.weights are all 0")
         self.unit, self.multiples = whole_multiples(list(self.weights))
 
     @cached_property
     def form(self) -> ExactForm:  # type: ignore[override]
-        """A vertex of weight 0 adds nothing to a set, and is left out."""
+        """The weighted Motzkin-Straus program, whose minimum is 1 over the greatest weight of a stable set.
+
+        A vertex of weight 0 adds nothing to a set, and is left out.
+        """
         used = np.flatnonzero(self.weights)
         halves = 1 / (2 * self.weights[used])
-        ones = np.argwhere(np.triu(self.conflicts[np.ix_(used, used)]) | np.eye(len(used), dtype=bool)).tolist()
-        return over_simplex(add_triangle(filled(len(used), 0), {(i, j): halves[i] + halves[j] for i, j in ones}))
+        pattern = np.triu(self.conflicts[np.ix_(used, used)]) | np.eye(len(used), dtype=bool)
+        entries = {(i, j): halves[i] + halves[j] for i, j in np.argwhere(pattern).tolist()}
+        return over_simplex(add_triangle(filled(len(used), 0), entries))
 
     def value_at(self, point: Field) -> fmpq:
         chosen = sorted({vertex.index(self.n) for vertex in point.entries()})
@@ -182,7 +208,7 @@ class StableSets(Problem):
         return sum(self.weights[chosen], fmpq(0))
 
     def attainable(self, bound: fmpq) -> fmpq:
-        """The weight of a set is a multiple of the weights' common divisor."""
+        """Return the bound rounded down to a multiple of the weights' divisor, as each set's weight is one."""
         return self.unit * (bound / self.unit).floor()
 
     def bound(self, proof: Field) -> fmpq:
@@ -207,5 +233,6 @@ class StableSets(Problem):
         if self.weighted:
             return f"The greatest weight of a {self._set_name} in {self.noun} is {between(lower, upper)}."
         text = f"The {'clique' if self.clique else 'stability'} number of {self.noun} is {between(lower, upper)}"
-        whole = upper is not None and upper.isdigit()
-        return text + (f": it has no {self._set_name} of {fmpz(upper or 0) + 1} vertices." if whole else ".")
+        if upper is not None and upper.isdigit():
+            return f"{text}: it has no {self._set_name} of {fmpz(upper) + 1} vertices."
+        return f"{text}."

@@ -14,7 +14,9 @@ from copocone.errors import CertificateError
 from copocone.formats.text.decoding import quote
 from copocone.verifier.work import check_steps
 
-FORMAT, VERSION = "copocone-certificate", 3
+FORMAT = "copocone-certificate"
+VERSION = 3
+#: An integer, a fraction or a decimal. The groups are the leading digits, the denominator and the decimals.
 NUMBER = re.compile(r"(-?[0-9]+)(?:/(0*[1-9][0-9]*)|\.([0-9]+))?")
 # About what a fraction takes in an array, with its temporary copies.
 FRACTION_BYTES = 300
@@ -48,14 +50,16 @@ class Field:
         return self.value is not None
 
     def __getitem__(self, key: str) -> Field:
-        """A member of an object. One that is absent is false, and an error to read."""
+        """Return a member of an object. An absent member is false, and reading its value raises an error."""
         self._expect(isinstance(self.value, dict), "an object")
         return Field(self.value.get(key), f"{self.place}.{key}".lstrip("."))
 
     def only(self, *keys: str) -> Field:
-        """Refuse any other member, which would look like part of what is proved."""
+        """Return this object if it has no other members. An unchecked member would look like part of the proof."""
         self._expect(isinstance(self.value, dict), "an object")
-        for key in self.value.keys() - set(keys):
+        unknown = self.value.keys() - set(keys)
+        if unknown:
+            key = next(iter(unknown))
             raise CertificateError(f"{self.place or 'the certificate'} has the unknown member {quote(key)}")
         return self
 
@@ -64,8 +68,12 @@ class Field:
         self._expect(fits, "a list" if length is None else f"a list of length {length}")
         return [Field(entry, f"{self.place}[{k}]") for k, entry in enumerate(self.value)]
 
+    def optional_entries(self) -> list[Field]:
+        """Return the entries of a list, or none if the member is absent."""
+        return self.entries() if self else []
+
     def items(self) -> list[Any]:
-        """A long list as it stands, for a caller that checks each entry itself."""
+        """Return the raw entries of a long list, for a caller that checks each entry itself."""
         self._expect(isinstance(self.value, list), "a list")
         return self.value
 
@@ -82,7 +90,7 @@ class Field:
         return self.value
 
     def order(self) -> int:
-        """The order of a matrix, given as a number or by its rows, once it is known to fit."""
+        """Return the order of a matrix, given as a number or by its rows, if it is within the limits."""
         n = len(self.value) if isinstance(self.value, list) and self.value else self.index(start=1)
         check_order(n, self.place)
         return n
@@ -93,10 +101,12 @@ class Field:
         match = NUMBER.fullmatch(self.value) if isinstance(self.value, str) else None
         self._expect(match is not None, "an integer, or a string such as '-2/3' or '0.25'")
         assert match is not None
-        return fmpq(fmpz(match[1] + (match[3] or "")), fmpz(match[2] or 1) * fmpz(10) ** len(match[3] or ""))
+        digits, denominator, decimals = match.groups(default="")
+        return fmpq(fmpz(digits + decimals), fmpz(denominator or 1) * fmpz(10) ** len(decimals))
 
     def nonnegative(self) -> fmpq:
-        self._expect((number := self.number()) >= 0, "at least 0")
+        number = self.number()
+        self._expect(number >= 0, "at least 0")
         return number
 
     def vector(self, length: int | None = None, *, nonnegative: bool = False) -> np.ndarray:
@@ -122,7 +132,7 @@ class Field:
         for entry in self.entries():
             first, second, value = entry.entries(3)
             i = first.index(n)
-            key = i, second.index(n, i + (not diagonal))
+            key = i, second.index(n, start=i if diagonal else i + 1)
             require(key not in result, f"{entry.place} repeats an entry")
             result[key] = value.number()
         return result
@@ -136,6 +146,7 @@ class Field:
 
 
 def check_order(n: int, what: str) -> None:
+    """Raise an error if a dense matrix of fractions of this order exceeds a limit."""
     limits.ORDER.check(n, f"the order of {what} is")
     limits.MEMORY.check(FRACTION_BYTES * n * n, f"in fractions, {what} needs about")
     check_steps(n * n, f"{what}, of order {limits.count(n)},")

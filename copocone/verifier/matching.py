@@ -12,6 +12,8 @@ from copocone.verifier.fields import Field
 
 #: These members belong to the proof. The verifier checks that they keep the optimum.
 PROOF_MEMBERS = ("units", "substitutions", "derived", "presolve", "divisor")
+#: A value in a message is cut to this many characters.
+SHOWN_CHARACTERS = 60
 #: What a member means when it is left out.
 DEFAULTS = {"sense": "min", "constant": 0, "side": "primal", "curved": []}
 
@@ -39,6 +41,7 @@ def _canonical(problem: Field) -> dict[str, Any]:
 
 
 def _plain(field: Field) -> Any:
+    """Return the value with each number in it as a fraction."""
     if isinstance(field.value, list):
         return [_plain(entry) for entry in field.entries()]
     if isinstance(field.value, dict):
@@ -48,7 +51,7 @@ def _plain(field: Field) -> Any:
 
 
 def _entries(field: Field) -> dict[Any, fmpq]:
-    """A triangle or a sparse vector, by place."""
+    """Return the nonzeros of a triangle or a sparse vector, by their indices."""
     values = {tuple(entry.value[:-1]): entry.entries()[-1].number() for entry in field.entries()}
     return {place: value for place, value in values.items() if value}
 
@@ -79,4 +82,4 @@ def _compare(stated: Any, expected: Any, place: str) -> None:
 def _described(value: Any) -> str:
     if isinstance(value, list | dict):
         return f"of length {len(value)}"
-    return "absent" if value is None else str(value)[:60]
+    return "absent" if value is None else str(value)[:SHOWN_CHARACTERS]

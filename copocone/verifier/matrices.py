@@ -18,7 +18,10 @@ def filled(n: int, value: int) -> np.ndarray:
 
 
 def add_triangle(S: np.ndarray, matrix: Triangle, factor: fmpq | int = 1) -> np.ndarray:
-    for (i, j), value in matrix.items() if factor else ():
+    """Add factor * matrix to the symmetric S in place, and return S."""
+    if not factor:
+        return S
+    for (i, j), value in matrix.items():
         S[i, j] = S[j, i] = S[i, j] + factor * value
     return S
 

@@ -1,4 +1,8 @@
-"""Quadratic programs, rebuilt from their data and lifted."""
+"""Quadratic programs, rebuilt from a certificate's data.
+
+A bound is proved either by cases (`steps.py`), or by multipliers on the completely positive reformulation
+(`exact/lifting.py`). Both start from the program after its substitutions and its presolve, which are replayed here.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from copocone.exact.box import Constraints, Range, Vector
 from copocone.exact.deduction import Deduction
 from copocone.exact.enclosure import Enclosure, plain
 from copocone.exact.intervals import Quadratic, QuadraticRow
-from copocone.exact.lifting import lift
+from copocone.exact.lifting import Lift, lift
 from copocone.exact.substitution import ExactProgram, substituted
 from copocone.verifier import steps
 from copocone.verifier.exact_form import ExactForm, proved_lower
@@ -23,7 +27,8 @@ from copocone.verifier.families import Problem, maximises
 from copocone.verifier.fields import FRACTION_BYTES, Field, check_order, require
 from copocone.verifier.matrices import Triangle, add_triangle, filled, product
 
-ZERO, ONE = fmpq(0), fmpq(1)
+ZERO = fmpq(0)
+ONE = fmpq(1)
 
 
 class QuadraticProgram(Problem):
@@ -31,19 +36,22 @@ class QuadraticProgram(Problem):
 
     def __init__(self, data: Field) -> None:
         members = ("Q", "c", "constant", "sense", "rows", "ranges", "integer", "pairs", "curved")
-        n, self.data = data.only("kind", *members, "substitutions", "derived", "presolve", "divisor")["c"].order(), data
-        self.Q, self.c = add_triangle(filled(n, 0), data["Q"].triangle(n)), data["c"].vector(n)
-        self.constant, self.maximise = data["constant"].number(), maximises(data)
+        self.data = data.only("kind", *members, "substitutions", "derived", "presolve", "divisor")
+        n = data["c"].order()
+        self.Q = add_triangle(filled(n, 0), data["Q"].triangle(n))
+        self.c = data["c"].vector(n)
+        self.constant = data["constant"].number()
+        self.maximise = maximises(data)
         rows = [row.only("terms", "range") for row in data["rows"].entries()]
-        pairs = [[end.index(n) for end in pair.entries(2)] for pair in data["pairs"].entries()]
+        pairs = [[variable.index(n) for variable in pair.entries(2)] for pair in data["pairs"].entries()]
         self.constraints = Constraints(
-            [row["terms"].sparse(n) for row in rows],
-            [_range(row["range"]) for row in rows],
-            [_range(ends) for ends in data["ranges"].entries(n)],
-            [entry.index(n) for entry in data["integer"].entries()],
-            [(i, j) for i, j in pairs],
+            rows=[row["terms"].sparse(n) for row in rows],
+            row_ranges=[_range(row["range"]) for row in rows],
+            ranges=[_range(bounds) for bounds in data["ranges"].entries(n)],
+            integer=[entry.index(n) for entry in data["integer"].entries()],
+            pairs=[(i, j) for i, j in pairs],
         )
-        self.quadratic_rows = [_quadratic_row(row, n) for row in data["curved"].entries()] if data["curved"] else []
+        self.quadratic_rows = [_quadratic_row(row, n) for row in data["curved"].optional_entries()]
         self.noun = f"this quadratic program in {n} variables"
 
     @cached_property
@@ -53,9 +61,10 @@ class QuadraticProgram(Problem):
         Q = {i: row for i, entries in enumerate(self.Q.tolist()) if (row := _sparse(entries, sign))}
         objective = Quadratic(Q, _sparse(self.c.tolist(), sign), sign * self.constant)
         program = ExactProgram(self.constraints, objective, self.quadratic_rows)
-        for step in self.data["substitutions"].entries() if self.data["substitutions"] else ():
+        for step in self.data["substitutions"].optional_entries():
             variable, number = step.entries(2)
-            t, k = variable.index(len(self.c)), number.index(len(program.rows))
+            t = variable.index(len(self.c))
+            k = number.index(len(program.rows))
             try:
                 program = substituted(program, t, k)[0]
             except CertificateError as error:
@@ -68,7 +77,7 @@ class QuadraticProgram(Problem):
         state = Deduction(self.program.constraints, self.program.objective, self.program.quadratic_rows)
         if self.data["derived"]:
             steps.derive(state, self.data["derived"])
-        for step in self.data["presolve"].entries() if self.data["presolve"] else ():
+        for step in self.data["presolve"].optional_entries():
             steps.take(state, step)
         return state
 
@@ -99,30 +108,36 @@ class QuadraticProgram(Problem):
 
     @cached_property
     def form(self) -> ExactForm:  # type: ignore[override]
+        """The completely positive reformulation of the presolved program."""
+        lifted = self._lift()
+        products = lifted.products()
+        entries = sum(len(part.left) * len(part.right) for part in products)
+        limits.MEMORY.check(FRACTION_BYTES * entries, "in fractions, the lift needs about")
+        C = _lifted_objective(self.program.objective, lifted)
+        A = [_symmetric_product(part.left, part.right) for part in products]
+        b = [part.value for part in products]
+        signs = [0] * len(products)
+        for matrix, sign, rhs in lifted.lifted_quadratic_rows(self.program.quadratic_rows):
+            A.append(matrix)
+            b.append(rhs)
+            signs.append(sign)
+        # <E, vv'> is the square of the sum of v.
+        mass = None if None in lifted.upper_bounds else sum(filter(None, lifted.upper_bounds), ZERO) ** 2
+        return ExactForm(C, A, b, signs, mass, lifted.upper_bounds, lifted.equations)
+
+    def _lift(self) -> Lift:
+        """Return the lift, after checking that its order is within the limits."""
         box = self.root.box
         binaries = 0
-        for lower, upper in (box[j] for j in set(self.constraints.integer)):
+        for j in set(self.constraints.integer):
+            lower, upper = box[j]
             if lower is None or upper is None:
                 raise CertificateError("an integer variable has no bounds")
             binaries += (upper.floor() - lower.ceil()).bit_length()
         check_order(binaries, "the lift")
         lifted = lift(self.root.constraints, box)
-        check_order(n := lifted.order, "the lift")
-        products = lifted.products()
-        entries = sum(len(part.left) * len(part.right) for part in products)
-        limits.MEMORY.check(FRACTION_BYTES * entries, "in fractions, the lift needs about")
-        W = np.array([[vector.get(k, ZERO) for k in range(n)] for vector in lifted.variables], dtype=object)
-        objective = self.program.objective
-        Q = np.array([[objective.Q.get(i, {}).get(j, ZERO) for j in range(len(W))] for i in range(len(W))])
-        C = product(W.T, Q, W)
-        C[0] += np.array([objective.c.get(j, ZERO) for j in range(len(W))]) @ W
-        C[0, 0] += objective.constant
-        mass = None if None in lifted.upper_bounds else sum(filter(None, lifted.upper_bounds), ZERO) ** 2
-        A, b = [_symmetric_product(part.left, part.right) for part in products], [part.value for part in products]
-        quadratic_rows = lifted.lifted_quadratic_rows(self.program.quadratic_rows)
-        A, b = A + [row[0] for row in quadratic_rows], b + [row[2] for row in quadratic_rows]
-        signs = [0] * len(products) + [row[1] for row in quadratic_rows]
-        return ExactForm((C + C.T) / 2, A, b, signs, mass, lifted.upper_bounds, lifted.equations)
+        check_order(lifted.order, "the lift")
+        return lifted
 
     def value_at(self, point: Field) -> fmpq:
         enclosure = self._enclosure(point) if isinstance(point.value, dict) else plain(list(self._variables(point)))
@@ -133,29 +148,38 @@ class QuadraticProgram(Problem):
         return (-1 if self.maximise else 1) * enclosure.range_of(self.program.objective)[1]
 
     def _enclosure(self, data: Field) -> Enclosure:
-        point = list(self._variables(data.only("point", "radii", "levels", "inverse")["point"]))
-        radii, levels = (
-            data["radii"].sparse(len(point)),
-            data["levels"].sparse(len(self.program.rows)),
-        )
-        inverse = data["inverse"].rows(len(radii), len(radii))
-        return Enclosure(point, radii, levels, fmpq_mat(len(radii), len(radii), inverse.ravel().tolist()))
+        data.only("point", "radii", "levels", "inverse")
+        point = list(self._variables(data["point"]))
+        radii = data["radii"].sparse(len(point))
+        levels = data["levels"].sparse(len(self.program.rows))
+        size = len(radii)
+        inverse = data["inverse"].rows(size, size)
+        return Enclosure(point, radii, levels, fmpq_mat(size, size, inverse.ravel().tolist()))
 
     def _variables(self, point: Field) -> np.ndarray:
         return point.vector(len(self.c))
 
 
 class Assignment(QuadraticProgram):
+    """The quadratic assignment problem, in the entries of a permutation matrix. A point is a permutation."""
+
     def __init__(self, data: Field) -> None:
-        n = self.size = data.only("kind", "flow", "distance", "divisor")["flow"].order()
+        self.data = data.only("kind", "flow", "distance", "divisor")
+        n = self.size = data["flow"].order()
         check_order(n * n + 1, "the lift")
         Q = np.kron(data["flow"].square(n), data["distance"].square(n))
-        self.Q, self.c, self.constant, self.data = (Q + Q.T) / 2, np.full(n * n, ZERO), ZERO, data
+        self.Q = (Q + Q.T) / 2
+        self.c = np.full(n * n, ZERO)
+        self.constant = ZERO
         grid = np.arange(n * n).reshape(n, n)
         lines = [*grid.tolist(), *grid.T.tolist()]
-        pairs = sorted(pair for line in lines for pair in combinations(line, 2))
-        rows = [dict.fromkeys(line, ONE) for line in lines]
-        self.constraints = Constraints(rows, [(ONE, ONE)] * (2 * n), [(ZERO, ONE)] * (n * n), list(range(n * n)), pairs)
+        self.constraints = Constraints(
+            rows=[dict.fromkeys(line, ONE) for line in lines],
+            row_ranges=[(ONE, ONE)] * (2 * n),
+            ranges=[(ZERO, ONE)] * (n * n),
+            integer=list(range(n * n)),
+            pairs=sorted(pair for line in lines for pair in combinations(line, 2)),
+        )
         self.noun = f"this quadratic assignment problem of size {n}"
 
     def _variables(self, point: Field) -> np.ndarray:
@@ -164,16 +188,32 @@ class Assignment(QuadraticProgram):
 
 
 class Cut(QuadraticProgram):
-    """A set and its complement have the same cut, so the last vertex may be left out of the set."""
+    """The maximum cut problem. A set and its complement have the same cut, so the last vertex is fixed outside."""
 
     maximise = True
 
     def __init__(self, data: Field) -> None:
         n = data.only("kind", "n", "edges", "divisor")["n"].order()
         weights = add_triangle(filled(n, 0), data["edges"].triangle(n, diagonal=False))
-        self.Q, self.c, self.constant, self.data = -weights, weights.sum(axis=1), ZERO, data
+        self.data = data
+        self.Q = -weights
+        self.c = weights.sum(axis=1)
+        self.constant = ZERO
         self.constraints = Constraints([], [], [(ZERO, ONE)] * (n - 1) + [(ZERO, ZERO)], list(range(n)), [])
         self.noun = f"the cuts of this graph on {n} vertices"
+
+
+def _lifted_objective(objective: Quadratic, lifted: Lift) -> np.ndarray:
+    """Return the symmetric C for which the objective at x = Wv is v'Cv."""
+    columns = range(lifted.order)
+    W = np.array([[vector.get(k, ZERO) for k in columns] for vector in lifted.variables], dtype=object)
+    variables = range(len(W))
+    Q = np.array([[objective.Q.get(i, {}).get(j, ZERO) for j in variables] for i in variables])
+    c = np.array([objective.c.get(j, ZERO) for j in variables])
+    C = product(W.T, Q, W)
+    C[0] += c @ W
+    C[0, 0] += objective.constant
+    return (C + C.T) / 2
 
 
 def _sparse(entries: list[fmpq], sign: int) -> Vector:
@@ -193,6 +233,7 @@ def _quadratic_row(row: Field, n: int) -> QuadraticRow:
 
 
 def _symmetric_product(left: Vector, right: Vector) -> Triangle:
+    """Return the symmetric A with v'Av = (left @ v) (right @ v)."""
     result: dict[tuple[int, int], fmpq] = {}
     for i, a in left.items():
         for j, b in right.items():

@@ -1,4 +1,8 @@
-"""Reading and replaying the steps that narrow a quadratic program, or split it into cases."""
+"""Reading and replaying the steps that tighten a quadratic program, or split it into cases.
+
+`exact/deduction.py` checks each step. The cases are the leaves of a branch-and-bound tree: they cover the box, so the
+least of their bounds is a bound on the program.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +21,8 @@ from copocone.verifier.lagrangian import Lagrangian, matrix_of
 from copocone.verifier.work import check_steps
 
 ZERO = fmpq(0)
+#: A step without a Lagrangian counts as one unit of work for this many variables.
+VARIABLES_PER_STEP = 10
 #: The number of arguments of each step.
 NARROWING = {"rows": 4, "derived": 1, "scale": 2, "round": 1, "slope": 3, "big-M": 3, "cutoff": 1, "ellipsoid": 4}
 NARROWING |= {"zero": 2, "shave": 4, "ball": 5}
@@ -38,6 +44,7 @@ def _is_upper(side: Field) -> bool:
 
 
 def _quadratic_row_index(state: Deduction, row: Field) -> int | None:
+    """Return the index of a quadratic row, or None for the objective under its cutoff."""
     return None if row.value == "objective" else row.index(len(state.quadratic_rows))
 
 
@@ -47,7 +54,9 @@ def derive(state: Deduction, claims: Field) -> None:
 
 def take(state: Deduction, step: Field) -> None:
     """Take one step that narrows the program."""
-    (kind, arguments), n, m = _kind_and_arguments(step, NARROWING), len(state.box), len(state.rows)
+    kind, arguments = _kind_and_arguments(step, NARROWING)
+    n = len(state.box)
+    m = len(state.rows)
     try:
         match kind:
             case "rows":
@@ -75,7 +84,8 @@ def take(state: Deduction, step: Field) -> None:
                 state.cut_off(arguments[0].number())
             case "ellipsoid" | "ball":
                 row = arguments.pop(0).index(len(state.quadratic_rows)) if kind == "ball" else None
-                k = len(support := [j.index(n) for j in arguments[0].entries()])
+                support = [j.index(n) for j in arguments[0].entries()]
+                k = len(support)
                 W = fmpq_mat(k, k, arguments[2].rows(k, k).ravel().tolist())
                 state.by_ellipsoid(support, list(arguments[1].vector(k)), W, list(arguments[3].vector(k)), row)
     except CertificateError as error:
@@ -83,24 +93,36 @@ def take(state: Deduction, step: Field) -> None:
 
 
 def least_over_cases(root: Deduction, cases: Field) -> fmpq | None:
-    """The least bound of the cases, which are listed depth first and must cover the box. None if all are empty."""
-    n, pending, bounds = len(root.box), [root.case(0, (None, None))], list[fmpq | None]()
-    objective, work = cache(lambda: matrix_of(root.objective, n)), 0
+    """Return the least bound of the cases, or None if all are empty. They come depth first and must cover the box."""
+    n = len(root.box)
+    pending = [root.case(0, (None, None))]  # A copy, since the steps change it.
+    bounds: list[fmpq | None] = []
+    objective = cache(lambda: matrix_of(root.objective, n))
+    work = 0
     for step in cases.entries():
         require(pending, f"{step.place} comes after the last case")
-        (kind, arguments), state = _kind_and_arguments(step, NARROWING | IN_CASES), pending[-1]
-        work += (
-            n * (1 + sum(not is_fixed(interval) for interval in state.box)) if kind in ("bound", "confine") else n // 10
-        )
+        kind, arguments = _kind_and_arguments(step, NARROWING | IN_CASES)
+        state = pending[-1]
+        if kind in ("bound", "confine"):
+            unfixed = sum(not is_fixed(interval) for interval in state.box)
+            work += n * (1 + unfixed)
+        else:
+            work += n // VARIABLES_PER_STEP
         check_steps(work, cases.place)
+
         if kind in NARROWING:
             take(state, step)
         elif kind == "confine":
             _confine(state, objective(), *arguments)
         elif kind in ("split", "pair", "ends"):
-            pending[-1:] = _branches(state, kind, arguments)[::-1]
+            first, second = _branches(state, kind, arguments)
+            pending.pop()
+            pending += [second, first]
         else:
-            bounds += [_leaf(pending.pop(), objective, step), state.cutoff]
+            pending.pop()
+            bounds.append(_leaf(state, objective, step))
+            # The points that a cutoff has removed are only known to lie above it.
+            bounds.append(state.cutoff)
     require(not pending, f"{cases.place} leaves {len(pending)} of its cases open")
     return min((bound for bound in bounds if bound is not None), default=None)
 
@@ -113,6 +135,7 @@ def _branches(state: Deduction, kind: str, arguments: list[Field]) -> tuple[Dedu
 
 
 def _leaf(state: Deduction, objective: Callable[[], fmpq_mat], step: Field) -> fmpq | None:
+    """Check the step that closes a case. Return its bound, or None if it shows the case to be empty."""
     kind, arguments = _kind_and_arguments(step, IN_CASES)
     if kind == "bound":
         value = arguments[1].number()
@@ -130,7 +153,7 @@ def _leaf(state: Deduction, objective: Callable[[], fmpq_mat], step: Field) -> f
 
 
 def _confine(state: Deduction, objective: fmpq_mat, multipliers: Field, claims: Field) -> None:
-    """Narrow the box to the points that a Lagrangian leaves below the cutoff."""
+    """Tighten the box to the claimed ranges, if a Lagrangian bound exceeds the cutoff outside them."""
     if state.cutoff is None:
         raise CertificateError(f"{claims.place} needs a cutoff before it")
     if state.crossed:
@@ -138,7 +161,8 @@ def _confine(state: Deduction, objective: fmpq_mat, multipliers: Field, claims: 
     shown = Lagrangian(state, objective, multipliers).ranges(state.cutoff)
     for claim in claims.entries():
         variable, *interval = claim.entries(3)
-        j, (lower, upper) = variable.index(len(shown)), (end.number() if end else None for end in interval)
+        j = variable.index(len(shown))
+        lower, upper = (bound.number() if bound else None for bound in interval)
         least, most = finite(state.case(j, shown[j]).box[j])
         holds = (lower is None or lower <= least) and (upper is None or upper >= most)
         require(holds, f"{claim.place}: the multipliers do not give this range")
@@ -146,24 +170,30 @@ def _confine(state: Deduction, objective: fmpq_mat, multipliers: Field, claims: 
 
 
 def lattice_of(state: Deduction, step: fmpq) -> Lattice | None:
-    """How near the objective stays to a lattice with this step, if only integer and fixed variables occur in it."""
-    f, box = state.objective, state.box
-    at = [finite(interval)[0] if is_fixed(interval) else ZERO for interval in box]
-    if not all(is_fixed(box[j]) or (j in state.integer and is_finite(box[j])) for j in f.variables):
+    """Return a lattice with this step, and the objective's greatest distance from it over the box.
+
+    Returns None unless each variable of the objective is fixed, or is a bounded integer.
+    """
+    f = state.objective
+    box = state.box
+    unfixed = [j for j in f.variables if not is_fixed(box[j])]
+    if not all(j in state.integer and is_finite(box[j]) for j in unfixed):
         return None
-    moving = {j: finite(box[j]) for j in f.variables if not is_fixed(box[j])}
-    magnitude, error = {j: max(abs(lower), abs(upper)) for j, (lower, upper) in moving.items()}, ZERO
+    origin = [finite(interval)[0] if is_fixed(interval) else ZERO for interval in box]
+    bounds = {j: finite(box[j]) for j in unfixed}
+    magnitude = {j: max(abs(lower), abs(upper)) for j, (lower, upper) in bounds.items()}
 
     def distance(coefficient: fmpq) -> fmpq:
+        """Return the distance to the nearest multiple of the step."""
         return abs(coefficient - step * (coefficient / step + fmpq(1, 2)).floor())
 
-    for i, interval in moving.items():
+    # Write x^2 = x + 2 * x(x - 1)/2. Then f is a combination of the integers x_i, x_i(x_i - 1)/2 and x_i x_j.
+    error = ZERO
+    for i, interval in bounds.items():
         row = f.Q.get(i, {})
-        linear = f.square(i) + f.c.get(i, ZERO) + sum((2 * a * at[j] for j, a in row.items()), ZERO)
-        error += distance(linear) * magnitude[i] + distance(2 * f.square(i)) * max(
-            end * (end - 1) / 2 for end in interval
-        )
-        error += magnitude[i] * sum(
-            (distance(2 * a) * magnitude[j] for j, a in row.items() if j > i and j in moving), ZERO
-        )
-    return Lattice(step, f.at(at), error)
+        linear = f.square(i) + f.c.get(i, ZERO) + sum((2 * a * origin[j] for j, a in row.items()), ZERO)
+        error += distance(linear) * magnitude[i]
+        error += distance(2 * f.square(i)) * max(x * (x - 1) / 2 for x in interval)
+        products = (distance(2 * a) * magnitude[j] for j, a in row.items() if j > i and j in bounds)
+        error += magnitude[i] * sum(products, ZERO)
+    return Lattice(step, f.at(origin), error)

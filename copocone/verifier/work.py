@@ -22,7 +22,7 @@ _allowance: ContextVar[int | None] = ContextVar("earned", default=None)
 
 @contextmanager
 def limited_for(content: Any) -> Iterator[None]:
-    """Hold the checks of this certificate to the limits. The making of a certificate is not held to them."""
+    """Apply the work limits while this certificate is checked. They do not apply while one is being made."""
     token = _allowance.set(STEPS_PER_VALUE * _values_in(content))
     try:
         yield
@@ -31,7 +31,10 @@ def limited_for(content: Any) -> Iterator[None]:
 
 
 def _values_in(content: Any) -> int:
-    count, pending, seen = 0, [content], set()
+    """Return the number of scalars in nested lists and dicts. A shared container counts once."""
+    count = 0
+    pending = [content]
+    seen = set()
     while pending:
         value = pending.pop()
         if not isinstance(value, dict | list):
@@ -49,7 +52,7 @@ def check_steps(steps: int, what: str) -> None:
 
 
 def cone_steps(size: Size, r: int) -> int:
-    """Building a cone at level r lists a monomial for each row and, if it has blocks, for each nonzero."""
+    """Return the work of building a cone at level r: a monomial for each row and, with blocks, each nonzero."""
     monomials = size.rows + (size.nonzeros if size.blocks else 0)
     return size.nonzeros + size.rows + monomials * (r + 2) // FACTORS_PER_STEP
 
@@ -57,7 +60,8 @@ def cone_steps(size: Size, r: int) -> int:
 def replay(search: Iterable[int], place: str, bits: int = 0) -> None:
     """Run a search on numbers of this length to its end. Its work cannot be predicted, so it is counted."""
     limit = float("inf") if _allowance.get() is None else limits.REPLAY_WORK.value
-    weight, done = (1 + bits // LONG_BITS) ** 2, 0
+    weight = (1 + bits // LONG_BITS) ** 2
+    done = 0
     for work in search:
         done += weight * work
         if done > limit:
