@@ -35,6 +35,7 @@ class Derived(NamedTuple):
 
 
 def narrowed(constraints: Constraints, derived: Sequence[Derived]) -> list[Range]:
+    """Return the variables' ranges with the claimed bounds in place."""
     box = [list(interval) for interval in constraints.ranges]
     for claim in derived:
         box[claim.variable][claim.upper] = claim.value
@@ -42,20 +43,22 @@ def narrowed(constraints: Constraints, derived: Sequence[Derived]) -> list[Range
 
 
 def unproved(constraints: Constraints, derived: Sequence[Derived]) -> list[Derived]:
-    """The claims that fail. If there are none, every feasible x lies in the narrowed box.
+    """Return the claims that fail. If there are none, every feasible x lies in the narrowed box.
 
-    Write +-x_j = y'Ax + r'x and bound both parts, the second by the narrowed box itself. That is no circle: a
-    feasible x that left the box by d at most would leave it by at most d times the weight that r puts on the
-    claimed ends, and that weight is below 1.
+    Write +-x_j = y'Ax + r'x and bound both parts, the second by the narrowed box itself. This is not circular.
+    Let d be the largest violation of a claimed bound by a feasible x. Then d <= d * w, where w is the sum of |r_k|
+    over the claimed bounds that are used. Each w is required to be below 1, so d = 0.
     """
-    box, claimed = narrowed(constraints, derived), {(claim.variable, claim.upper) for claim in derived}
+    box = narrowed(constraints, derived)
+    claimed = {(claim.variable, claim.upper) for claim in derived}
     failures = []
     for claim in derived:
         sign = 1 if claim.upper else -1
         objective = {claim.variable: fmpq(sign)}
         bound, rest = combination_bound(objective, claim.multipliers, constraints.rows, constraints.row_ranges, box)
         weight = sum(abs(r) for k, r in rest.items() if (k, r > 0) in claimed)
-        if bound is None or bound > sign * claim.value or weight >= 1:
+        is_implied = bound is not None and bound <= sign * claim.value
+        if not is_implied or weight >= 1:
             failures.append(claim)
     return failures
 
@@ -63,25 +66,33 @@ def unproved(constraints: Constraints, derived: Sequence[Derived]) -> list[Deriv
 def combination_bound(
     objective: Vector, multipliers: Vector, rows: Sequence[Vector], row_ranges: Sequence[Range], box: Sequence[Range]
 ) -> tuple[fmpq | None, Vector]:
-    """An upper bound on objective'x = y'Ax + rest'x, from the ranges of the rows and the box; and that rest."""
+    """Return an upper bound on objective'x, or None if it is infinite, and the reduced costs `rest`.
+
+    The objective is y'Ax + rest'x. The rows' sides bound the first term, and the box bounds the second.
+    """
     rest = dict(objective)
     for i, y in multipliers.items():
         for k, a in rows[i].items():
             rest[k] = rest.get(k, 0) - y * a
-    by_rows, by_box = extremes(multipliers, row_ranges)[1], extremes(rest, box)[1]
-    return None if by_rows is None or by_box is None else by_rows + by_box, rest
+    by_rows = extremes(multipliers, row_ranges)[1]
+    by_box = extremes(rest, box)[1]
+    if by_rows is None or by_box is None:
+        return None, rest
+    return by_rows + by_box, rest
 
 
 def extremes(vector: Vector, ranges: Sequence[Range] | Mapping[int, Range]) -> Range:
-    """The range of a linear function over a box."""
+    """Return the minimum and the maximum activity of a linear function over a box."""
 
-    def greatest(sign: int) -> fmpq | None:
+    def activity(direction: int) -> fmpq | None:
         total = fmpq(0)
         for k, a in vector.items():
             if a:
-                if (bound := ranges[k][sign * a > 0]) is None:
+                uses_upper = direction * a > 0
+                bound = ranges[k][uses_upper]
+                if bound is None:
                     return None
                 total += a * bound
         return total
 
-    return greatest(-1), greatest(1)
+    return activity(-1), activity(1)

@@ -1,8 +1,16 @@
-"""The search over supports for a graph's matrix, where it is branch and bound with a colouring."""
+"""An exact search for a heaviest stable set, by branch and bound.
+
+A stable set has at most one vertex of each clique. So a greedy cover of the candidates by cliques, which is a
+colouring of the complement graph, bounds the weight that they can add. This is what the search over supports becomes
+for a graph's matrix.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+
+#: The work that a node counts for, besides one unit for each of its candidates.
+NODE_WORK = 5
 
 
 class StableSetSearch:
@@ -13,8 +21,10 @@ class StableSetSearch:
     """
 
     def __init__(self, conflicts: Sequence[Sequence[bool]], size: int, weights: Sequence[int] | None = None) -> None:
-        self.size, self.best = size, list[int]()
+        self.size = size
+        self.best: list[int] = []
         weights = [1] * len(conflicts) if weights is None else weights
+        # Sets of vertices are bit masks, in which bit k is the k-th heaviest vertex.
         self._order = sorted(range(len(conflicts)), key=lambda i: (-weights[i], sum(conflicts[i])))
         self._weights = [weights[i] for i in self._order]
         self._neighbours = [
@@ -27,7 +37,11 @@ class StableSetSearch:
 
     def _run(self) -> Iterator[int]:
         all_vertices = (1 << len(self._order)) - 1
-        chosen, totals, pools, branches = list[int](), [0], [all_vertices], [self._coloured(all_vertices, self.size)]
+        chosen: list[int] = []
+        # For each depth: the weight chosen so far, the candidates, and the (vertex, bound) pairs left to branch on.
+        totals = [0]
+        pools = [all_vertices]
+        branches = [self._coloured(all_vertices, self.size)]
         while branches:
             if not branches[-1] or totals[-1] + branches[-1][-1][1] <= self.size:
                 del branches[-1], pools[-1], totals[-1], chosen[-1:]
@@ -37,23 +51,29 @@ class StableSetSearch:
             chosen.append(vertex)
             totals.append(totals[-1] + self._weights[vertex])
             if totals[-1] > self.size:
-                self.size, self.best = totals[-1], [self._order[k] for k in chosen]
+                self.size = totals[-1]
+                self.best = [self._order[k] for k in chosen]
             pools.append(pools[-1] & ~self._neighbours[vertex])
             branches.append(self._coloured(pools[-1], self.size - totals[-1]))
-            yield 5 + pools[-1].bit_count()
+            yield NODE_WORK + pools[-1].bit_count()
 
     def _coloured(self, pool: int, threshold: int) -> list[tuple[int, int]]:
-        """Cover the pool by cliques, each of which gives a stable set one vertex at most: at best its first.
+        """Return the vertices to branch on, each with a bound above `threshold`, by increasing bound.
 
-        Lists each vertex with the most that the cliques up to its own can give, where that is more than `harmless`.
+        The pool is covered greedily by cliques, each of which starts with its heaviest vertex. A vertex's bound is
+        the sum of those weights over the cliques up to its own.
         """
-        result, bound = [], 0
+        result = []
+        bound = 0
         while pool:
-            bound, extensions = bound + self._weights[(pool & -pool).bit_length() - 1], pool
+            heaviest = (pool & -pool).bit_length() - 1
+            bound += self._weights[heaviest]
+            extensions = pool
             while extensions:
                 bit = extensions & -extensions
                 vertex = bit.bit_length() - 1
-                pool, extensions = pool ^ bit, extensions & self._neighbours[vertex]
+                pool ^= bit
+                extensions &= self._neighbours[vertex]
                 if bound > threshold:
                     result.append((vertex, bound))
         return result

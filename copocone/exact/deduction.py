@@ -1,6 +1,7 @@
-"""Steps that narrow a quadratic program and keep its optimum, each checked as it is taken.
+"""Presolve and branching steps that keep a quadratic program's optimum, each checked exactly as it is taken.
 
-The presolve proposes these steps and the verifier replays them, so they are part of the certificate format:
+They are the usual ones: bound tightening from rows, dual fixing, coefficient tightening, rounding, and an objective
+cutoff. The presolve proposes these steps and the verifier replays them, so they are part of the certificate format:
 docs/certificates.md states each.
 """
 
@@ -23,18 +24,19 @@ class Deduction:
     """A program to minimise, as the steps so far have left it. Each step raises CertificateError if it is unsound.
 
     If the program has a feasible point better than `cutoff`, then `box` holds one that is at least as good.
-    `implied` holds the continuous variables whose upper end follows from the rows.
+    `implied` holds the continuous variables whose upper bound follows from the rows.
     """
 
     def __init__(
         self, constraints: Constraints, objective: Quadratic, quadratic_rows: Sequence[QuadraticRow] = ()
     ) -> None:
-        self.quadratic_rows, self._in_quadratic_rows = (
-            quadratic_rows,
-            {j for function, _ in quadratic_rows for j in function.variables},
-        )
-        self.rows, self.row_ranges = list(constraints.rows), list(constraints.row_ranges)
-        self.integer, self.pairs, self.objective = set(constraints.integer), constraints.pairs, objective
+        self.objective = objective
+        self.rows = list(constraints.rows)
+        self.row_ranges = list(constraints.row_ranges)
+        self.integer = set(constraints.integer)
+        self.pairs = constraints.pairs
+        self.quadratic_rows = quadratic_rows
+        self._in_quadratic_rows = {j for function, _ in quadratic_rows for j in function.variables}
         self.box: list[Range] = [(None, None)] * len(constraints.ranges)
         self.implied: set[int] = set()
         self.cutoff: fmpq | None = None
@@ -43,13 +45,13 @@ class Deduction:
 
     @property
     def constraints(self) -> Constraints:
-        """What a lift must impose: an upper end that follows from the rows is left out."""
+        """The constraints that a lift must impose. An upper bound that the rows imply is left out."""
         ranges = [(lower, None if j in self.implied else upper) for j, (lower, upper) in enumerate(self.box)]
         return Constraints(self.rows, self.row_ranges, ranges, sorted(self.integer), self.pairs)
 
     @cached_property
     def columns(self) -> list[list[int]]:
-        """The rows in which each variable stands."""
+        """For each variable, the rows in which it occurs."""
         columns: list[list[int]] = [[] for _ in self.box]
         for i, row in enumerate(self.rows):
             for j in row:
@@ -64,27 +66,32 @@ class Deduction:
     def case(self, j: int, interval: Range) -> Deduction:
         """A copy for the points that have x_j in a range."""
         other = copy.copy(self)
-        other.box, other.implied = list(self.box), set(self.implied)
-        other.rows, other.row_ranges = list(self.rows), list(self.row_ranges)
+        other.box = list(self.box)
+        other.implied = set(self.implied)
+        other.rows = list(self.rows)
+        other.row_ranges = list(self.row_ranges)
         other.confine(j, interval)
         return other
 
     def halves(self, j: int, at: fmpq) -> tuple[Deduction, Deduction]:
+        """Return the two children of branching on x_j at a value."""
         beyond = fmpq(at.floor() + 1) if j in self.integer else at
         return self.case(j, (None, at)), self.case(j, (beyond, None))
 
     def zeros(self, k: int) -> tuple[Deduction, Deduction]:
+        """Return the two children of branching on complementary pair k."""
         first, second = (self.case(j, (ZERO, ZERO)) for j in self.pairs[k])
         return first, second
 
     def at_ends(self, j: int) -> tuple[Deduction, Deduction]:
+        """Return the two children in which a two-valued x_j is fixed at its lower and at its upper bound."""
         if not self.is_two_valued(j):
-            raise CertificateError(f"variable {j} may have to lie between its ends")
+            raise CertificateError(f"variable {j} may have to lie between its bounds")
         first, second = (self.case(j, (bound, bound)) for bound in self.box[j])
         return first, second
 
     def is_two_valued(self, j: int) -> bool:
-        """Whether x_j is at an end of its range in every point, or can move to one at no cost."""
+        """Whether x_j is at one of its bounds in every point, or can move to one at no cost."""
         if not is_finite(self.box[j]):
             return False
         lower, upper = finite(self.box[j])
@@ -93,42 +100,58 @@ class Deduction:
         return self.objective.square(j) <= 0 and self.may_move(j, -1) and self.may_move(j, 1)
 
     def by_pair(self, k: int, j: int) -> None:
-        """x_j is 0, since the other variable of its pair cannot be."""
+        """Fix x_j at 0, because the other variable of complementary pair k cannot be 0."""
         first, second = self.pairs[k]
         lower, upper = self.box[first if j == second else second]
-        if j not in (first, second) or not ((lower is not None and lower > 0) or (upper is not None and upper < 0)):
+        is_positive = lower is not None and lower > 0
+        is_negative = upper is not None and upper < 0
+        if j not in (first, second) or not (is_positive or is_negative):
             raise CertificateError(f"pair {k} does not make variable {j} zero")
         self.confine(j, (ZERO, ZERO))
 
     def sides(self, k: int | None) -> list[tuple[Quadratic, fmpq]]:
-        """Quadratic row k, or for None the objective, as functions with the most that each may be."""
-        function, (lower, upper) = (self.objective, (None, self.cutoff)) if k is None else self.quadratic_rows[k]
-        return ([] if upper is None else [(function, upper)]) + ([] if lower is None else [(-function, -lower)])
+        """Return quadratic row k as inequalities function <= rhs. For None, that is objective <= cutoff."""
+        if k is None:
+            return [] if self.cutoff is None else [(self.objective, self.cutoff)]
+        function, (lower, upper) = self.quadratic_rows[k]
+        inequalities = []
+        if upper is not None:
+            inequalities.append((function, upper))
+        if lower is not None:
+            inequalities.append((-function, -lower))
+        return inequalities
 
     def breaks(self, k: int | None) -> bool:
-        """Whether every point of the box breaks that row."""
-        return any((least := side.least(self.box)) is not None and least > most for side, most in self.sides(k))
+        """Whether every point of the box violates quadratic row k or, for None, the cutoff."""
+        for function, rhs in self.sides(k):
+            minimum = function.least(self.box)
+            if minimum is not None and minimum > rhs:
+                return True
+        return False
 
     def shave(self, k: int | None, j: int, upper: bool, value: fmpq) -> None:
-        """An end beyond which every point breaks that row."""
-        beyond = value + (1 if upper else -1) if j in self.integer and value.q == 1 else value
-        slab = self.case(j, one_sided(not upper, beyond)).box[j]
-        shown = is_empty(slab)
-        for side, most in self.sides(k):
-            own, rest = (
-                _least_with_slopes(side.square(j), side.coefficient(j, self.box), slab),
-                side.least(self.box, {j}),
-            )
-            shown = shown or (own is not None and rest is not None and own + rest > most)
-        if not shown:
+        """Tighten a bound of x_j, because every point beyond it violates quadratic row k or, for None, the cutoff."""
+        beyond = value
+        if j in self.integer and value.q == 1:
+            beyond = value + 1 if upper else value - 1
+        removed = self.case(j, one_sided(not upper, beyond)).box[j]
+        is_proved = is_empty(removed)
+        for function, rhs in self.sides(k):
+            with_j = _least_with_slopes(function.square(j), function.coefficient(j, self.box), removed)
+            without_j = function.least(self.box, {j})
+            if with_j is not None and without_j is not None:
+                is_proved = is_proved or with_j + without_j > rhs
+        if not is_proved:
             raise CertificateError(f"the quadratic row does not give the bound on variable {j}")
         self.confine(j, one_sided(upper, value))
 
     def confine(self, j: int, interval: Range, *, implied: bool = False) -> None:
-        """Intersect a variable's range with another. This is no step: the caller has the reason."""
-        (lower, upper), (old_lower, old_upper) = interval, self.box[j]
+        """Intersect a variable's range with an interval. Nothing is checked: the caller must justify it."""
+        lower, upper = interval
+        old_lower, old_upper = self.box[j]
         if j in self.integer:
-            lower, upper = None if lower is None else fmpq(lower.ceil()), None if upper is None else fmpq(upper.floor())
+            lower = None if lower is None else fmpq(lower.ceil())
+            upper = None if upper is None else fmpq(upper.floor())
         if lower is None or (old_lower is not None and lower <= old_lower):
             lower = old_lower
         if upper is None or (old_upper is not None and upper >= old_upper):
@@ -140,12 +163,12 @@ class Deduction:
         self.box[j] = lower, upper
 
     def refutes(self, multipliers: Vector) -> bool:
-        """Whether no point of the box meets the rows."""
+        """Whether the multipliers are a Farkas proof that no point of the box satisfies the rows."""
         bound = combination_bound({}, multipliers, self.rows, self.row_ranges, self.box)[0]
         return self.crossed or (bound is not None and bound < 0)
 
     def by_rows(self, claim: Derived) -> None:
-        """An end that a combination of rows gives."""
+        """Tighten a bound to what a linear combination of the rows implies."""
         j, upper, value, multipliers = claim
         sign = 1 if upper else -1
         bound = combination_bound({j: fmpq(sign)}, multipliers, self.rows, self.row_ranges, self.box)[0]
@@ -154,12 +177,13 @@ class Deduction:
         self.confine(j, one_sided(upper, value), implied=True)
 
     def derive(self, claims: Sequence[Derived]) -> None:
-        """Ends that the rows give together, each leaning a little on the others."""
+        """Tighten several bounds at once, whose proofs may use one another as `box.unproved` allows."""
         constraints = Constraints(self.rows, self.row_ranges, self.box, [], [])
         if len({claim[:2] for claim in claims}) < len(claims):
             raise CertificateError("a derived bound is repeated")
-        for claim in unproved(constraints, claims):
-            raise CertificateError(f"the rows do not give the bound on variable {claim.variable}")
+        failures = unproved(constraints, claims)
+        if failures:
+            raise CertificateError(f"the rows do not give the bound on variable {failures[0].variable}")
         box = narrowed(constraints, claims)
         for j in {claim.variable for claim in claims}:
             self.confine(j, box[j], implied=True)
@@ -171,9 +195,12 @@ class Deduction:
         self.row_ranges[i] = scaled(self.row_ranges[i], factor)
 
     def round_row(self, i: int) -> None:
-        """A row of integer variables takes only multiples of the common divisor of its coefficients."""
-        row, (lower, upper) = self.rows[i], self.row_ranges[i]
-        if not row.keys() <= self.integer or not (step := reduce(fmpq.gcd, row.values(), ZERO)):
+        """Round the sides of a row of integer variables to multiples of its coefficients' common divisor."""
+        row = self.rows[i]
+        lower, upper = self.row_ranges[i]
+        is_integral = row.keys() <= self.integer
+        step = reduce(fmpq.gcd, row.values(), ZERO) if is_integral else ZERO
+        if not step:
             raise CertificateError(f"row {i} is no sum of integer variables")
         self.row_ranges[i] = (
             None if lower is None else step * (lower / step).ceil(),
@@ -181,81 +208,110 @@ class Deduction:
         )
 
     def may_move(self, j: int, direction: int) -> bool:
-        """Whether no row and no pair stands against x_j as it falls, for a negative `way`, or rises."""
-        blocked = (
-            self.row_ranges[i][direction * self.rows[i][j] > 0] is not None for i in self.columns[j] if self.rows[i][j]
-        )
-        return not any(blocked) and j not in self._in_quadratic_rows and not any(j in pair for pair in self.pairs)
+        """Whether no constraint locks x_j: downwards for a negative direction, and otherwise upwards."""
+        for i in self.columns[j]:
+            a = self.rows[i][j]
+            towards_upper = direction * a > 0
+            if a and self.row_ranges[i][towards_upper] is not None:
+                return False
+        return j not in self._in_quadratic_rows and not any(j in pair for pair in self.pairs)
 
     def by_slope(self, j: int, upper: bool, value: fmpq) -> None:
-        """An end to which any point beyond it can move back, at no cost."""
-        sign, square = 1 if upper else -1, self.objective.square(j)
-        near, far = scaled(self.box[j], sign)
-        # From x_j = sign * t back to sign * v, the objective falls by (t - v) (Q_jj (t + v) + sign * a).
+        """Tighten a bound of x_j by a dual argument: any point beyond it can move back to it at no cost."""
+        sign = 1 if upper else -1
+        # In t = sign * x_j, the claim is the upper bound t <= v.
+        v = sign * value
+        t_lower, t_upper = scaled(self.box[j], sign)
+        # From t back to v, the objective falls by (t - v) (Q_jj (t + v) + sign * a).
         linear = scaled(self.objective.coefficient(j, self.box), sign)[0]
-        curvature = scaled((2 * sign * value, None if far is None else far + sign * value), square)[0]
-        allowed = (near is None or near <= sign * value) and (j not in self.integer or value.q == 1)
-        if not allowed or linear is None or curvature is None or linear + curvature < 0 or not self.may_move(j, -sign):
+        curvature = scaled((2 * v, None if t_upper is None else t_upper + v), self.objective.square(j))[0]
+        is_no_worse = linear is not None and curvature is not None and linear + curvature >= 0
+        is_in_range = t_lower is None or t_lower <= v
+        keeps_integrality = j not in self.integer or value.q == 1
+        if not (is_no_worse and is_in_range and keeps_integrality and self.may_move(j, -sign)):
             raise CertificateError(f"the objective does not give the bound on variable {j}")
         self.confine(j, one_sided(upper, value))
 
     def spare(self, i: int, j: int) -> fmpq | None:
-        """By how much the one end of row i is out of reach at the more lenient value of the two-valued x_j."""
-        (lower, upper), (first, last) = self.row_ranges[i], self.box[j]
-        two_valued = j in self.integer and first is not None and last is not None and last - first == 1
-        if not two_valued or (lower is None) == (upper is None):
+        """Return by how much the coefficient of x_j in row i can be tightened, or None if that does not apply.
+
+        It applies to a row with one side that is not redundant, and an integer x_j with two values. The amount is
+        the row's slack at its maximum activity, with x_j at the value that relaxes the row.
+        """
+        lower, upper = self.row_ranges[i]
+        first, last = self.box[j]
+        is_two_valued = j in self.integer and first is not None and last is not None and last - first == 1
+        is_one_sided = (lower is None) != (upper is None)
+        if not is_two_valued or not is_one_sided:
             return None
         sign = 1 if lower is None else -1
-        bound, most = scaled((lower, upper), sign)[1], scaled(extremes(self.rows[i], self.box), sign)[1]
-        size = abs(self.rows[i].get(j, ZERO))
-        return None if most is None or bound is None or most <= bound else bound - (most - size)
+        rhs = scaled((lower, upper), sign)[1]
+        max_activity = scaled(extremes(self.rows[i], self.box), sign)[1]
+        if max_activity is None or rhs is None or max_activity <= rhs:
+            return None
+        return rhs - (max_activity - abs(self.rows[i].get(j, ZERO)))
 
     def shrink(self, i: int, j: int, amount: fmpq) -> None:
-        """Take an amount off a big M. At each of the two values of x_j, the row allows what it did."""
-        if (spare := self.spare(i, j)) is None or not 0 < amount <= spare:
+        """Tighten a big-M coefficient by an amount. At both values of x_j, row i allows the same points as before."""
+        slack = self.spare(i, j)
+        if slack is None or not 0 < amount <= slack:
             raise CertificateError(f"the coefficient of variable {j} in row {i} cannot shrink that much")
-        (lower, upper), a = self.row_ranges[i], self.rows[i][j]
+        lower, upper = self.row_ranges[i]
+        a = self.rows[i][j]
         change = -amount if a > 0 else amount
-        moved = change * finite(self.box[j])[(a > 0) == (lower is None)]
+        # The side moves so that the row stays the same at the value of x_j that makes it tighter.
+        is_tighter_at_upper = (a > 0) == (lower is None)
+        shift = change * finite(self.box[j])[is_tighter_at_upper]
         self.rows[i] = {**self.rows[i], j: a + change}
-        self.row_ranges[i] = None if lower is None else lower + moved, None if upper is None else upper + moved
+        self.row_ranges[i] = None if lower is None else lower + shift, None if upper is None else upper + shift
 
     def cut_off(self, value: fmpq) -> None:
-        """Give up the points that are worse than this. No bound past it can be proved from here on."""
+        """Discard the points whose objective exceeds this value. No greater bound can be proved afterwards."""
         self.cutoff = value if self.cutoff is None else min(value, self.cutoff)
 
     def radii(
         self, support: Sequence[int], centre: Sequence[fmpq], W: fmpq_mat, row: int | None = None
     ) -> list[fmpq] | None:
-        """How far each of some variables can be from a centre, if a quadratic row, or for None the objective, is
-        strictly convex in them on a side that is bounded.
+        """Return how far each variable of the support can be from its centre, or None if nothing is proved.
 
-        With x - centre = W'z on them and WQW' >= theta I, the function is at least theta |z|^2 - beta |z| + rest.
+        The proof uses a quadratic row, or for None the cutoff, that is strictly convex in those variables. With
+        x - centre = W'z on them and WQW' >= theta I, its function is at least theta |z|^2 - beta |z| + rest.
         """
-        convex = [(side, most) for side, most in self.sides(row) if side.square(support[0]) > 0]
+        convex = [(function, rhs) for function, rhs in self.sides(row) if function.square(support[0]) > 0]
         if not convex:
             return None
-        (function, most), k = convex[0], len(support)
+        function, rhs = convex[0]
+        k = len(support)
         box = list(self.box)
         for j, value in zip(support, centre, strict=True):
             box[j] = value, value
+
+        # Gershgorin's theorem bounds the least eigenvalue of WQW'.
         Q = fmpq_mat(k, k, [function.Q.get(i, {}).get(j, ZERO) for i in support for j in support])
         theta = min(2 * line[i] - sum(map(abs, line)) for i, line in enumerate((W * Q * W.transpose()).tolist()))
-        ranges, rest = [function.coefficient(j, box) for j in support], function.least(box)
+        ranges = [function.coefficient(j, box) for j in support]
+        rest = function.least(box)
         if theta <= 0 or rest is None or not all(map(is_finite, ranges)):
             return None
-        slopes, curvature = list(map(finite, ranges)), [2 * function.square(j) * finite(box[j])[0] for j in support]
-        middles = [(low + high) / 2 + own for (low, high), own in zip(slopes, curvature, strict=True)]
+
+        # The gradient at the centre depends on the other variables, so it is taken as a midpoint and a half-width.
+        slopes = list(map(finite, ranges))
+        curvature = [2 * function.square(j) * finite(box[j])[0] for j in support]
+        midpoints = [(low + high) / 2 + own for (low, high), own in zip(slopes, curvature, strict=True)]
         lengths = [_length(column) for column in W.transpose().tolist()]
-        beta = _length((W * fmpq_mat(k, 1, middles)).entries())
+        beta = _length((W * fmpq_mat(k, 1, midpoints)).entries())
         beta += sum(((high - low) / 2 * length for (low, high), length in zip(slopes, lengths, strict=True)), ZERO)
-        reach = (beta + root_above(max(beta**2 + 4 * theta * (most - rest), ZERO))) / (2 * theta)
-        return [reach * length for length in lengths]
+
+        discriminant = max(beta**2 + 4 * theta * (rhs - rest), ZERO)
+        largest_norm = (beta + root_above(discriminant)) / (2 * theta)
+        return [largest_norm * length for length in lengths]
 
     def by_ellipsoid(
         self, support: Sequence[int], centre: Sequence[fmpq], W: fmpq_mat, radii: Sequence[fmpq], row: int | None = None
     ) -> None:
-        needed = self.radii(support, centre, W, row) if len(set(support)) == len(support) > 0 else None
+        """Tighten the bounds of the support to centre +- radii, if the method `radii` proves as much."""
+        is_valid_support = len(support) > 0 and len(set(support)) == len(support)
+        needed = self.radii(support, centre, W, row) if is_valid_support else None
         if needed is None or any(radius < least for radius, least in zip(radii, needed, strict=True)):
             raise CertificateError("the ellipsoid does not give these bounds")
         for j, middle, radius in zip(support, centre, radii, strict=True):
@@ -267,7 +323,10 @@ def one_sided(upper: bool, value: fmpq) -> Range:
 
 
 def _least_with_slopes(square: fmpq, slopes: Range, interval: Range) -> fmpq | None:
-    """The least of square * t^2 + slope * t over both ranges. The least slope counts for t > 0."""
+    """Return the minimum of square * t^2 + slope * t, for t in the interval and any of the slopes.
+
+    The least slope gives the minimum where t > 0, and the greatest where t < 0. None is minus infinity.
+    """
     values = []
     for slope, sign in zip(slopes, (1, -1), strict=True):
         near, far = scaled(interval, sign)
@@ -278,4 +337,5 @@ def _least_with_slopes(square: fmpq, slopes: Range, interval: Range) -> fmpq | N
 
 
 def _length(vector: Sequence[fmpq]) -> fmpq:
+    """Return an upper bound on the Euclidean norm."""
     return root_above(sum((entry * entry for entry in vector), ZERO))

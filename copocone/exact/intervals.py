@@ -32,6 +32,7 @@ class Quadratic:
         return sum(products, sum((a * x[j] for j, a in self.c.items()), self.constant))
 
     def square(self, j: int) -> fmpq:
+        """Return the coefficient of x_j^2."""
         return self.Q.get(j, {}).get(j, ZERO)
 
     def coefficient(self, j: int, box: Sequence[Range]) -> Range:
@@ -44,10 +45,12 @@ class Quadratic:
         """A lower bound over the box on the terms that have no variable of `without`. None is infinite."""
         parts: list[fmpq | None] = [self.constant]
         for i in self.variables.difference(without):
-            linear, products = self.c.get(i, ZERO), []
+            linear = self.c.get(i, ZERO)
+            products = []
             for j, a in self.Q.get(i, {}).items():
                 if j == i or j in without:
                     continue
+                # Each product counts once. One with a fixed factor is a linear term of the other factor.
                 if is_fixed(box[j]) and (i < j or not is_fixed(box[i])):
                     linear += 2 * a * finite(box[j])[0]
                 elif i < j and not is_fixed(box[i]):
@@ -65,7 +68,7 @@ def is_finite(interval: Range) -> bool:
 
 
 def finite(interval: Range) -> tuple[fmpq, fmpq]:
-    """The ends of a range that is known to have both."""
+    """Return the bounds of a range that is known to have both."""
     assert interval[0] is not None and interval[1] is not None
     return interval[0], interval[1]
 
@@ -79,6 +82,7 @@ def is_fixed(interval: Range) -> bool:
 
 
 def scaled(interval: Range, factor: fmpq | int) -> Range:
+    """Return the range of factor * t, for t in the interval."""
     if not factor:
         return ZERO, ZERO
     lower, upper = (None if bound is None else bound * factor for bound in interval)
@@ -98,10 +102,12 @@ def least_parabola(square: fmpq, linear: fmpq, interval: Range) -> fmpq | None:
 
 
 def least_product(first: Range, second: Range) -> fmpq | None:
+    """Return the minimum of s * t over two ranges, or None if it is unbounded."""
     values = []
     for sign, bound in zip((-1, 1), first, strict=True):
         value = scaled(second, sign if bound is None else bound)[0]
         if value is None or (bound is None and value < 0):
             return None
-        values += [] if bound is None else [value]
+        if bound is not None:
+            values.append(value)
     return min(values, default=ZERO)

@@ -15,6 +15,15 @@ EPS = float(np.finfo(float).eps)
 MOST_PARTS = 10**6
 # A lattice whose values are known no better than this share of its step is not used.
 LARGEST_ERROR = 1e-6
+# The error is summed in floats. This relative margin covers the rounding of that sum.
+SUM_MARGIN = 1e-9
+# Floats hold every integer below this.
+EXACT_INTEGERS = 2.0**53
+# The relative rounding error allowed in a ratio of two coefficients.
+RATIO_ROUNDING = 4 * EPS
+# A step is replaced by its decimal of this many digits, if the two differ by no more than rounding.
+STEP_DIGITS = 12
+STEP_ROUNDING = 8 * EPS
 
 
 @dataclass(frozen=True)
@@ -26,41 +35,52 @@ class Lattice:
     error: fmpq
 
     def above(self, bound: fmpq) -> fmpq:
-        """The least that an objective of at least `bound` can be."""
+        """Return a lower bound on the objective, rounded up to the lattice."""
         k = ((bound - self.error - self.offset) / self.step).ceil()
         return max(bound, self.offset + k * self.step - self.error)
 
     def below(self, bound: fmpq) -> fmpq:
+        """Return an upper bound on the objective, rounded down to the lattice."""
         return -Lattice(self.step, -self.offset, self.error).above(-bound)
 
 
 def lattice_of(coefficients: np.ndarray, errors: np.ndarray, magnitudes: np.ndarray, offset: fmpq) -> Lattice | None:
-    """The lattice of offset + sum of coefficients[k] * z_k, over integers z_k of size up to reaches[k].
+    """Return the lattice of offset + sum of coefficients[k] * z_k, over integers |z_k| <= magnitudes[k], or None.
 
     Each coefficient is known up to its entry of `errors`. Data in other units is then still found to have a divisor.
     """
     used = (magnitudes > 0) & (np.abs(coefficients) > errors)
-    if (step := _divisor(np.abs(coefficients[used]), errors[used])) is None:
+    step = _divisor(np.abs(coefficients[used]), errors[used])
+    if step is None:
         return None
     is_exact = not errors.any() and step == int(step)
+    rounding = 0.0 if is_exact else 2 * EPS
     distances = np.abs(coefficients - step * np.round(coefficients / step))
-    error = float((distances + errors + (not is_exact) * 2 * EPS * np.abs(coefficients)) @ magnitudes) * (1 + 1e-9)
+    error = float((distances + errors + rounding * np.abs(coefficients)) @ magnitudes) * (1 + SUM_MARGIN)
     return Lattice(intended(step), offset, binary(error)) if error <= LARGEST_ERROR * step else None
 
 
 def _divisor(sizes: np.ndarray, errors: np.ndarray) -> float | None:
+    """Return a common divisor of positive floats, up to their errors, or None if none is found."""
     if not len(sizes):
         return None
-    if not (sizes % 1).any() and sizes.max() < 2.0**53:
+    if not (sizes % 1).any() and sizes.max() < EXACT_INTEGERS:
         return float(np.gcd.reduce(sizes.astype(np.int64)))
     smallest = int(sizes.argmin())
-    ratios, parts = sizes / sizes[smallest], 1
-    tolerances = ratios * (errors / sizes + errors[smallest] / sizes[smallest] + 4 * EPS)
-    while (off := np.abs(ratios * parts - np.round(ratios * parts)) > tolerances * parts).any():
-        more = Fraction(float(ratios[off.argmax()] * parts)).limit_denominator(MOST_PARTS // parts).denominator
-        if more == 1:
+    ratios = sizes / sizes[smallest]
+    tolerances = ratios * (errors / sizes + errors[smallest] / sizes[smallest] + RATIO_ROUNDING)
+    # Grow a common denominator of the ratios until each is a whole number of parts.
+    parts = 1
+    while True:
+        multiples = ratios * parts
+        fractional = np.abs(multiples - np.round(multiples)) > tolerances * parts
+        if not fractional.any():
+            break
+        first = Fraction(float(multiples[fractional.argmax()]))
+        denominator = first.limit_denominator(MOST_PARTS // parts).denominator
+        if denominator == 1:
             return None
-        parts *= more
+        parts *= denominator
     step = float(sizes.max() / np.round(ratios.max() * parts))
-    short = float(f"{step:.12g}")
-    return short if abs(short - step) <= 8 * EPS * step else step
+    short = float(f"{step:.{STEP_DIGITS}g}")
+    return short if abs(short - step) <= STEP_ROUNDING * step else step

@@ -13,9 +13,12 @@ from typing import NamedTuple
 from flint import fmpq
 
 from copocone.exact.box import Constraints, Range, Vector, extremes
-from copocone.exact.intervals import QuadraticRow, is_empty
+from copocone.exact.intervals import Quadratic, QuadraticRow, is_empty
 
 ONE = fmpq(1)
+#: A quantity whose range has a width between these is not rescaled. They are part of the certificate format.
+LEAST_UNSCALED_WIDTH = fmpq(1, 4)
+GREATEST_UNSCALED_WIDTH = fmpq(4)
 
 
 class Product(NamedTuple):
@@ -28,7 +31,7 @@ class Product(NamedTuple):
 
 @dataclass
 class Lift:
-    """x[j] = variables[j] @ v, every equation @ v = 0, and 0 <= v <= ceilings, where None is infinite.
+    """x[j] = variables[j] @ v, every equation @ v = 0, and 0 <= v <= upper_bounds, where None is infinite.
 
     `slacks[k]` is the entry of v that equation k defines, if any. Of each pair in `splits`, one entry is zero.
     The lift is `incomplete` if it leaves out a constraint that no point meets, such as 0 = 1.
@@ -49,10 +52,12 @@ class Lift:
 
     def products(self) -> list[Product]:
         """v_0^2 = 1; for each equation a'z = d, that and its square; then binaries, splits and pairs."""
-        first, zero = {0: ONE}, fmpq(0)
+        first = {0: ONE}
+        zero = fmpq(0)
         result = [Product(first, first, ONE)]
         for equation in self.equations:
-            a, d = {k: value for k, value in equation.items() if k}, -equation.get(0, zero)
+            a = {k: value for k, value in equation.items() if k}
+            d = -equation.get(0, zero)
             result += [Product(first, a, d), Product(a, a, d * d)]
         result += [Product({k: ONE}, {k: ONE, 0: -ONE}, zero) for k in self.binaries]
         result += [Product({i: ONE}, {j: ONE}, zero) for i, j in self.splits]
@@ -61,35 +66,46 @@ class Lift:
     def lifted_quadratic_rows(
         self, quadratic_rows: Sequence[QuadraticRow]
     ) -> list[tuple[dict[tuple[int, int], fmpq], int, fmpq]]:
-        """Each end of each quadratic row: the upper triangle of an A, a sign and a b, with sign * (<A, X> - b) >= 0."""
+        """Return (A, sign, b) for each side of each quadratic row, where sign * (<A, X> - b) >= 0.
+
+        A is given by its upper triangle. The sign of an equation is 0.
+        """
         result = []
         for function, (lower, upper) in quadratic_rows:
-            terms = [(self.variables[i], self.variables[j], a) for i, row in function.Q.items() for j, a in row.items()]
-            A: dict[tuple[int, int], fmpq] = {}
-            for left, right, a in [*terms, *(({0: ONE}, self.variables[j], a) for j, a in function.c.items())]:
-                for i, first in left.items():
-                    for j, second in right.items():
-                        key = (i, j) if i <= j else (j, i)
-                        A[key] = A.get(key, 0) + a * first * second / (1 if i == j else 2)
+            A = self._lifted_terms(function)
             constant = A.pop((0, 0), fmpq(0))
+            A = {key: value for key, value in A.items() if value}
             sides = [(0, lower)] if lower == upper else [(1, lower), (-1, upper)]
-            if A := {key: value for key, value in A.items() if value}:
+            if A:
                 result += [(A, sign, side - constant) for sign, side in sides if side is not None]
             elif is_empty((lower, constant)) or is_empty((constant, upper)):
                 self.incomplete = True
         return result
 
+    def _lifted_terms(self, function: Quadratic) -> dict[tuple[int, int], fmpq]:
+        """Return the upper triangle of the A for which x'Qx + c'x = v'Av."""
+        terms = [(self.variables[i], self.variables[j], a) for i, row in function.Q.items() for j, a in row.items()]
+        terms += [({0: ONE}, self.variables[j], a) for j, a in function.c.items()]
+        A: dict[tuple[int, int], fmpq] = {}
+        for left, right, a in terms:
+            for i, first in left.items():
+                for j, second in right.items():
+                    key = (i, j) if i <= j else (j, i)
+                    A[key] = A.get(key, 0) + a * first * second / (1 if i == j else 2)
+        return A
+
     def new(self, width: fmpq | None) -> tuple[int, fmpq]:
         """A new entry of v for a quantity in [0, width], and the power of two that is its unit."""
         unit = ONE
-        if width is not None and width > 0 and not 1 <= 4 * width <= 16:
+        if width is not None and width > 0 and not LEAST_UNSCALED_WIDTH <= width <= GREATEST_UNSCALED_WIDTH:
             unit = fmpq(2) ** (int(width.p).bit_length() - int(width.q).bit_length())
         self.upper_bounds.append(None if width is None else max(width, fmpq(0)) / unit)
         return self.order - 1, unit
 
     def equate(self, vector: Vector, slack: int | None = None) -> None:
-        # An equation with no variable left is true or is caught as infeasible, unless it is off only by rounding.
-        if (vector := {k: value for k, value in vector.items() if value}).keys() - {0}:
+        """Add the equation vector @ v = 0. One with no variable is dropped, and makes the lift incomplete if false."""
+        vector = {k: value for k, value in vector.items() if value}
+        if vector.keys() - {0}:
             self.equations.append(vector)
             self.slacks.append(slack)
         elif vector:
@@ -98,7 +114,8 @@ class Lift:
 
 def lift(constraints: Constraints, box: list[Range]) -> Lift:
     """The lift of constraints whose feasible points lie in `box`, in which every integer variable is bounded."""
-    result, integer = Lift(pairs=list(constraints.pairs)), set(constraints.integer)
+    result = Lift(pairs=list(constraints.pairs))
+    integer = set(constraints.integer)
     result.incomplete = any(map(is_empty, (*box, *constraints.row_ranges)))
     needs_upper_bound: list[int] = []
     for j, (lower, upper) in enumerate(box):
@@ -109,7 +126,8 @@ def lift(constraints: Constraints, box: list[Range]) -> Lift:
             vector = _shift(result, lower, upper)
         result.variables.append({k: value for k, value in vector.items() if value})
         # A derived upper bound follows from the rows, so a slack for it would add nothing.
-        if j in integer or (lower is not None and upper is not None and upper == constraints.ranges[j][1]):
+        has_own_upper_bound = upper is not None and upper == constraints.ranges[j][1]
+        if j in integer or (lower is not None and has_own_upper_bound):
             needs_upper_bound += [k for k in vector if k]
     imposed = {0, *needs_upper_bound}
     for row, sides in zip(constraints.rows, constraints.row_ranges, strict=True):
@@ -125,16 +143,20 @@ def lift(constraints: Constraints, box: list[Range]) -> Lift:
 
 
 def _binary_expansion(result: Lift, lower: fmpq, width: int) -> Vector:
-    """Binaries with the weights 1, 2, 4, ..., the last cut so that they sum to the width."""
-    vector, weight = {0: lower}, 1
+    """Return an integer variable as lower + new binaries with weights 1, 2, 4, ..., the last cut to fit the width."""
+    vector = {0: lower}
+    weight = 1
     while width > 0:
-        result.binaries.append(result.new(ONE)[0])
-        vector[result.binaries[-1]] = fmpq(min(weight, width))
-        width, weight = width - weight, 2 * weight
+        k, _ = result.new(ONE)
+        result.binaries.append(k)
+        vector[k] = fmpq(min(weight, width))
+        width -= weight
+        weight *= 2
     return vector
 
 
 def _shift(result: Lift, lower: fmpq | None, upper: fmpq | None) -> Vector:
+    """Return a continuous variable as an offset from one of its bounds or, if it is free, as a difference."""
     if lower is not None and upper is not None and lower >= upper:
         return {0: lower}
     k, unit = result.new(None if lower is None or upper is None else upper - lower)
@@ -147,7 +169,7 @@ def _shift(result: Lift, lower: fmpq | None, upper: fmpq | None) -> Vector:
 
 
 def _add_row(result: Lift, row: Vector, sides: Range, imposed: set[int]) -> list[int]:
-    """Add one row as an equation. Returns its slack if the row's other end must still be imposed on that."""
+    """Add one row as an equation. For a ranged row, return its slack, whose upper bound must still be imposed."""
     lower, upper = sides
     vector: Vector = {0: fmpq(0)}
     for j, a in row.items():
@@ -156,19 +178,28 @@ def _add_row(result: Lift, row: Vector, sides: Range, imposed: set[int]) -> list
     if lower is not None and lower == upper:
         result.equate({**vector, 0: vector[0] - lower})
         return []
+
+    # Drop a side that the imposed bounds make redundant. A derived bound does not count: it may rest on this row.
     ranges: dict[int, Range] = {k: (ONE if k == 0 else fmpq(0), result.upper_bounds[k]) for k in vector}
-    # An end is left out if the variables' own ceilings keep it. A derived ceiling may rest on this very row.
-    least, most = extremes(vector, {k: ranges[k] if k in imposed else (fmpq(0), None) for k in vector})
-    lower = None if lower is None or (least is not None and least >= lower) else lower
-    upper = None if upper is None or (most is not None and most <= upper) else upper
-    least, most = extremes(vector, ranges)
+    min_activity, max_activity = extremes(vector, {k: ranges[k] if k in imposed else (fmpq(0), None) for k in vector})
+    if lower is not None and min_activity is not None and min_activity >= lower:
+        lower = None
+    if upper is not None and max_activity is not None and max_activity <= upper:
+        upper = None
+
+    # The slack runs from one side to the other side or, if there is none, to the extreme activity.
+    min_activity, max_activity = extremes(vector, ranges)
     if upper is not None:
-        side, far, sign = upper, least if lower is None else lower, 1
+        sign = 1
+        side = upper
+        opposite = min_activity if lower is None else lower
     elif lower is not None:
-        side, far, sign = lower, most, -1
+        sign = -1
+        side = lower
+        opposite = max_activity
     else:
         return []
-    slack, unit = result.new(None if far is None else sign * (side - far))
+    slack, unit = result.new(None if opposite is None else sign * (side - opposite))
     result.equate({**vector, 0: vector[0] - side, slack: sign * unit}, slack)
     return [slack] if lower is not None and upper is not None else []
 

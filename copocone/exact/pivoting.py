@@ -9,6 +9,8 @@ from flint import fmpq
 from copocone.exact.box import Range, Vector
 
 ZERO = fmpq(0)
+#: A product counts as one more unit of work for each multiple of this many bits in the pivot.
+BITS_PER_UNIT = 200
 
 
 class Exhausted(Exception):
@@ -28,9 +30,10 @@ class Budget:
 
 
 class Tableau:
-    """The simplex method with bounds, and Bland's rule. Variable n + i is the value of row i.
+    """The simplex method with bounds, and Bland's rule. Variable n + i is the activity of row i.
 
-    Multipliers y for the rows come as `exact.box` reads them: y'Ax over the rows' ranges, plus the rest over the box.
+    `basic` gives each basic variable as a combination of the nonbasic ones. Multipliers of the rows have the signs
+    that `box.combination_bound` expects.
     """
 
     def __init__(
@@ -42,7 +45,9 @@ class Tableau:
         start: Sequence[fmpq] | None = None,
     ) -> None:
         budget.spend(sum(map(len, rows)))
-        self.n, self.ranges, self.budget = len(box), [*box, *row_ranges], budget
+        self.n = len(box)
+        self.ranges = [*box, *row_ranges]
+        self.budget = budget
         self.values = [clipped(ZERO if start is None else start[j], interval) for j, interval in enumerate(box)]
         self.values += [sum((a * self.values[j] for j, a in row.items()), ZERO) for row in rows]
         self.basic = {self.n + i: {j: a for j, a in row.items() if a} for i, row in enumerate(rows)}
@@ -52,14 +57,14 @@ class Tableau:
         return self.values[: self.n]
 
     def confine(self, box: Sequence[Range]) -> None:
-        """Go on in another box, from the same basis."""
+        """Replace the variables' bounds, and keep the basis as a warm start."""
         self.ranges[: self.n] = box
         for j in range(self.n):
             if j not in self.basic:
                 self._move(j, clipped(self.values[j], box[j]) - self.values[j])
 
     def contradiction(self) -> Vector | None:
-        """Move to a feasible point or, if there is none, give multipliers whose bound on 0 is negative."""
+        """Move to a feasible point and return None or, if there is none, return Farkas multipliers."""
         while violated := [k for k in self.basic if clipped(self.values[k], self.ranges[k]) != self.values[k]]:
             k = min(violated)
             correction = clipped(self.values[k], self.ranges[k]) - self.values[k]
@@ -72,7 +77,10 @@ class Tableau:
         return None
 
     def greatest(self, variable: int, sign: int) -> tuple[fmpq, Vector] | None:
-        """From a feasible point, the most that sign * x[variable] can be, with its multipliers. None if unbounded."""
+        """Return the maximum of sign * x[variable] and its multipliers, or None if it is unbounded.
+
+        The current point must be feasible.
+        """
         while True:
             slopes = {j: sign * a for j, a in self.basic.get(variable, {variable: fmpq(1)}).items()}
             if (j := self._entering(slopes)) is None:
@@ -89,6 +97,7 @@ class Tableau:
                 self._pivot(k, j)
 
     def _entering(self, slopes: Vector) -> int | None:
+        """Return the first nonbasic variable that can move in the direction of its slope, or None."""
         self.budget.spend(len(slopes) + len(self.basic))
         bounds = ((j, self.ranges[j][slope > 0]) for j, slope in slopes.items())
         return min((j for j, bound in bounds if bound is None or bound != self.values[j]), default=None)
@@ -98,17 +107,20 @@ class Tableau:
 
     def _move(self, j: int, step: fmpq) -> None:
         self.values[j] += step
-        for k, row in self.basic.items() if step else ():
+        if not step:
+            return
+        for k, row in self.basic.items():
             if j in row:
                 self.values[k] += step * row[j]
 
     def _pivot(self, k: int, j: int) -> None:
+        """Exchange the basic variable k for the nonbasic variable j."""
         old = self.basic.pop(k)
         pivot = old.pop(j)
         new = {k: 1 / pivot, **{column: -a / pivot for column, a in old.items()}}
         for row in self.basic.values():
             if (factor := row.pop(j, None)) is not None:
-                self.budget.spend(len(new) * (1 + pivot.height_bits() // 200))
+                self.budget.spend(len(new) * (1 + pivot.height_bits() // BITS_PER_UNIT))
                 for column, a in new.items():
                     if total := row.get(column, ZERO) + factor * a:
                         row[column] = total

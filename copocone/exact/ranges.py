@@ -1,4 +1,4 @@
-"""A guess in small fractions at the range of a singular Gram matrix."""
+"""A guess, in small fractions, at the column space of a singular Gram matrix."""
 
 import numpy as np
 from scipy import linalg
@@ -13,4 +13,5 @@ def rational_range(P: np.ndarray, zero: float, denominator: int) -> tuple[np.nda
     if not len(span):
         return np.zeros((0, len(P)), dtype=object), np.zeros(0, dtype=int)
     pivots = linalg.qr(span, mode="r", pivoting=True)[1][: len(span)]
-    return exactly(np.linalg.solve(span[:, pivots], span), lambda value: simplest(value, denominator)), pivots
+    echelon = np.linalg.solve(span[:, pivots], span)
+    return exactly(echelon, lambda value: simplest(value, denominator)), pivots

@@ -12,6 +12,17 @@ from flint import fmpq, fmpq_mat
 _FAITHFUL_DIGITS = 15
 # A computed float is a decimal this short only once in a thousand times.
 _TYPED_DIGITS = 13
+# A float whose mantissa fits in half its bits, such as 3 / 2^40, is no rounded decimal.
+_HALF_MANTISSA = 2**26
+# Floats hold every integer below this.
+_EXACT_INTEGERS = 2.0**53
+# `tidy` takes a fraction with at most this denominator, if its relative distance is that of a few roundings.
+_TIDY_DENOMINATOR = 10**4
+_TIDY_TOLERANCE = 1e-14
+# A fraction is short if its numerator and denominator each fit in a machine word.
+_SHORT_BITS = 64
+# The relative precision of a square root, in bits: about that of a float.
+_ROOT_BITS = 50
 
 
 def binary(value: float) -> fmpq:
@@ -22,8 +33,8 @@ def binary(value: float) -> fmpq:
 def intended(value: float) -> fmpq:
     """The short decimal that a float stands for, such as 1/10 for 0.1; failing that, its exact value."""
     text = f"{value:.{_FAITHFUL_DIGITS}g}"
-    # A float that leaves half its bits unused, such as 3 / 2^40, is no rounded decimal.
-    if float(value).is_integer() or float(text) != value or (math.frexp(value)[0] * 2**26).is_integer():
+    is_short_decimal = not float(value).is_integer() and float(text) == value
+    if not is_short_decimal or (math.frexp(value)[0] * _HALF_MANTISSA).is_integer():
         return binary(value)
     return fmpq(*Fraction(text).as_integer_ratio())
 
@@ -72,14 +83,17 @@ def solve_near(M: np.ndarray, b: Sequence[fmpq], guess: Sequence[fmpq]) -> np.nd
 def feasible_weights(M: np.ndarray, b: np.ndarray, signs: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
     """Exact w >= 0 with Mw (==, <=, >=) b, next to the float `guess`, or None if none is found."""
     order = np.argsort(-guess, kind="stable")
-    M, start = M[:, order], exactly(guess[order])
+    M = M[:, order]
+    start = exactly(guess[order])
     tight = signs == 0
-    while (w := solve_near(M[tight], list(b[tight]), list(start))) is not None and all(w >= 0):
+    while True:
+        w = solve_near(M[tight], list(b[tight]), list(start))
+        if w is None or not all(w >= 0):
+            return None
         violated = np.array(signs * (M @ w - b) < 0, dtype=bool)
         if not violated.any():
             return w[np.argsort(order)]
         tight = tight | violated
-    return None
 
 
 def size_of(M: np.ndarray) -> fmpq:
@@ -94,16 +108,22 @@ def in_floats(M: np.ndarray) -> np.ndarray:
 
 
 def tidy(x: np.ndarray) -> np.ndarray:
-    """Fractions next to x: simple ones, where those are as close as rounding."""
-    pairs = [(simplest(value, 10**4), value) for value in x.tolist()]
-    return np.array([s if abs(float(s) - v) <= 1e-14 * abs(v) else intended(v) for s, v in pairs], dtype=object)
+    """Return fractions next to x: simple ones, where those differ from x only by rounding."""
+    fractions = []
+    for value in x.tolist():
+        simple = simplest(value, _TIDY_DENOMINATOR)
+        is_close = abs(float(simple) - value) <= _TIDY_TOLERANCE * abs(value)
+        fractions.append(simple if is_close else intended(value))
+    return np.array(fractions, dtype=object)
 
 
 def looks_rounded(values: np.ndarray) -> np.ndarray:
     """Which floats are probably the rounded result of a computation, rather than a number as someone typed it."""
     distinct, positions = np.unique(np.abs(values), return_inverse=True)
     with np.errstate(invalid="ignore"):
-        typed = ((distinct % 1 == 0) & (distinct < 2.0**53)) | (np.frexp(distinct)[0] * 2**26 % 1 == 0)
+        is_integer = (distinct % 1 == 0) & (distinct < _EXACT_INTEGERS)
+        has_short_mantissa = np.frexp(distinct)[0] * _HALF_MANTISSA % 1 == 0
+    typed = is_integer | has_short_mantissa
     for k in np.flatnonzero(~typed):
         typed[k] = float(f"{distinct[k]:.{_TYPED_DIGITS}g}") == distinct[k]
     return ~typed[positions].reshape(np.shape(values))
@@ -124,18 +144,20 @@ def directed(value: fmpq, *, up: bool) -> float:
 
 def shortened(value: fmpq, *, up: bool) -> fmpq:
     """The value if it is a short fraction, and otherwise the nearest float on one side."""
-    return value if value.height_bits() <= 64 else binary(directed(value, up=up))
+    return value if value.height_bits() <= _SHORT_BITS else binary(directed(value, up=up))
 
 
 def root_above(value: fmpq) -> fmpq:
     """A fraction that is at least the square root of a nonnegative one, and within 2^-50 of it, relatively."""
-    scaled = int(value.p) * int(value.q) << 100
+    scaled = (int(value.p) * int(value.q)) << (2 * _ROOT_BITS)
     root = math.isqrt(scaled)
-    return fmpq(root + (root * root < scaled), int(value.q) << 50)
+    if root * root < scaled:
+        root += 1
+    return fmpq(root, int(value.q) << _ROOT_BITS)
 
 
 def weighted_squares(R: np.ndarray) -> tuple[list[fmpq], list[np.ndarray]] | None:
-    """R as a sum of weights[k] * rows[k] rows[k]' with positive weights, if it is PSD."""
+    """Return positive weights and rows with R = sum of weights[k] rows[k] rows[k]', or None if R is not PSD."""
     weights, rows = [], []
     for k in range(len(R)):
         if R[k, k] < 0 or (R[k, k] == 0 and R[k].any()):

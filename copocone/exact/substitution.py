@@ -47,9 +47,11 @@ def substituted(program: ExactProgram, t: int, k: int) -> tuple[ExactProgram, De
 
     If t has no bounds, a linear row is left empty and a quadratic one is removed.
     """
-    constraints, (row, row_range) = program.constraints, program.rows[k]
+    constraints = program.constraints
+    row, row_range = program.rows[k]
     _check_only_in_row(program, t, k)
-    coefficient, cost = row.c[t], program.objective.c[t]
+    coefficient = row.c[t]
+    cost = program.objective.c[t]
     side = _tight_side(row_range, constraints.ranges[t], coefficient, cost)
 
     rest = Quadratic(row.Q, {j: a for j, a in row.c.items() if j != t})
@@ -59,11 +61,9 @@ def substituted(program: ExactProgram, t: int, k: int) -> tuple[ExactProgram, De
 
     lower, upper = (None if bound is None else side + bound for bound in scaled(constraints.ranges[t], -coefficient))
     is_needed = lower is not None or upper is not None
-    rows, row_ranges, quadratic_rows = (
-        list(constraints.rows),
-        list(constraints.row_ranges),
-        list(program.quadratic_rows),
-    )
+    rows = list(constraints.rows)
+    row_ranges = list(constraints.row_ranges)
+    quadratic_rows = list(program.quadratic_rows)
     if k < len(rows):
         rows[k] = rest.c if is_needed else {}
         row_ranges[k] = lower, upper
@@ -77,11 +77,14 @@ def substituted(program: ExactProgram, t: int, k: int) -> tuple[ExactProgram, De
 
 
 def _check_only_in_row(program: ExactProgram, t: int, k: int) -> None:
-    constraints, functions = program.constraints, [function for function, _ in program.rows]
+    constraints = program.constraints
+    functions = [function for function, _ in program.rows]
     is_discrete = t in constraints.integer or any(t in pair for pair in constraints.pairs)
     is_in_product = any(t in function.Q for function in (program.objective, *functions))
     rows_with_t = [i for i, function in enumerate(functions) if t in function.c]
-    if is_discrete or is_in_product or rows_with_t != [k] or not functions[k].c[t] or not program.objective.c.get(t):
+    is_only_in_row = rows_with_t == [k] and functions[k].c[t] != 0
+    has_cost = bool(program.objective.c.get(t))
+    if is_discrete or is_in_product or not is_only_in_row or not has_cost:
         raise CertificateError(f"variable {t} must be continuous, and a linear term of the objective and row {k} alone")
 
 
@@ -100,7 +103,8 @@ def _tight_side(row_range: Range, bounds: Range, coefficient: fmpq, cost: fmpq) 
 
 def _sum(first: Quadratic, second: Quadratic, factor: fmpq) -> Quadratic:
     """first + factor * second."""
-    Q, c = {i: dict(row) for i, row in first.Q.items()}, dict(first.c)
+    Q = {i: dict(row) for i, row in first.Q.items()}
+    c = dict(first.c)
     for total, terms in [(c, second.c), *((Q.setdefault(i, {}), row) for i, row in second.Q.items())]:
         for j, a in terms.items():
             total[j] = total.get(j, ZERO) + factor * a

@@ -15,12 +15,17 @@ from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 
 Matrix = list[list[int]]
+#: The work that a node counts for, besides one unit for each entry of its Schur complement.
+NODE_WORK = 20
 
 
 @dataclass
 class _Node:
-    """S is the Schur complement times `determinant`. A candidate's unit vector extends to the chosen indices by its
-    column of `extension`, over `determinant`. `alive` lists the candidates, by place, that are still in play."""
+    """A positive definite index set, `chosen`, with the candidates that may extend it.
+
+    S is the Schur complement times `determinant`. A candidate's unit vector extends to the chosen indices by its
+    column of `extension`, over `determinant`. `alive` lists the positions of the candidates not yet excluded.
+    """
 
     chosen: list[int]
     candidates: list[int]
@@ -53,7 +58,8 @@ class SupportSearch:
         return self._steps
 
     def _run(self) -> Iterator[int]:
-        M, indices = self._M, list(range(len(self._M)))
+        M = self._M
+        indices = list(range(len(M)))
         for i in indices:
             if M[i][i] <= 0 and self.negative is None:
                 self._record_witness({i: 1}, M[i][i])
@@ -61,7 +67,7 @@ class SupportSearch:
         entered = True
         while stack and self.negative is None:
             node = stack[-1]
-            yield 20 + len(node.alive) ** 2
+            yield NODE_WORK + len(node.alive) ** 2
             j = self._branch(node)
             if j is not None and entered and (yield from self._is_convex(node)):
                 j = None
@@ -78,7 +84,7 @@ class SupportSearch:
         return int(self.strict and self.zero is None)
 
     def _branch(self, node: _Node) -> int | None:
-        """A candidate from a smallest set that T must meet, or None if T cannot extend this node."""
+        """Return a candidate from a smallest set that the support T must meet, or None if the node is closed."""
         S = node.S
         alive = node.alive = [j for j in node.alive if min(map(S[j].__getitem__, node.alive)) < 0]
         needed = min(([j for j in alive if row[j] > 0] for row in node.extension), key=len, default=alive)
@@ -103,11 +109,13 @@ class SupportSearch:
 
     def _is_convex(self, node: _Node) -> Generator[int, None, bool]:
         """Whether S is positive definite on the candidates, or semidefinite once no zero is wanted."""
-        S, previous = [[node.S[j][k] for k in node.alive] for j in node.alive], node.determinant
+        S = [[node.S[j][k] for k in node.alive] for j in node.alive]
+        previous = node.determinant
         while S:
             if min(row[j] for j, row in enumerate(S)) < self._margin:
                 return False
-            (pivot, *first), rest = S[0], S[1:]
+            pivot, *first = S[0]
+            rest = S[1:]
             if pivot:
                 S = [
                     [(pivot * a - row[0] * f) // previous for a, f in zip(row[1:], first, strict=True)] for row in rest
@@ -122,10 +130,15 @@ class SupportSearch:
 
     def _child(self, node: _Node, j: int) -> _Node:
         """Choose j, by one step of fraction-free elimination."""
-        S, d, row, pivot = node.S, node.determinant, node.S[j], node.S[j][j]
-        chosen, kept = [*node.chosen, node.candidates[j]], []
+        S = node.S
+        d = node.determinant
+        row = S[j]
+        pivot = row[j]
+        chosen = [*node.chosen, node.candidates[j]]
+        kept = []
         for k in node.alive:
-            if (diagonal := pivot * S[k][k] - row[k] * row[k]) > 0:
+            diagonal = pivot * S[k][k] - row[k] * row[k]
+            if diagonal > 0:
                 kept.append(k)
             elif row[k] < 0 and self.negative is None:
                 x = [(pivot * line[k] - line[j] * row[k]) // d for line in node.extension] + [-row[k], pivot]

@@ -9,6 +9,9 @@ from flint import fmpq
 
 from copocone.exact.rational import exactly, intended
 
+#: A JSON reader that uses floats holds every integer below this.
+JSON_INTEGERS = 2**53
+
 
 def written(value: Any) -> Any:
     """A number, or nested lists of numbers, for JSON: an integer where every reader holds it, otherwise a string."""
@@ -17,7 +20,7 @@ def written(value: Any) -> Any:
     if value is None:
         return None
     number = fmpq(int(value) if isinstance(value, np.integer) else value)
-    return int(number.p) if number.q == 1 and abs(number.p) < 2**53 else str(number)
+    return int(number.p) if number.q == 1 and abs(number.p) < JSON_INTEGERS else str(number)
 
 
 def numbers(array: Any) -> Any:
