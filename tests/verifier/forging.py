@@ -119,7 +119,7 @@ def forge(seed):
     rng = random.Random(seed)
     tiny = tiny_problem(seed // SEEDS_PER_PROBLEM)
     data, problem = rewritten(rng, tiny)
-    far, near = ("upper", "lower") if problem.maximise else ("lower", "upper")
+    dual_side, primal_side = ("upper", "lower") if problem.maximise else ("lower", "upper")
     empty = rng.random() < (0.5 if tiny.best is None else 0.1)
     claim, inner, outer = {}, None, None
     with suppress(cc.CertificateError):
@@ -127,13 +127,13 @@ def forge(seed):
     if inner and empty and first_accepted(problem.check_empty, [Field(inner)]):
         return tiny, certificate_of(data, {"infeasible": True}, inner)
     with suppress(cc.CertificateError):
-        claim[far] = str(problem.bound(Field(inner)))
+        claim[dual_side] = str(problem.bound(Field(inner)))
     for candidate in outers(rng, tiny, data):
         with suppress(cc.CertificateError):
-            claim[near] = str(problem.value_at(Field(candidate)))
+            claim[primal_side] = str(problem.value_at(Field(candidate)))
             outer = candidate
             break
-    return tiny, certificate_of(data, claim, inner if far in claim else None, outer) if claim else None
+    return tiny, certificate_of(data, claim, inner if dual_side in claim else None, outer) if claim else None
 
 
 def features(content):

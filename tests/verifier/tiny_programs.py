@@ -172,14 +172,14 @@ class TinyProgram(Tiny):
         return min(map(self.objective, points), key=lambda value: self.sign * value, default=None)
 
     def _enclosed(self, enclosure):
-        """Return the worse value at the ends of an interval, if its row passes its level between them."""
+        """Return the worse value at the endpoints of an interval, if its row passes its level between them."""
         [(j, radius)] = enclosure["radii"]
         [(k, level)] = enclosure["levels"]
         x = list(map(Fraction, enclosure["point"]))
-        bounds = [[*x[:j], x[j] + way * Fraction(radius), *x[j + 1 :]] for way in (-1, 1)]
+        endpoints = [[*x[:j], x[j] + sign * Fraction(radius), *x[j + 1 :]] for sign in (-1, 1)]
         row = self.rows[k]
-        crosses = (row_at(row, bounds[0]) - level) * (row_at(row, bounds[1]) - level) <= 0
+        crosses = (row_at(row, endpoints[0]) - level) * (row_at(row, endpoints[1]) - level) <= 0
         may_move = j not in self.data["integer"] and within(level, row["range"])
-        if not (crosses and may_move and all(self.is_feasible(bound, row) for bound in bounds)):
+        if not (crosses and may_move and all(self.is_feasible(point, row) for point in endpoints)):
             return None
-        return max(map(self.objective, bounds), key=lambda value: self.sign * value)
+        return max(map(self.objective, endpoints), key=lambda value: self.sign * value)
