@@ -26,7 +26,7 @@ def signed(rng, form, share):
 
 
 def vanishing(rng, face):
-    """Return the boldest matrix that the verifier takes to vanish on the face."""
+    """Return an extreme matrix that the verifier accepts as vanishing on the face."""
     mixed = [[rng.choice([0, *SMALL]) for _ in range(face.n)] for _ in face.normals]
     entries = [[i, j, rng.choice([-1, 9, 9])] for i, j in np.argwhere(np.triu(face.zeros)).tolist()]
     distance = [*sorted(rng.randrange(face.n) for _ in range(2)), 9]

@@ -30,7 +30,7 @@ def sparse(rng, size, share=0.6):
 
 
 def new_bounds(rng, state):
-    """Return a variable, one of its ends, and values that run from beyond the other end to that one."""
+    """Return a variable, "lower" or "upper", and values for that bound from the tightest to the present one."""
     j = rng.randrange(len(state.box))
     lower, upper = state.box[j]
     lower = fmpq(-4) if lower is None else lower
@@ -143,7 +143,7 @@ def narrow(rng, state, tries, proposers=PROPOSERS):
 
 
 def under_cutoff(rng, state, value):
-    """Take a cutoff and then the steps that lean on it, and return them all."""
+    """Take a cutoff and then the steps that depend on it, and return them all."""
     step = ["cutoff", str(value)]
     steps.take(state, Field(step, "step"))
     return [step, *narrow(rng, state, 2 * len(state.box), [shave_by_objective] * 3 + [ellipsoid])]
