@@ -30,19 +30,19 @@ EXAMPLES = {
 }
 
 
-def sandwiches(Q: object) -> list[cc.Bounds]:
+def bounds_by_level(Q: object) -> list[cc.Bounds]:
     return [cc.problems.stqp(Q).bound("I", "O", r) for r in LEVELS]
 
 
 def random_runs(n: int, count: int) -> list[list[cc.Bounds]]:
     entries = np.random.default_rng(n).random((count, n, n))
-    return [sandwiches(np.triu(U) + np.triu(U, 1).T) for U in entries]
+    return [bounds_by_level(np.triu(U) + np.triu(U, 1).T) for U in entries]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     options, header = parse(__doc__, argv), [f"r = {r}" for r in LEVELS]
     cells = [
-        [name, *(f"{round(b.lower, 4) + 0:g}, {round(b.upper, 4):g}" for b in sandwiches(Q))]
+        [name, *(f"{round(b.lower, 4) + 0:g}, {round(b.upper, 4):g}" for b in bounds_by_level(Q))]
         for name, Q in EXAMPLES.items()
     ]
     table("The I_r and O_r values of the four examples", ["", *header], cells)
