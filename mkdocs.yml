@@ -24,6 +24,7 @@ nav:
       - File formats: formats.md
       - Certificate format: certificates.md
       - Limits: limits.md
+      - Glossary: glossary.md
   - Results:
       - Performance: performance.md
       - The papers reproduced: papers.md
