@@ -15,7 +15,7 @@ from copocone.checks.evidence import NOT_SAFE, Bound, Verdict, both
 from copocone.checks.safety import SAFE
 from copocone.contract.blocks import Layout
 from copocone.exact import rational
-from copocone.exact.pivoting import Budget, Exhausted, Tableau
+from copocone.exact.pivoting import Budget, BudgetExhausted, Tableau
 from copocone.standard.form import EPS, StandardForm, violation
 from copocone.standard.given import READINGS
 
@@ -143,7 +143,7 @@ def _pivoted(M: np.ndarray, b: np.ndarray, signs: np.ndarray, w: np.ndarray) -> 
     """The best weights on any of the rows, where a solver's tolerance has chosen a basis that is not feasible."""
     vectors, nonnegative = [dict(enumerate(row)) for row in M], [(fmpq(0), None)] * len(w)
     ranges = [(None if sign < 0 else end, None if sign > 0 else end) for end, sign in zip(b, signs, strict=True)]
-    with suppress(Exhausted):
+    with suppress(BudgetExhausted):
         tableau = Tableau(vectors, [*ranges, (None, None)], nonnegative, Budget(PIVOTING_WORK))
         if tableau.contradiction() is None:
             tableau.greatest(len(w) + len(b), -1)

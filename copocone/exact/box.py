@@ -42,7 +42,7 @@ def narrowed(constraints: Constraints, derived: Sequence[Derived]) -> list[Range
     return [(lower, upper) for lower, upper in box]
 
 
-def unproved(constraints: Constraints, derived: Sequence[Derived]) -> list[Derived]:
+def unproved_bounds(constraints: Constraints, derived: Sequence[Derived]) -> list[Derived]:
     """Return the claims that fail. If there are none, every feasible x lies in the narrowed box.
 
     Write +-x_j = y'Ax + r'x and bound both parts, the second by the narrowed box itself. This is not circular.
@@ -74,14 +74,14 @@ def combination_bound(
     for i, y in multipliers.items():
         for k, a in rows[i].items():
             rest[k] = rest.get(k, 0) - y * a
-    by_rows = extremes(multipliers, row_ranges)[1]
-    by_box = extremes(rest, box)[1]
+    by_rows = activity_bounds(multipliers, row_ranges)[1]
+    by_box = activity_bounds(rest, box)[1]
     if by_rows is None or by_box is None:
         return None, rest
     return by_rows + by_box, rest
 
 
-def extremes(vector: Vector, ranges: Sequence[Range] | Mapping[int, Range]) -> Range:
+def activity_bounds(vector: Vector, ranges: Sequence[Range] | Mapping[int, Range]) -> Range:
     """Return the minimum and the maximum activity of a linear function over a box."""
 
     def activity(direction: int) -> fmpq | None:

@@ -14,7 +14,16 @@ from functools import cached_property, reduce
 from flint import fmpq, fmpq_mat
 
 from copocone.errors import CertificateError
-from copocone.exact.box import Constraints, Derived, Range, Vector, combination_bound, extremes, narrowed, unproved
+from copocone.exact.box import (
+    Constraints,
+    Derived,
+    Range,
+    Vector,
+    activity_bounds,
+    combination_bound,
+    narrowed,
+    unproved_bounds,
+)
 from copocone.exact.intervals import Quadratic, QuadraticRow, finite, is_empty, is_finite, least_parabola, scaled
 from copocone.exact.pivoting import ZERO
 from copocone.exact.rational import root_above
@@ -83,7 +92,7 @@ class Deduction:
         first, second = (self.case(j, (ZERO, ZERO)) for j in self.pairs[k])
         return first, second
 
-    def at_ends(self, j: int) -> tuple[Deduction, Deduction]:
+    def branch_at_bounds(self, j: int) -> tuple[Deduction, Deduction]:
         """Return the two children in which a two-valued x_j is fixed at its lower and at its upper bound."""
         if not self.is_two_valued(j):
             raise CertificateError(f"variable {j} may have to lie between its bounds")
@@ -97,9 +106,9 @@ class Deduction:
         lower, upper = finite(self.box[j])
         if j in self.integer and upper - lower == 1:
             return True
-        return self.objective.square(j) <= 0 and self.may_move(j, -1) and self.may_move(j, 1)
+        return self.objective.square(j) <= 0 and self.is_unlocked(j, -1) and self.is_unlocked(j, 1)
 
-    def by_pair(self, k: int, j: int) -> None:
+    def fix_by_complementarity(self, k: int, j: int) -> None:
         """Fix x_j at 0, because the other variable of complementary pair k cannot be 0."""
         first, second = self.pairs[k]
         lower, upper = self.box[first if j == second else second]
@@ -121,7 +130,7 @@ class Deduction:
             inequalities.append((-function, -lower))
         return inequalities
 
-    def breaks(self, k: int | None) -> bool:
+    def is_violated(self, k: int | None) -> bool:
         """Whether every point of the box violates quadratic row k or, for None, the cutoff."""
         for function, rhs in self.sides(k):
             minimum = function.least(self.box)
@@ -177,11 +186,11 @@ class Deduction:
         self.confine(j, one_sided(upper, value), implied=True)
 
     def derive(self, claims: Sequence[Derived]) -> None:
-        """Tighten several bounds at once, whose proofs may use one another as `box.unproved` allows."""
+        """Tighten several bounds at once, whose proofs may use one another as `box.unproved_bounds` allows."""
         constraints = Constraints(self.rows, self.row_ranges, self.box, [], [])
         if len({claim[:2] for claim in claims}) < len(claims):
             raise CertificateError("a derived bound is repeated")
-        failures = unproved(constraints, claims)
+        failures = unproved_bounds(constraints, claims)
         if failures:
             raise CertificateError(f"the rows do not give the bound on variable {failures[0].variable}")
         box = narrowed(constraints, claims)
@@ -207,7 +216,7 @@ class Deduction:
             None if upper is None else step * (upper / step).floor(),
         )
 
-    def may_move(self, j: int, direction: int) -> bool:
+    def is_unlocked(self, j: int, direction: int) -> bool:
         """Whether no constraint locks x_j: downwards for a negative direction, and otherwise upwards."""
         for i in self.columns[j]:
             a = self.rows[i][j]
@@ -216,7 +225,7 @@ class Deduction:
                 return False
         return j not in self._in_quadratic_rows and not any(j in pair for pair in self.pairs)
 
-    def by_slope(self, j: int, upper: bool, value: fmpq) -> None:
+    def tighten_by_dual_argument(self, j: int, upper: bool, value: fmpq) -> None:
         """Tighten a bound of x_j by a dual argument: any point beyond it can move back to it at no cost."""
         sign = 1 if upper else -1
         # In t = sign * x_j, the claim is the upper bound t <= v.
@@ -228,11 +237,11 @@ class Deduction:
         is_no_worse = linear is not None and curvature is not None and linear + curvature >= 0
         is_in_range = t_lower is None or t_lower <= v
         keeps_integrality = j not in self.integer or value.q == 1
-        if not (is_no_worse and is_in_range and keeps_integrality and self.may_move(j, -sign)):
+        if not (is_no_worse and is_in_range and keeps_integrality and self.is_unlocked(j, -sign)):
             raise CertificateError(f"the objective does not give the bound on variable {j}")
         self.confine(j, one_sided(upper, value))
 
-    def spare(self, i: int, j: int) -> fmpq | None:
+    def coefficient_slack(self, i: int, j: int) -> fmpq | None:
         """Return by how much the coefficient of x_j in row i can be tightened, or None if that does not apply.
 
         It applies to a row with one side that is not redundant, and an integer x_j with two values. The amount is
@@ -246,14 +255,14 @@ class Deduction:
             return None
         sign = 1 if lower is None else -1
         rhs = scaled((lower, upper), sign)[1]
-        max_activity = scaled(extremes(self.rows[i], self.box), sign)[1]
+        max_activity = scaled(activity_bounds(self.rows[i], self.box), sign)[1]
         if max_activity is None or rhs is None or max_activity <= rhs:
             return None
         return rhs - (max_activity - abs(self.rows[i].get(j, ZERO)))
 
     def shrink(self, i: int, j: int, amount: fmpq) -> None:
         """Tighten a big-M coefficient by an amount. At both values of x_j, row i allows the same points as before."""
-        slack = self.spare(i, j)
+        slack = self.coefficient_slack(i, j)
         if slack is None or not 0 < amount <= slack:
             raise CertificateError(f"the coefficient of variable {j} in row {i} cannot shrink that much")
         lower, upper = self.row_ranges[i]

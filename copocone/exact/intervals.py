@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from flint import fmpq
 
-from copocone.exact.box import Range, Vector, extremes
+from copocone.exact.box import Range, Vector, activity_bounds
 from copocone.exact.pivoting import ZERO, clipped
 
 
@@ -37,7 +37,7 @@ class Quadratic:
 
     def coefficient(self, j: int, box: Sequence[Range]) -> Range:
         """The range of the a for which the terms with x_j are Q_jj x_j^2 + a x_j."""
-        lower, upper = extremes({k: 2 * a for k, a in self.Q.get(j, {}).items() if k != j}, box)
+        lower, upper = activity_bounds({k: 2 * a for k, a in self.Q.get(j, {}).items() if k != j}, box)
         linear = self.c.get(j, ZERO)
         return None if lower is None else lower + linear, None if upper is None else upper + linear
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from flint import fmpq
 
-from copocone.exact.box import Constraints, Range, Vector, extremes
+from copocone.exact.box import Constraints, Range, Vector, activity_bounds
 from copocone.exact.intervals import Quadratic, QuadraticRow, is_empty
 
 ONE = fmpq(1)
@@ -181,14 +181,16 @@ def _add_row(result: Lift, row: Vector, sides: Range, imposed: set[int]) -> list
 
     # Drop a side that the imposed bounds make redundant. A derived bound does not count: it may rest on this row.
     ranges: dict[int, Range] = {k: (ONE if k == 0 else fmpq(0), result.upper_bounds[k]) for k in vector}
-    min_activity, max_activity = extremes(vector, {k: ranges[k] if k in imposed else (fmpq(0), None) for k in vector})
+    min_activity, max_activity = activity_bounds(
+        vector, {k: ranges[k] if k in imposed else (fmpq(0), None) for k in vector}
+    )
     if lower is not None and min_activity is not None and min_activity >= lower:
         lower = None
     if upper is not None and max_activity is not None and max_activity <= upper:
         upper = None
 
     # The slack runs from one side to the other side or, if there is none, to the extreme activity.
-    min_activity, max_activity = extremes(vector, ranges)
+    min_activity, max_activity = activity_bounds(vector, ranges)
     if upper is not None:
         sign = 1
         side = upper

@@ -13,7 +13,7 @@ ZERO = fmpq(0)
 BITS_PER_UNIT = 200
 
 
-class Exhausted(Exception):
+class BudgetExhausted(Exception):
     """The work that was allowed is spent."""
 
 
@@ -26,7 +26,7 @@ class Budget:
     def spend(self, work: float) -> None:
         self.left -= work
         if self.left < 0:
-            raise Exhausted
+            raise BudgetExhausted
 
 
 class Tableau:

@@ -6,7 +6,7 @@ from scipy import linalg
 from copocone.exact.rational import exactly, simplest
 
 
-def rational_range(P: np.ndarray, zero: float, denominator: int) -> tuple[np.ndarray, np.ndarray]:
+def rational_column_space(P: np.ndarray, zero: float, denominator: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows V that span the eigenvectors of P with values above `zero`, and the columns in which V is the identity."""
     values, vectors = np.linalg.eigh(P)
     span = vectors[:, values > zero].T

@@ -11,7 +11,7 @@ from copocone.checks.lower import Lower
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
 from copocone.engines.task import Discard, Task
-from copocone.exact.ranges import rational_range
+from copocone.exact.ranges import rational_column_space
 from copocone.exact.rational import (
     approximately,
     binary,
@@ -106,7 +106,7 @@ def _on_boundary(M: np.ndarray, cone: ConeApproximation, lower: Lower) -> dict[s
 
 def _ordered_range(P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The range of P in the order of the variables, in which its squares read best."""
-    V, pivots = rational_range(P, FORCED, 60)
+    V, pivots = rational_column_space(P, FORCED, 60)
     return V[np.argsort(pivots)], np.sort(pivots)
 
 

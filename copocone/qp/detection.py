@@ -13,7 +13,7 @@ from scipy import sparse
 from copocone.checks.evidence import Solution
 from copocone.checks.qp import linear_points
 from copocone.checks.rank_one import checked_rank_one
-from copocone.exact.pivoting import Budget, Exhausted
+from copocone.exact.pivoting import Budget, BudgetExhausted
 from copocone.exact.rational import exactly, intended
 from copocone.exact.writing import written
 from copocone.qp.active_set import Unbounded
@@ -158,7 +158,7 @@ class DetectedProgram(Plain):
         if not program.is_nearly_feasible(x := np.clip(x, program.lb, program.ub)):
             return None
         exact = None
-        with suppress(Exhausted):
+        with suppress(BudgetExhausted):
             exact = linear_points.exact_point(program, x, Budget(linear_points.POINT_WORK))
         v = (exactly(x) if exact is None else exact) * exactly(steps, intended)
         if (found := checked_rank_one(form, v, weight)) is None:

@@ -11,7 +11,7 @@ from flint import fmpq
 from scipy import sparse
 
 from copocone.engines.highs import TOLERANCE, quiet_highs, ray_of, run_highs
-from copocone.exact.box import Constraints, Derived, Vector, unproved
+from copocone.exact.box import Constraints, Derived, Vector, unproved_bounds
 from copocone.exact.rational import binary, simplest
 from copocone.runtime.clock import Clock
 from copocone.runtime.sparse_rows import largest_in_rows, scale_rows
@@ -105,7 +105,7 @@ def derived_bounds(
                 claims.append(Derived(j, upper, simplest(ends[upper]), _fractions(y, simplest)))
                 padded[j, upper] = Derived(j, upper, binary(value), _fractions(y, binary))
     # The exact bound is tried first, since padding leaves a sliver that slows every solver.
-    while failures := {claim[:2] for claim in unproved(constraints, claims)}:
+    while failures := {claim[:2] for claim in unproved_bounds(constraints, claims)}:
         claims = [claim for claim in claims if claim[:2] not in failures]
         missed += sorted(failures - padded.keys())
         claims += [padded.pop(key) for key in sorted(failures) if key in padded]

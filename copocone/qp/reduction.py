@@ -15,7 +15,7 @@ from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Derived
 from copocone.exact.deduction import Deduction
 from copocone.exact.intervals import is_fixed, scaled
-from copocone.exact.pivoting import ZERO, Budget, Exhausted, Tableau, clipped
+from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import binary, exactly, nearest, shortened
 from copocone.qp.linear import derived_bounds
 from copocone.qp.propagation import END, LEAST_GAIN, Step, propagated
@@ -80,7 +80,7 @@ class Reduction:
             yield "scale", i, factor
 
     def _settle(self) -> None:
-        with suppress(Exhausted):
+        with suppress(BudgetExhausted):
             for _ in range(ROUNDS):
                 for step in propagated(self.state, range(len(self.state.rows)), self._budget, self._rooms):
                     self.steps.append(step)
@@ -103,12 +103,12 @@ class Reduction:
         state, unused = self.state, ~self.program.Q.any(axis=0) & (self.program.c == 0)
         for j in np.flatnonzero(unused | self._loose()).tolist():
             for upper in (True, False):
-                if is_fixed(state.box[j]) or not state.may_move(j, -1 if upper else 1):
+                if is_fixed(state.box[j]) or not state.is_unlocked(j, -1 if upper else 1):
                     continue
                 self._budget.spend(4 * len(state.objective.Q.get(j, ())))
                 if (value := self._turning_point(j, upper)) is not None:
                     with suppress(CertificateError):
-                        state.by_slope(j, upper, value)
+                        state.tighten_by_dual_argument(j, upper, value)
                         yield "slope", j, END[upper], value
 
     def _turning_point(self, j: int, upper: bool) -> fmpq | None:
@@ -135,7 +135,7 @@ class Reduction:
             mixed = next(others, None) is not None
             for j in switches[:3]:
                 self._budget.spend(2 * len(row))
-                spare, size = state.spare(i, j), abs(state.rows[i][j])
+                spare, size = state.coefficient_slack(i, j), abs(state.rows[i][j])
                 if spare is not None and spare > size * (LEAST_GAIN if mixed else 1 - fmpq(1, SHRINKAGE)):
                     amount = size - shortened(size - spare, up=True)
                     state.shrink(i, j, amount)
@@ -154,7 +154,7 @@ class Reduction:
         if claims:
             state.derive(claims)
             yield "derived", [(j, END[upper], value, y) for j, upper, value, y in claims]
-        with suppress(Exhausted):
+        with suppress(BudgetExhausted):
             ranges = loosened(state.row_ranges, self._rooms)
             tableau = Tableau(state.rows, ranges, state.box, Budget(LINEAR_WORK)) if missed else None
             if tableau is None or (multipliers := tableau.contradiction()) is not None:
@@ -210,6 +210,6 @@ class Reduction:
         """The steps so far as a proof that nothing is feasible, if they leave a quadratic row that cannot be met."""
         state = self.state
         for k in range(len(state.quadratic_rows)) if state.cutoff is None and not any(self._rooms.values()) else ():
-            if state.crossed or state.breaks(k):
+            if state.crossed or state.is_violated(k):
                 return Refutation([*self.steps, ("broken", k)])
         return None

@@ -12,7 +12,7 @@ from flint import fmpq
 from copocone.checks.qp.gate import Refutation
 from copocone.exact.box import Range, Vector
 from copocone.exact.deduction import Deduction
-from copocone.exact.pivoting import Budget, Exhausted, Tableau
+from copocone.exact.pivoting import Budget, BudgetExhausted, Tableau
 from copocone.exact.rational import approximately, binary
 from copocone.qp.linear import farkas_multipliers
 from copocone.qp.propagation import Step, propagated
@@ -50,7 +50,7 @@ def decided(program: QuadraticProgram) -> Refutation | np.ndarray | None:
     for multipliers in [{}] if root.crossed else farkas_multipliers(program):
         if root.refutes(multipliers):
             return Refutation([("empty", multipliers)])
-    with suppress(Exhausted):
+    with suppress(BudgetExhausted):
         return _through_cases(root, Budget(WORK))
     return None
 

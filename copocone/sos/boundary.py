@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from flint import fmpq, fmpq_mat
 
-from copocone.exact.ranges import rational_range
+from copocone.exact.ranges import rational_column_space
 from copocone.exact.rational import approximately, solve_near
 from copocone.runtime.clock import Clock
 from copocone.sos.monomials import GramSpace
@@ -32,7 +32,7 @@ def exact_gram(space: GramSpace, G: np.ndarray, coefficients: np.ndarray, clock:
 
 def _range(block: np.ndarray, zero: float, denominator: int) -> tuple[np.ndarray, np.ndarray]:
     """A rational V and a float R with VRV' near the block."""
-    V, pivots = rational_range(block, zero, denominator)
+    V, pivots = rational_column_space(block, zero, denominator)
     return V.T, block[np.ix_(pivots, pivots)]
 
 

@@ -55,7 +55,7 @@ def _bounds(problem: families.Problem, claim: Field, inner: Field, outer: Field)
     """Check a claim of bounds or of infeasibility, and return it as a sentence."""
     if claim["infeasible"]:
         claim.only("infeasible")["infeasible"].choice(True)
-        problem.check_empty(inner)
+        problem.check_infeasible(inner)
         return f"No point meets the constraints of {problem.noun}."
     claim.only("lower", "upper")
     lower, upper = claim["lower"], claim["upper"]

@@ -33,7 +33,7 @@ class Problem:
         lower = proved_lower(self.form, self.form.C, proof)
         return -lower if self.maximise else lower
 
-    def check_empty(self, proof: Field) -> None:
+    def check_infeasible(self, proof: Field) -> None:
         require(proved_lower(self.form, filled(self.form.n, 0), proof) > 0, "inner shows no contradiction")
 
     def statement(self, lower: str | None, upper: str | None) -> str:
@@ -98,9 +98,9 @@ class CopositiveProgram(Problem):
         require(not (self.dual and proof["face"]), f"{proof.place}.face gives no feasible y")
         return self.constant + super().bound(proof)
 
-    def check_empty(self, proof: Field) -> None:
+    def check_infeasible(self, proof: Field) -> None:
         require(not self.dual, "that no X is feasible does not show that no y is")
-        super().check_empty(proof)
+        super().check_infeasible(proof)
 
     def statement(self, lower: str | None, upper: str | None) -> str:
         return (

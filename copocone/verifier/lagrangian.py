@@ -14,7 +14,7 @@ import numpy as np
 from flint import fmpq, fmpq_mat, fmpz_mat
 
 from copocone.errors import CertificateError
-from copocone.exact.box import Range, extremes
+from copocone.exact.box import Range, activity_bounds
 from copocone.exact.deduction import Deduction
 from copocone.exact.intervals import Quadratic, finite, is_finite
 from copocone.exact.rational import binary, nearest, root_above
@@ -106,7 +106,7 @@ class Lagrangian:
             for j, a in state.rows[i].items():
                 A[k, j + 1] = a
             lower, upper = state.row_ranges[i]
-            min_activity, max_activity = finite(extremes(state.rows[i], state.box))
+            min_activity, max_activity = finite(activity_bounds(state.rows[i], state.box))
             is_equation = lower is not None and lower == upper
             if not is_equation:
                 lower = min_activity if lower is None else max(lower, min_activity)

@@ -92,19 +92,19 @@ class QuadraticProgram(Problem):
         return -lower if self.maximise else lower
 
     def _by_cases(self, proof: Field) -> fmpq:
-        if (least := steps.least_over_cases(self.root, proof.only("cases")["cases"])) is None:
+        if (least := steps.minimum_over_cases(self.root, proof.only("cases")["cases"])) is None:
             raise CertificateError("every case is empty, which is a proof of infeasibility and not of a bound")
         return least
 
-    def check_empty(self, proof: Field) -> None:
+    def check_infeasible(self, proof: Field) -> None:
         require(self.root.cutoff is None, "after a cutoff, no proof shows that nothing is feasible")
         if proof["cases"]:
             # A case is also empty if its bound is above every value that the objective has on the box.
-            if (least := steps.least_over_cases(self.root, proof.only("cases")["cases"])) is not None:
+            if (least := steps.minimum_over_cases(self.root, proof.only("cases")["cases"])) is not None:
                 negated = (-self.root.objective).least(self.root.box)
                 require(negated is not None and least > -negated, "a case is not empty")
         else:
-            super().check_empty(proof)
+            super().check_infeasible(proof)
 
     @cached_property
     def form(self) -> ExactForm:  # type: ignore[override]

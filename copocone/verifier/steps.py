@@ -24,9 +24,18 @@ ZERO = fmpq(0)
 #: A step without a Lagrangian counts as one unit of work for this many variables.
 VARIABLES_PER_STEP = 10
 #: The number of arguments of each step.
-NARROWING = {"rows": 4, "derived": 1, "scale": 2, "round": 1, "slope": 3, "big-M": 3, "cutoff": 1, "ellipsoid": 4}
-NARROWING |= {"zero": 2, "shave": 4, "ball": 5}
-IN_CASES = {"split": 2, "pair": 1, "ends": 1, "empty": 1, "broken": 1, "bound": 2, "confine": 2}
+TIGHTENING_STEPS = {
+    "rows": 4,
+    "derived": 1,
+    "scale": 2,
+    "round": 1,
+    "slope": 3,
+    "big-M": 3,
+    "cutoff": 1,
+    "ellipsoid": 4,
+}
+TIGHTENING_STEPS |= {"zero": 2, "shave": 4, "ball": 5}
+CASE_STEPS = {"split": 2, "pair": 1, "ends": 1, "empty": 1, "broken": 1, "bound": 2, "confine": 2}
 
 
 def _kind_and_arguments(step: Field, kinds: dict[str, int]) -> tuple[str, list[Field]]:
@@ -54,7 +63,7 @@ def derive(state: Deduction, claims: Field) -> None:
 
 def take(state: Deduction, step: Field) -> None:
     """Take one step that narrows the program."""
-    kind, arguments = _kind_and_arguments(step, NARROWING)
+    kind, arguments = _kind_and_arguments(step, TIGHTENING_STEPS)
     n = len(state.box)
     m = len(state.rows)
     try:
@@ -68,11 +77,11 @@ def take(state: Deduction, step: Field) -> None:
             case "round":
                 state.round_row(arguments[0].index(m))
             case "slope":
-                state.by_slope(arguments[0].index(n), _is_upper(arguments[1]), arguments[2].number())
+                state.tighten_by_dual_argument(arguments[0].index(n), _is_upper(arguments[1]), arguments[2].number())
             case "big-M":
                 state.shrink(arguments[0].index(m), arguments[1].index(n), arguments[2].number())
             case "zero":
-                state.by_pair(arguments[0].index(len(state.pairs)), arguments[1].index(n))
+                state.fix_by_complementarity(arguments[0].index(len(state.pairs)), arguments[1].index(n))
             case "shave":
                 state.shave(
                     _quadratic_row_index(state, arguments[0]),
@@ -92,7 +101,7 @@ def take(state: Deduction, step: Field) -> None:
         raise CertificateError(str(error) if step.place in str(error) else f"{step.place}: {error}") from None
 
 
-def least_over_cases(root: Deduction, cases: Field) -> fmpq | None:
+def minimum_over_cases(root: Deduction, cases: Field) -> fmpq | None:
     """Return the least bound of the cases, or None if all are empty. They come depth first and must cover the box."""
     n = len(root.box)
     pending = [root.case(0, (None, None))]  # A copy, since the steps change it.
@@ -101,7 +110,7 @@ def least_over_cases(root: Deduction, cases: Field) -> fmpq | None:
     work = 0
     for step in cases.entries():
         require(pending, f"{step.place} comes after the last case")
-        kind, arguments = _kind_and_arguments(step, NARROWING | IN_CASES)
+        kind, arguments = _kind_and_arguments(step, TIGHTENING_STEPS | CASE_STEPS)
         state = pending[-1]
         if kind in ("bound", "confine"):
             unfixed = sum(not is_fixed(interval) for interval in state.box)
@@ -110,7 +119,7 @@ def least_over_cases(root: Deduction, cases: Field) -> fmpq | None:
             work += n // VARIABLES_PER_STEP
         check_steps(work, cases.place)
 
-        if kind in NARROWING:
+        if kind in TIGHTENING_STEPS:
             take(state, step)
         elif kind == "confine":
             _confine(state, objective(), *arguments)
@@ -131,12 +140,12 @@ def _branches(state: Deduction, kind: str, arguments: list[Field]) -> tuple[Dedu
     if kind == "pair":
         return state.zeros(arguments[0].index(len(state.pairs)))
     j = arguments[0].index(len(state.box))
-    return state.at_ends(j) if kind == "ends" else state.halves(j, arguments[1].number())
+    return state.branch_at_bounds(j) if kind == "ends" else state.halves(j, arguments[1].number())
 
 
 def _leaf(state: Deduction, objective: Callable[[], fmpq_mat], step: Field) -> fmpq | None:
     """Check the step that closes a case. Return its bound, or None if it shows the case to be empty."""
-    kind, arguments = _kind_and_arguments(step, IN_CASES)
+    kind, arguments = _kind_and_arguments(step, CASE_STEPS)
     if kind == "bound":
         value = arguments[1].number()
         holds = state.crossed or Lagrangian(state, objective(), arguments[0]).value >= value
@@ -144,7 +153,7 @@ def _leaf(state: Deduction, objective: Callable[[], fmpq_mat], step: Field) -> f
         return value
     if kind == "broken":
         require(
-            state.crossed or state.breaks(_quadratic_row_index(state, arguments[0])),
+            state.crossed or state.is_violated(_quadratic_row_index(state, arguments[0])),
             f"{step.place} shows no contradiction",
         )
     else:

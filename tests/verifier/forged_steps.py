@@ -74,7 +74,7 @@ def rounding(rng, state):
 
 def big_m(rng, state):
     places = [(i, j) for i, row in enumerate(state.rows) for j in row if j in state.integer]
-    places = [(i, j) for i, j in places if state.spare(i, j) is not None] or places[:1]
+    places = [(i, j) for i, j in places if state.coefficient_slack(i, j) is not None] or places[:1]
     for i, j in rng.sample(places, min(2, len(places))):
         yield from (["big-M", i, j, amount] for amount in (5, 4, 3, 2, 1, "1/2"))
 

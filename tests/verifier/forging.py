@@ -124,7 +124,7 @@ def forge(seed):
     claim, inner, outer = {}, None, None
     with suppress(cc.CertificateError):
         inner = forged_inner(rng, data, problem, empty=empty)
-    if inner and empty and first_accepted(problem.check_empty, [Field(inner)]):
+    if inner and empty and first_accepted(problem.check_infeasible, [Field(inner)]):
         return tiny, certificate_of(data, {"infeasible": True}, inner)
     with suppress(cc.CertificateError):
         claim[dual_side] = str(problem.bound(Field(inner)))

@@ -179,7 +179,7 @@ class TinyProgram(Tiny):
         endpoints = [[*x[:j], x[j] + sign * Fraction(radius), *x[j + 1 :]] for sign in (-1, 1)]
         row = self.rows[k]
         crosses = (row_at(row, endpoints[0]) - level) * (row_at(row, endpoints[1]) - level) <= 0
-        may_move = j not in self.data["integer"] and within(level, row["range"])
-        if not (crosses and may_move and all(self.is_feasible(point, row) for point in endpoints)):
+        is_unlocked = j not in self.data["integer"] and within(level, row["range"])
+        if not (crosses and is_unlocked and all(self.is_feasible(point, row) for point in endpoints)):
             return None
         return max(map(self.objective, endpoints), key=lambda value: self.sign * value)

@@ -9,7 +9,7 @@ import numpy as np
 
 from copocone.contract.domain import Domain
 from copocone.exact.box import Range
-from copocone.exact.pivoting import ZERO, Budget, Exhausted, Tableau, clipped
+from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import approximately, binary, exactly, intended, looks_rounded, solve_near
 from copocone.standard.general.constraint_faces import exact_null_basis, exact_product
 
@@ -62,7 +62,7 @@ class DomainPoints:
         box: list[Range] = [(value - reach, value + reach) for value in start]
         slacks = exactly(self._slacks * size)
         ranges: list[Range] = [(-s, s if equal else None) for s, equal in zip(slacks, self._equal, strict=True)]
-        with suppress(Exhausted):
+        with suppress(BudgetExhausted):
             for point in self._candidates(u, ranges, box):
                 pairs = zip([*point, *_times(self._rows, point)], [*box, *ranges], strict=True)
                 if all(clipped(value, ends) == value for value, ends in pairs):

@@ -9,7 +9,7 @@ import numpy as np
 
 from copocone.checks.evidence import Bound, Checked, Verdict
 from copocone.checks.safety import SAFE
-from copocone.exact.pivoting import Budget, Exhausted, Tableau
+from copocone.exact.pivoting import Budget, BudgetExhausted, Tableau
 from copocone.exact.rational import approximately, binary, directed, exactly, intended, looks_rounded
 from copocone.standard.general.cone_program import LINEAR, ZERO
 from copocone.standard.general.general_form import GeneralForm
@@ -40,7 +40,7 @@ def exact_bounds(presolve: GeneralPresolve) -> tuple[Checked, Checked] | Verdict
     values, columns = exactly(A.data, intended), A.indices.tolist()
     rows = [dict(zip(columns[i:k], values[i:k], strict=True)) for i, k in pairwise(A.indptr)]
     ranges = [(end, end if kind == ZERO else None) for end, kind in zip(-exactly(b, intended), kinds, strict=True)]
-    with suppress(Exhausted):
+    with suppress(BudgetExhausted):
         costs = dict(enumerate(exactly(form.c, intended)))
         tableau = Tableau([*rows, costs], [*ranges, (None, None)], [(None, None)] * n, Budget(WORK))
         empty = tableau.contradiction() is not None

@@ -13,7 +13,7 @@ from flint import fmpq
 
 from copocone.exact.box import Constraints, Range, Vector
 from copocone.exact.intervals import Quadratic, QuadraticRow, is_fixed
-from copocone.exact.pivoting import ZERO, Budget, Exhausted, Tableau, clipped
+from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import binary, intended, nearest, simplest
 
 # As shares of a variable's scale: it moves at most by NEAR, and is put on a simple fraction within SIMPLE.
@@ -63,7 +63,7 @@ def bilinear_points(
     for cover in _covers({i: others - held for i, others in neighbours.items() if i not in held}):
         # The cover first meets the linear rows among its own variables, such as shares that add up to 1.
         own = [(row, ends) for row, ends in rows if not row.Q and row.variables <= cover | held]
-        with suppress(Exhausted):
+        with suppress(BudgetExhausted):
             point = _solved(own, start, box, held)
             if point is not None and (point := _solved(rows, point, box, cover | held)) is not None:
                 yield point

@@ -21,7 +21,7 @@ from copocone.exact.writing import written, written_step
 from copocone.standard.form import EPS
 from copocone.standard.quadratic_program import QuadraticProgram
 from copocone.verifier.fields import Field
-from copocone.verifier.steps import least_over_cases
+from copocone.verifier.steps import minimum_over_cases
 
 # The proof of an interval bound lies this share below it, since a cutoff keeps the points that reach it.
 BELOW = fmpq(1, 2**60)
@@ -68,7 +68,7 @@ def refuted(program: QuadraticProgram, refutation: Refutation) -> Verdict | None
     """The verdict that nothing is feasible, if the verifier accepts every step."""
     root = Deduction(program.constraints, program.objective, program.exact_quadratic_rows)
     try:
-        least = least_over_cases(root, Field(written_step(refutation.steps), "cases"))
+        least = minimum_over_cases(root, Field(written_step(refutation.steps), "cases"))
     except CertificateError:
         return None
     return Verdict("infeasible", SAFE, refutation) if least is None else None

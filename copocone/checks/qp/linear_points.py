@@ -11,7 +11,7 @@ from flint import fmpq
 from copocone.checks.evidence import NOT_SAFE, Checked, Verdict, outward
 from copocone.checks.safety import SAFE
 from copocone.exact.box import Constraints, Range
-from copocone.exact.pivoting import ZERO, Budget, Exhausted, Tableau, clipped
+from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import (
     approximately,
     binary,
@@ -49,7 +49,7 @@ def proved(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
             x = approximately(point) + 0.0
             return Checked(_value(program, x, 0 * x), SAFE, x)
         doubtful = program.rounded_rows[tight].any()
-    except Exhausted:
+    except BudgetExhausted:
         doubtful = True
     if not doubtful or not _meets(program, x, tight & _unforgiving(program, x)):
         return None
@@ -174,7 +174,7 @@ def unboundedness(program: QuadraticProgram, x: np.ndarray, d: np.ndarray) -> Ve
         return None
     try:
         start = exact_point(program, x, Budget(POINT_WORK)) if program.is_nearly_feasible(x) else None
-    except Exhausted:
+    except BudgetExhausted:
         return None
     verdict = None
     for ray in _rays(program, d) if start is not None else ():
