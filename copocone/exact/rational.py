@@ -157,13 +157,15 @@ def root_above(value: fmpq) -> fmpq:
 
 
 def weighted_squares(R: np.ndarray) -> tuple[list[fmpq], list[np.ndarray]] | None:
-    """Return positive weights and rows with R = sum of weights[k] rows[k] rows[k]', or None if R is not PSD."""
-    weights, rows = [], []
+    """R as a sum of weights[k] * rows[k] rows[k]' with positive weights, if it is PSD. This is its LDL' form."""
+    R, weights, rows = R.copy(), [], []
     for k in range(len(R)):
-        if R[k, k] < 0 or (R[k, k] == 0 and R[k].any()):
+        used = np.flatnonzero(R[k])
+        if not len(used):
+            continue
+        if R[k, k] <= 0:
             return None
-        if R[k, k]:
-            weights.append(R[k, k])
-            rows.append(R[k] / R[k, k])
-            R = R - np.outer(R[k], rows[-1])
+        weights.append(R[k, k])
+        rows.append(R[k] / R[k, k])
+        R[np.ix_(used, used)] -= np.outer(R[k, used], rows[-1][used])
     return weights, rows

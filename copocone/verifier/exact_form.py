@@ -18,11 +18,12 @@ from copocone import limits
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation, Representation, Size
 from copocone.errors import CertificateError, InputError
+from copocone.exact.faces import ExactFace
 from copocone.exact.rational import exactly
 from copocone.exact.supports import SupportSearch
 from copocone.verifier.fields import FRACTION_BYTES, Field, require
 from copocone.verifier.matrices import Triangle, add_triangle, filled, sum_of_squares
-from copocone.verifier.proved_face import ProvedFace
+from copocone.verifier.proved_face import reduced, vanishing
 from copocone.verifier.work import LONG_BITS, check_steps, cone_steps, replay
 
 #: The members of any proof by multipliers.
@@ -81,7 +82,7 @@ def proved_lower(form: ExactForm, C: np.ndarray, proof: Field) -> fmpq:
     return value - shift * mass
 
 
-def _proved_mass_bound(form: ExactForm, C: np.ndarray, proof: Field, face: ProvedFace, cutoff: fmpq) -> fmpq:
+def _proved_mass_bound(form: ExactForm, C: np.ndarray, proof: Field, face: ExactFace, cutoff: fmpq) -> fmpq:
     """Return a bound on <E, X> over the feasible X with <C, X> <= cutoff.
 
     Any other X already satisfies the lower bound that is being proved.
@@ -94,16 +95,16 @@ def _proved_mass_bound(form: ExactForm, C: np.ndarray, proof: Field, face: Prove
     return max(mass, fmpq(0)) if slope else mass
 
 
-def proved_face(form: ExactForm, steps: Field) -> ProvedFace:
+def proved_face(form: ExactForm, steps: Field) -> ExactFace:
     """The face that the steps of a facial reduction show, which is the whole cone if there are none."""
-    face = ProvedFace(form.n)
+    face = ExactFace.whole(form.n)
     for count, step in enumerate(steps.optional_entries(), 1):
         check_steps(count * form.n**2, steps.place)
         y = np.full(len(form.b), fmpq(0), dtype=object)
         for i, value in step.only("y", "vanishing", "squares")["y"].sparse(len(y)).items():
             y[i] = value
         require(_dual_objective(form, y, step) >= 0, f"{step.place} has b'y < 0")
-        face.reduce(form.slack(filled(form.n, 0), y), step)
+        face = reduced(face, form.slack(filled(form.n, 0), y), step)
     return face
 
 
@@ -114,7 +115,7 @@ def _dual_objective(form: ExactForm, y: np.ndarray, proof: Field) -> fmpq:
     return sum((value * rhs for value, rhs in zip(y, form.b, strict=True)), fmpq(0))
 
 
-def _checked_multipliers(form: ExactForm, C: np.ndarray, proof: Field, face: ProvedFace) -> tuple[fmpq, fmpq, Triangle]:
+def _checked_multipliers(form: ExactForm, C: np.ndarray, proof: Field, face: ExactFace) -> tuple[fmpq, fmpq, Triangle]:
     """Return b'y, the shift and the patch, after checking that the shifted slack matrix is copositive."""
     value = _dual_objective(form, proof["y"].vector(len(form.b)), proof)
     S, shift, patch = shifted_slack(form, C, proof, face)
@@ -122,14 +123,14 @@ def _checked_multipliers(form: ExactForm, C: np.ndarray, proof: Field, face: Pro
     return value, shift, patch
 
 
-def shifted_slack(form: ExactForm, C: np.ndarray, proof: Field, face: ProvedFace) -> tuple[np.ndarray, fmpq, Triangle]:
+def shifted_slack(form: ExactForm, C: np.ndarray, proof: Field, face: ExactFace) -> tuple[np.ndarray, fmpq, Triangle]:
     """The matrix that a proof claims to be copositive, and the shift and the patch in it."""
     shift = proof["shift"].nonnegative() if proof["shift"] else fmpq(0)
     patch = proof["patch"].triangle(form.n) if proof["patch"] else {}
     require(all(amount >= 0 for amount in patch.values()), f"{proof.place}.patch has a negative entry")
     S = form.slack(C, proof["y"].vector(len(form.b))) + shift
     if proof["vanishing"]:
-        S += face.vanishing(proof["vanishing"])
+        S += vanishing(face, proof["vanishing"])
     return add_triangle(S, patch), shift, patch
 
 

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from flint import fmpq, fmpz
 
 from copocone.exact.cliques import StableSetSearch
-from copocone.exact.rational import whole_multiples
+from copocone.exact.faces import product
+from copocone.exact.rational import root_above, whole_multiples
 from copocone.verifier.exact_form import ExactForm, proved_lower
 from copocone.verifier.fields import Field, require
-from copocone.verifier.matrices import add_triangle, filled, product, sum_of_squares
+from copocone.verifier.matrices import add_triangle, filled, sum_of_squares
 from copocone.verifier.work import replay
 
 SIGNS = {"==": 0, ">=": 1, "<=": -1}
@@ -68,6 +70,18 @@ def _check_constraints(form: ExactForm, X: np.ndarray, place: str) -> None:
         require(excess == 0 or sign * excess > 0, f"{place} breaks constraint {k}")
 
 
+def _evident_upper_bounds(form: ExactForm) -> list[fmpq | None]:
+    """The u with X <= uu' that the constraints of one sign show. X is PSD, so X_ij^2 <= X_ii X_jj."""
+    squares: dict[int, fmpq] = {}
+    for matrix, side, sign in zip(form.A, form.b, form.signs, strict=True):
+        for direction in (1, -1):
+            if direction * sign <= 0 and all(direction * value >= 0 for value in matrix.values()):
+                for (i, j), value in matrix.items():
+                    if i == j and value:
+                        squares[j] = min(squares.get(j, side / value), side / value)
+    return [root_above(max(squares[j], fmpq(0))) if j in squares else None for j in range(form.n)]
+
+
 class CopositiveProgram(Problem):
     """The program in X or, on the dual side, the program in y. `maximise` is the sense of the former.
 
@@ -87,6 +101,8 @@ class CopositiveProgram(Problem):
             require((d > 0).all(), "problem.units must be positive")
             A = [{(i, j): value * d[i] * d[j] for (i, j), value in matrix.items()} for matrix in form.A]
             self.form = ExactForm(form.C * np.outer(d, d), list(A), form.b, form.signs)
+        if not self.dual:
+            self.form = replace(self.form, upper_bounds=_evident_upper_bounds(self.form))
         self.noun = f"this {'copositive' if self.dual else 'completely positive'} program of order {self.form.n}"
 
     def value_at(self, point: Field) -> fmpq:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-from flint import fmpq, fmpq_mat
+from flint import fmpq
 
+from copocone.exact.faces import product
 from copocone.verifier.fields import Field
 
 #: A symmetric matrix by its entries (i, j) with i <= j.
@@ -24,13 +25,6 @@ def add_triangle(S: np.ndarray, matrix: Triangle, factor: fmpq | int = 1) -> np.
     for (i, j), value in matrix.items():
         S[i, j] = S[j, i] = S[i, j] + factor * value
     return S
-
-
-def product(*matrices: np.ndarray) -> np.ndarray:
-    result, *others = (fmpq_mat(len(matrix), matrix.shape[1], matrix.ravel().tolist()) for matrix in matrices)
-    for other in others:
-        result *= other
-    return np.array(result.entries(), dtype=object).reshape(result.nrows(), result.ncols())
 
 
 def weighted_vectors(field: Field, n: int, *, nonnegative: bool = False) -> tuple[np.ndarray, np.ndarray]:

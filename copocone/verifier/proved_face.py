@@ -10,43 +10,33 @@ from __future__ import annotations
 import numpy as np
 from flint import fmpq
 
+from copocone.exact.faces import ExactFace, product
 from copocone.verifier.fields import Field, require
-from copocone.verifier.matrices import add_triangle, filled, product, weighted_vectors
+from copocone.verifier.matrices import add_triangle, filled, weighted_vectors
 
 
-class ProvedFace:
-    """Every feasible X is 0 where `zeros` is True, and has `normals` @ X = 0."""
-
-    def __init__(self, n: int) -> None:
-        self.n = n
-        self.zeros = np.zeros((n, n), dtype=bool)
-        self.normals = np.zeros((0, n), dtype=object)
-
-    def vanishing(self, data: Field) -> np.ndarray:
-        """The matrix that a proof states, once it is checked to be orthogonal to every X on the face."""
-        V = filled(self.n, 0)
-        if not data:
-            return V
-        if data.only("entries", "mixed")["entries"]:
-            entries = data["entries"].triangle(self.n)
-            require(all(self.zeros[place] for place in entries), f"{data.place} has an entry where X need not be 0")
-            add_triangle(V, entries)
-        if data["mixed"]:
-            half = product(self.normals.T, data["mixed"].rows(self.n, len(self.normals)))
-            V += half + half.T
+def vanishing(face: ExactFace, data: Field) -> np.ndarray:
+    """The matrix that a proof states, once it is checked to be orthogonal to every X on the face."""
+    n = len(face.zeros)
+    V = filled(n, 0)
+    if not data:
         return V
+    if data.only("entries", "mixed")["entries"]:
+        entries = data["entries"].triangle(n)
+        require(all(face.zeros[place] for place in entries), f"{data.place} has an entry where X need not be 0")
+        add_triangle(V, entries)
+    if data["mixed"]:
+        V += face.mixed(data["mixed"].rows(n, len(face.normals)))
+    return V
 
-    def reduce(self, W: np.ndarray, step: Field) -> None:
-        """Take one step, for a W that is known to have <W, X> <= 0 at every feasible X."""
-        rest = W + self.vanishing(step["vanishing"])
-        normals = self.normals
-        if step["squares"]:
-            weights, vectors = weighted_vectors(step["squares"], self.n)
-            rest -= product(vectors.T * weights, vectors)
-            normals = np.vstack([normals, vectors[weights > fmpq(0)]])
-        require((rest[~self.zeros] >= 0).all(), f"{step.place} leaves a negative entry")
-        zeros = self.zeros | (rest > 0)
-        # A PSD matrix with a 0 on its diagonal is 0 in that row and column.
-        empty = zeros.diagonal()
-        self.zeros = zeros | empty | empty[:, None]
-        self.normals = normals
+
+def reduced(face: ExactFace, W: np.ndarray, step: Field) -> ExactFace:
+    """The face after one step, for a W that is known to have <W, X> <= 0 at every feasible X."""
+    rest = W + vanishing(face, step["vanishing"])
+    normals = face.normals[:0]
+    if step["squares"]:
+        weights, vectors = weighted_vectors(step["squares"], len(W))
+        rest -= product(vectors.T * weights, vectors)
+        normals = vectors[weights > fmpq(0)]
+    require((rest[~face.zeros] >= 0).all(), f"{step.place} leaves a negative entry")
+    return face.narrowed(rest > 0, normals)

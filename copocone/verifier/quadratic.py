@@ -18,6 +18,7 @@ from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Range, Vector
 from copocone.exact.deduction import Deduction
 from copocone.exact.enclosure import Enclosure, plain
+from copocone.exact.faces import product
 from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.lifting import Lift, lift
 from copocone.exact.substitution import ExactProgram, substituted
@@ -25,7 +26,7 @@ from copocone.verifier import steps
 from copocone.verifier.exact_form import ExactForm, proved_lower
 from copocone.verifier.families import Problem, maximises
 from copocone.verifier.fields import FRACTION_BYTES, Field, check_order, require
-from copocone.verifier.matrices import Triangle, add_triangle, filled, product
+from copocone.verifier.matrices import Triangle, add_triangle, filled
 
 ZERO = fmpq(0)
 ONE = fmpq(1)

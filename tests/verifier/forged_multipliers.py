@@ -8,6 +8,7 @@ from copocone.exact.rational import weighted_squares
 from copocone.verifier.exact_form import check_copositive, proved_face, shifted_slack
 from copocone.verifier.fields import Field
 from copocone.verifier.matrices import filled
+from copocone.verifier.proved_face import vanishing as checked_vanishing
 
 SEARCH = {"method": "search"}
 #: The search takes too long on larger matrices, which are shifted until no entry is negative.
@@ -27,11 +28,11 @@ def signed(rng, form, share):
 
 def vanishing(rng, face):
     """Return an extreme matrix that the verifier accepts as vanishing on the face."""
-    mixed = [[rng.choice([0, *SMALL]) for _ in range(face.n)] for _ in face.normals]
+    mixed = [[rng.choice([0, *SMALL]) for _ in range(len(face.zeros))] for _ in face.normals]
     entries = [[i, j, rng.choice([-1, 9, 9])] for i, j in np.argwhere(np.triu(face.zeros)).tolist()]
-    distance = [*sorted(rng.randrange(face.n) for _ in range(2)), 9]
+    distance = [*sorted(rng.randrange(len(face.zeros)) for _ in range(2)), 9]
     candidates = [{"entries": [*entries, distance], "mixed": mixed}, {"entries": entries, "mixed": mixed}]
-    return first_accepted(lambda data: face.vanishing(Field(data)), candidates)
+    return first_accepted(lambda data: checked_vanishing(face, Field(data)), candidates)
 
 
 def face_steps(rng, form):
