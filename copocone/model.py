@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,16 +15,17 @@ from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
 from copocone.errors import InputError, TooLargeError
 from copocone.proofs.certify import certify
-from copocone.qp.detection import with_search
+from copocone.qp.detected_family import with_search
 from copocone.run import choice
 from copocone.run.family import Family, Plain
 from copocone.run.options import Options
 from copocone.run.progress import Progress
+from copocone.run.reduction import stated_face
 from copocone.run.refinement import Refinement
 from copocone.run.sandwich import Sandwich
 from copocone.run.timeline import interruptible
 from copocone.runtime import arguments
-from copocone.standard.faces import find_face
+from copocone.runtime.clock import Clock
 from copocone.standard.form import StandardForm, checked_form
 
 if TYPE_CHECKING:
@@ -103,7 +105,7 @@ class Model:
         for cone in filter(None, cones):
             choice.plan(self._form, cone, options.solver, timed=time_limit is not None)
         scale_free = all(cone.scale_free for cone in cones if cone)
-        return Sandwich(self._form, self._searching(), options, scale_free=scale_free).bound(*cones)
+        return Sandwich(self._form, *self._detected(options), scale_free=scale_free).bound(*cones)
 
     @interruptible
     def refine(
@@ -130,10 +132,15 @@ class Model:
             executor=executor,
             certify=certify,
         )
-        return Refinement(self._form, self._searching(), options).run()
+        return Refinement(self._form, *self._detected(options)).run()
 
-    def _searching(self) -> Family:
-        return with_search(self._form, self._family) if isinstance(self._family, Plain) else self._family
+    def _detected(self, options: Options) -> tuple[Family, Options]:
+        """The family with whatever structure a plain model shows, and the options with the time that is left."""
+        if not isinstance(self._family, Plain):
+            return self._family, options
+        clock = Clock.after(options.time_limit)
+        family = with_search(self._form, self._family, clock)
+        return family, replace(options, time_limit=None if options.time_limit is None else clock.remaining)
 
     def relax(self, cone: Cone = "P+N", r: int = 0, side: str = "primal") -> picos.Problem:
         """The program with `cone` in place of the copositive cone, as a new PICOS problem.
@@ -146,7 +153,7 @@ class Model:
             raise InputError(f"side is {side!r}, but must be 'primal' or 'dual'")
         chosen = registry.resolve(cone, r, "cone")
         family = self._family if self._family.stated is None else self._family.stated.family
-        face = (family.structure()[1] or find_face(self._stated)) if chosen.side == "inner" else None
+        face = stated_face(self._stated, family) if chosen.side == "inner" else None
         return relax(self._stated, face, family.sign, chosen, side)
 
     def _statements(self) -> list[dict[str, Any]]:

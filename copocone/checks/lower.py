@@ -14,16 +14,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from copocone.checks.evidence import Bound
+from copocone.checks.evidence import NOT_SAFE, Bound
 from copocone.checks.safety import SAFE, Safe
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
-from copocone.standard.faces import Face
+from copocone.standard.faces import Face, Residual
 from copocone.standard.form import EPS, StandardForm, clip_signs
 from copocone.standard.prior_bounds import PriorBounds
 
 # A residual this small, on scaled data, is the tolerance of an engine that has converged.
 CONVERGED_RESIDUAL = 1e-6
+# Such a residual, where no shift repairs it, is charged this many times over.
+UNREPAIRED_FACTOR = 10
+# The zeros of a face get this multiple of the weight that they need, so that its rounding leaves no row negative.
+ZERO_SURPLUS = 1.001
 # Without a bound on <E, X>, each entry of S may miss the cone by this share of its own terms.
 DUAL_TOLERANCE = 1e-8
 # A multiplier this small beside the largest may be a solver's noise around 0.
@@ -44,6 +48,10 @@ class Lower(Bound):
     shift: float
     factors: list[np.ndarray] = field(default_factory=list)
     mixed: np.ndarray | None = None
+    #: What is added to S on each zero of the face.
+    zero_weight: float = 0.0
+    #: Whether it takes a face for exact that holds only up to the rounding of the data.
+    within_rounding: bool = False
 
     def times(self, factor: float) -> Lower:
         """The same bound for the cost times a power of two."""
@@ -55,6 +63,7 @@ class Lower(Bound):
             shift=factor * self.shift,
             factors=[math.sqrt(factor) * L for L in self.factors],
             mixed=None if self.mixed is None else factor * self.mixed,
+            zero_weight=factor * self.zero_weight,
         )
 
 
@@ -132,9 +141,28 @@ def safe_lower(
     return replace(lower, value=-math.inf)
 
 
+def lower_within_rounding(
+    form: StandardForm,
+    cone: ConeApproximation,
+    layout: Layout,
+    prior_bounds: PriorBounds,
+    face: Face,
+    y: np.ndarray,
+    blocks: np.ndarray,
+    likely_mass: float,
+) -> Lower:
+    """The bound for the data, within rounding of the given, that has this face exactly. It is never safe."""
+    assert face.is_rounded
+    ideal = replace(face, normal_residual=Residual(), zero_residual=Residual())
+    lower = safe_lower(form, cone, layout, prior_bounds, ideal, y, blocks, likely_mass)
+    return replace(lower, safe=NOT_SAFE, within_rounding=True)
+
+
 def _is_nearly_feasible(form: StandardForm, layout: Layout, face: Face | None, y: np.ndarray, lower: Lower) -> bool:
     """Whether S is in the cone once each entry is raised by a small share of its own terms."""
     S, terms = form.slack(y), np.abs(form.C) + (form.magnitudes.T @ np.abs(y)).reshape(form.C.shape)
+    if face is not None:
+        S = S + lower.zero_weight * face.open_zeros
     if face is not None and lower.mixed is not None and layout.shares is not None:
         half = lower.mixed[0] @ face.complement.T / layout.shares[0]
         if np.abs(lower.mixed / layout.shares[:, None, None] - lower.mixed[0] / layout.shares[0]).any():
@@ -180,7 +208,55 @@ def priced_lower(
     if not (np.isfinite(y).all() and np.isfinite(blocks).all()):
         return Lower(-math.inf, SAFE, cone, np.zeros(form.m), 0.0, math.inf)
     y = clip_signs(y, form.signs)
-    packed, errors, factors, mixed = np.empty_like(blocks), np.empty_like(blocks), [], None
+    gram = _rebuilt(layout, face if face is not None and len(face.normals) else None, blocks)
+    residual = _least_residual(form, layout, y, gram)
+    loss, zero_weight = Residual(), 0.0
+    if face is not None and face.open_zeros.any() and layout.rows.data.min(initial=0) >= 0:
+        # X is 0 there, so any multiple of the zeros may be added to S. The constraints supply it where they can.
+        gains = layout.rows @ (1.0 * face.open_zeros).ravel()
+        zero_weight = ZERO_SURPLUS * shift_for(residual[gains > 0], gains[gains > 0])
+        if face.covering is not None:
+            y, zero_weight = y - zero_weight * face.covering, 0.0
+            residual = _least_residual(form, layout, y, gram)
+        else:
+            residual = residual + zero_weight * gains * (1 - 4 * EPS)
+            loss = loss.plus(face.zero_residual, zero_weight)
+    distance_price = 0.0
+    if face is not None and gram.mixed is not None and layout.shares is not None:
+        distance_price = 2 * float((np.linalg.norm(gram.mixed, axis=(1, 2)) / layout.shares).max())
+        if not prior_bounds.bounded:
+            loss, distance_price = loss.plus(face.linear_distance(), distance_price), 0.0
+    # A loss that is linear in <E, X> becomes a part of the shift.
+    objective = less(dual_objective(form, y), loss.offset)
+    residual = residual - loss.rate * np.abs(layout.masses)
+
+    mass = prior_bounds.mass_below(objective)
+    is_safe = mass < math.inf
+    mass = mass if is_safe else assumed_mass
+    shift, correction = Repair(layout, prior_bounds)(residual, mass)
+    if shift == math.inf and (worst := -float(residual.min())) <= CONVERGED_RESIDUAL:
+        # E is not inside this cone, so no shift repairs its rows.
+        is_safe, correction = False, UNREPAIRED_FACTOR * worst * mass
+    if face is not None and distance_price:
+        trace = mass if prior_bounds.box is None else min(mass, float(prior_bounds.box @ prior_bounds.box))
+        correction += distance_price * face.distance(mass, trace)
+    value, safe = less(objective, correction), Safe(is_safe or not shift)
+    return Lower(value, safe, cone, y, objective, shift, gram.factors, gram.mixed, zero_weight)
+
+
+@dataclass(frozen=True, eq=False)
+class _Gram:
+    """Packed blocks that are PSD by construction, on the face if there is one, and the rounding of each entry."""
+
+    packed: np.ndarray
+    errors: np.ndarray
+    factors: list[np.ndarray]
+    mixed: np.ndarray | None
+
+
+def _rebuilt(layout: Layout, face: Face | None, blocks: np.ndarray) -> _Gram:
+    packed, errors = np.empty_like(blocks), np.empty_like(blocks)
+    factors, mixed = [], None
     for group, P in layout.blocks(blocks):
         L = psd_factor(P) if face is None else face.basis @ psd_factor(face.basis.T @ P @ face.basis)
         rebuilt = L @ L.mT
@@ -194,37 +270,22 @@ def priced_lower(
         factors.append(L)
         packed[group.span] = group.shape.pack(rebuilt)
         errors[group.span] = group.shape.pack(sizes) * EPS * (group.shape.order + 8)
+    return _Gram(packed, errors, factors, mixed)
 
+
+def _least_residual(form: StandardForm, layout: Layout, y: np.ndarray, gram: _Gram) -> np.ndarray:
+    """A lower bound on each row of the cone at S and the blocks, whatever the rounding."""
     S = form.slack(y).ravel()
-    terms = EPS * (np.diff(layout.rows.indptr).max(initial=0) + np.diff(layout.gram.indptr).max(initial=0) + 4)
-    residual = layout.rows @ S - layout.gram @ packed
-    margin = abs(layout.rows) @ (slack_error(form, y) + terms * np.abs(S))
-    margin += abs(layout.gram) @ (errors + terms * np.abs(packed))
-    objective, distance = dual_objective(form, y), 0.0
-    if face is not None and mixed is not None and layout.shares is not None:
-        distance = 2 * float((np.linalg.norm(mixed, axis=(1, 2)) / layout.shares).max())
-        if not prior_bounds.bounded:
-            # The cost of straying from the face is at most linear in <E, X>, so it becomes a part of the shift.
-            offset, rate = face.linear_distance()
-            objective, margin = less(objective, distance * offset), margin + distance * rate * np.abs(layout.masses)
-            distance = 0.0
-    mass = prior_bounds.mass_below(objective)
-    safe, mass = mass < math.inf, mass if mass < math.inf else assumed_mass
-    shift, correction = Repair(layout, prior_bounds)(residual - margin, mass)
-    if shift == math.inf and (worst := -float((residual - margin).min())) <= CONVERGED_RESIDUAL:
-        # E is not inside this cone, so no shift repairs its rows.
-        safe, correction = False, 10 * worst * mass
-    if face is not None and distance:
-        trace = mass if prior_bounds.box is None else min(mass, float(prior_bounds.box @ prior_bounds.box))
-        correction += distance * face.distance(mass, trace)
-    return Lower(less(objective, correction), Safe(safe or not shift), cone, y, objective, shift, factors, mixed)
+    rounding = EPS * (np.diff(layout.rows.indptr).max(initial=0) + np.diff(layout.gram.indptr).max(initial=0) + 4)
+    margin = abs(layout.rows) @ (slack_error(form, y) + rounding * np.abs(S))
+    margin += abs(layout.gram) @ (gram.errors + rounding * np.abs(gram.packed))
+    return layout.rows @ S - layout.gram @ gram.packed - margin
 
 
 def repriced(lower: Lower, prior_bounds: PriorBounds) -> Lower:
-    """The safe bound from the same multipliers, once the level sets are known to be bounded."""
-    return replace(
-        lower, value=less(lower.objective, lower.shift * prior_bounds.mass_below(lower.objective)), safe=SAFE
-    )
+    """The bound from the same multipliers, once the level sets are known to be bounded."""
+    value = less(lower.objective, lower.shift * prior_bounds.mass_below(lower.objective))
+    return replace(lower, value=value, safe=Safe(not lower.within_rounding))
 
 
 def psd_factor(matrices: np.ndarray) -> np.ndarray:

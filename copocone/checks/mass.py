@@ -18,6 +18,9 @@ class MassProof:
     lower: Lower
     slope: float = 0.0
 
+    def __post_init__(self) -> None:
+        assert self.lower.shift < 1 and not self.lower.within_rounding
+
     def prior_bounds(self, known: PriorBounds) -> PriorBounds:
         offset, slope = -self.lower.objective / (1 - self.lower.shift), self.slope / (1 - self.lower.shift)
         if self.slope:

@@ -49,7 +49,9 @@ def entrywise_ray(form: StandardForm, prior_bounds: PriorBounds, y: np.ndarray) 
 
 def checked_ray(form: StandardForm, ray: Lower) -> Verdict | None:
     """The verdict, if the ray passes. Its proof, if it has one, is the multipliers in fractions."""
-    enclosed = (ray.safe or (not ray.shift and ray.mixed is None)) and ray.value > _rounding_of_sides(form, ray.y)
+    enclosed = (
+        ray.safe or (not ray.shift and ray.mixed is None and not ray.zero_weight)
+    ) and ray.value > _rounding_of_sides(form, ray.y)
     exact = None if enclosed and ray.cone is not None else _made_exact(form, ray.y)
     return Verdict("infeasible", SAFE) if enclosed and not (exact and exact.safe) else exact
 

@@ -16,6 +16,7 @@ from copocone.decisions.copositivity import decide
 from copocone.decisions.decision import Decision, as_fractions
 from copocone.decisions.factorisation import CLOSE, deeper_factor, distance, nearest_factor, on_cliques, rotated_factor
 from copocone.errors import CopoconeError
+from copocone.exact.faces import product
 from copocone.exact.rational import approximately, exactly, feasible_weights, in_floats, nearest, simplest, size_of
 from copocone.exact.writing import written
 from copocone.model import Model
@@ -25,7 +26,7 @@ from copocone.proofs.given_matrix import exact_matrix
 from copocone.runtime import arguments, threads
 from copocone.runtime.clock import Clock, OutOfTime
 from copocone.verifier.fields import check_order
-from copocone.verifier.matrices import filled, product
+from copocone.verifier.matrices import filled
 
 # A factor that misses the matrix, scaled to a unit diagonal, by at most this gives "yes, to a tolerance".
 TOLERANCE = 1e-11

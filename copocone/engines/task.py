@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from copocone.checks.evidence import Verdict
-from copocone.checks.lower import Lower, priced_lower, safe_lower
+from copocone.checks.lower import Lower, lower_within_rounding, priced_lower, safe_lower
 from copocone.checks.upper import Upper, safe_upper_with_blocks
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
@@ -159,8 +159,15 @@ class Task:
         """
         mass = math.inf if converged_to is None else self.likely_mass(converged_to)
         lower = safe_lower(self.form, self.cone, self.layout, self.prior_bounds, self.face, y, blocks, mass)
+        if self.face is not None and self.face.is_rounded:
+            if lower.safe:
+                self.recorder.offer_lower(lower)
+            lower = lower_within_rounding(
+                self.form, self.cone, self.layout, self.prior_bounds, self.face, y, blocks, mass
+            )
         estimate = lower.value if lower.safe or math.isfinite(lower.value) else lower.objective - lower.shift * mass
-        if not lower.safe and not abs(lower.objective - estimate) <= NEARLY_CONVERGED * max(abs(estimate), self.floor):
+        is_estimate = not lower.safe and math.isinf(self.prior_bounds.mass_below(lower.objective))
+        if is_estimate and not abs(lower.objective - estimate) <= NEARLY_CONVERGED * max(abs(estimate), self.floor):
             lower, estimate = replace(lower, value=-math.inf), -math.inf
         self.submit(lower)
         return estimate

@@ -34,7 +34,7 @@ class Conic:
     @staticmethod
     def of(form: StandardForm, layout: Layout, face: Face | None = None) -> Conic:
         c, A, cones = layout.rows @ form.C.ravel(), (form.A @ layout.rows.T).tocsr(), layout.gram.T.tocsr()
-        if face is None:
+        if face is None or not len(face.normals):
             return Conic(c, A, form.b, form.signs, cones, layout.groups, sparse.csr_array((0, len(c))))
         shape, count, rank = layout.groups[0].shape, len(layout.groups[0].members), face.basis.shape[1]
         U = np.hstack([face.basis, face.complement])
@@ -66,3 +66,10 @@ class Conic:
         if self.rotation is None:
             return multipliers
         return self.rotation[0].T @ multipliers + self.rotation[1].T @ free
+
+
+def vanishing_rows(layout: Layout, face: Face | None) -> np.ndarray:
+    """The rows of a cone whose weights must be 0, since they add to a zero of the face."""
+    if face is None or not face.open_zeros.any() or layout.rows.data.min(initial=0) < 0:
+        return np.zeros(layout.rows.shape[0], dtype=bool)
+    return layout.rows @ (1.0 * face.open_zeros).ravel() > 0

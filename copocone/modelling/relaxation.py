@@ -27,7 +27,7 @@ FACE_TOLERANCE = 1e-7
 def relax(form: StandardForm, face: Face | None, sign: int, cone: ConeApproximation, side: str) -> picos.Problem:
     """The relaxation for a user, with the variable X or y, and `sign` times the objective of the form."""
     layout = layout_for(cone, form.n)
-    if face is None or not face.basis.size or layout.shares is None:
+    if face is None or not len(face.normals) or not face.basis.size or layout.shares is None:
         face = None
     else:
         check_fits(cone, form.n, face_bytes, "as PICOS constraints on a face")

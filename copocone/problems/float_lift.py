@@ -60,7 +60,8 @@ class FloatLift:
         combination = np.zeros(m)
         combination[0] = weights @ d**2
         combination[1 : 2 * count + 1] = np.column_stack([-2 * d * weights, weights]).ravel()
-        return Face(B * np.sqrt(weights)[:, None], combination, (np.arange(m) > 0) & (np.arange(m) <= 2 * count))
+        implied = (np.arange(m) > 0) & (np.arange(m) <= 2 * count)
+        return Face(B * np.sqrt(weights)[:, None], np.zeros((self.order,) * 2, dtype=bool), implied, combination)
 
     def tangent_multipliers(self, form: StandardForm, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """A convex objective is its tangent plus a PSD form, and a linear program bounds the tangent."""

@@ -23,10 +23,11 @@ from copocone.contract import registry
 from copocone.contract.sizes import size_of
 from copocone.engines.task import Task
 from copocone.errors import CertificateError, CopoconeError
+from copocone.exact.faces import product
 from copocone.exact.rational import binary, exactly, feasible_weights, nearest
 from copocone.exact.writing import written, written_step
 from copocone.proofs.certificate import Certificate, certificate_of
-from copocone.proofs.decomposition import decompositions
+from copocone.proofs.decomposition import decompositions, face_steps
 from copocone.run import choice
 from copocone.run.best_bounds import BestBounds
 from copocone.run.family import Plain
@@ -41,7 +42,7 @@ from copocone.verifier.claims import KINDS, shown
 from copocone.verifier.exact_form import proved_face, proved_lower
 from copocone.verifier.families import Problem
 from copocone.verifier.fields import Field
-from copocone.verifier.matrices import filled, product
+from copocone.verifier.matrices import filled
 
 # A claim is rounded outward to this many digits.
 DIGITS = 15
@@ -175,9 +176,15 @@ def _proofs(problem: Problem, C: np.ndarray, best: ModelBounds, lower: Lower, cl
     for proof in _bare_proofs(problem, C, presolved, lower):
         if proof.get("shift") and problem.form.mass is None and has_mass:
             for mass in _mass_proofs(problem, presolved, best.mass_proof, clock):
-                yield {**proof, "mass": mass}
+                yield _on_face(presolved, {**proof, "mass": mass})
         else:
-            yield proof
+            yield _on_face(presolved, proof)
+
+
+def _on_face(presolved: Presolved, proof: dict[str, Any]) -> dict[str, Any]:
+    """The proof with the steps of the facial reduction, if it needs them."""
+    needs_face = "vanishing" in proof or "vanishing" in proof.get("mass", ())
+    return {**proof, "face": face_steps(presolved)} if needs_face else proof
 
 
 def _bare_proofs(problem: Problem, C: np.ndarray, presolved: Presolved, lower: Lower) -> list[dict[str, Any]]:
@@ -257,10 +264,11 @@ def _outer(best: ModelBounds, problem: Problem, incumbent: Solution | Upper) -> 
     scaling = best.presolved.scaling
     if isinstance(incumbent, Upper):
         point: Any = _factorisation(problem, incumbent, scaling.mass, best.family.decodes)
-    elif isinstance(best.family, Plain):
-        point = best.family.point_data(replace(incumbent, own=incumbent.own / exactly(scaling.units)))
     else:
         point = best.family.point_data(incumbent)
+        if (scaling.units != 1).any():
+            vectors = Field(point["vectors"]).rows(best.form.n)
+            point["vectors"] = written(vectors / exactly(scaling.units))
     return problem.value_at(Field(point, "outer")), point
 
 

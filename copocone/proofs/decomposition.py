@@ -12,13 +12,13 @@ from copocone.checks.lower import Lower
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
 from copocone.errors import CertificateError
-from copocone.exact.rational import approximately, binary, exactly, intended, nearest, tidy, weighted_squares
+from copocone.exact.rational import approximately, binary, exactly, nearest
 from copocone.exact.writing import written
 from copocone.standard.faces import Face
 from copocone.standard.presolve import Presolved
 from copocone.verifier.exact_form import ExactForm, representation_of, residuals
 from copocone.verifier.fields import Field
-from copocone.verifier.matrices import filled
+from copocone.verifier.proved_face import vanishing
 
 # Each Gram factor keeps this many bits, nearly all that a float has.
 BITS = 48
@@ -38,15 +38,56 @@ def decompositions(form: ExactForm, C: np.ndarray, presolved: Presolved, lower: 
     assert cone is not None
     representation = representation_of(cone, form.n)
     layout, proofs = Layout(representation, form.n), []
+    face = presolved.face
+    is_on_face = lower.mixed is not None or lower.zero_weight > 0
+    is_proved = is_on_face and face is not None and face.exact is not None
     for multiple in FACE_MULTIPLES if lower.mixed is not None else (0.0,):
         y, blocks = _rounded(form, presolved, lower, layout, multiple)
         copositive = {"method": "cone", "cone": cone.name, "r": cone.r, "blocks": blocks}
-        left = residuals(representation, form.slack(C, y), Field(blocks))
-        found = [{"y": written(y), **repair, "copositive": copositive} for repair in _repairs(form, layout, left, cone)]
+        proof, S = {"y": written(y), "copositive": copositive}, form.slack(C, y)
+        if is_proved:
+            assert face is not None and face.exact is not None
+            proof["vanishing"] = _vanishing(face, lower.zero_weight, multiple, 1 / presolved.scaling.objective)
+            S += vanishing(face.exact, Field(proof["vanishing"]))
+        left = residuals(representation, S, Field(blocks))
+        found = [{**proof, **repair} for repair in _repairs(form, layout, left, cone)]
         proofs += found
         if approximately(left).min(initial=0) * presolved.scaling.objective >= -lower.shift - 1e-11:
             break
     return proofs
+
+
+def face_steps(presolved: Presolved) -> list[dict[str, Any]]:
+    """The proof of the face, as a certificate holds it."""
+    assert presolved.face is not None
+    rows, factors = np.flatnonzero(presolved.kept), exactly(presolved.scaling.rows[presolved.kept])
+    steps = []
+    for step in presolved.face.proof:
+        data: dict[str, Any] = {"y": [[int(rows[k]), written(-step.y[k] * factors[k])] for k in np.flatnonzero(step.y)]}
+        entries = None if step.entries is None else -step.entries
+        if terms := vanishing_data(entries, None if step.T is None else -step.T):
+            data["vanishing"] = terms
+        if step.squares is not None:
+            data["squares"] = {"weights": written(step.squares[0]), "vectors": written(step.squares[1])}
+        steps.append(data)
+    return steps
+
+
+def vanishing_data(entries: np.ndarray | None, T: np.ndarray | None) -> dict[str, Any]:
+    """A matrix that vanishes on the face, from its entries on the zeros and its multiples of the normals."""
+    data: dict[str, Any] = {}
+    if entries is not None and (places := np.argwhere(np.triu(entries != 0)).tolist()):
+        data["entries"] = [[i, j, written(entries[i, j])] for i, j in places]
+    if T is not None and T.any():
+        data["mixed"] = written(T)
+    return data
+
+
+def _vanishing(face: Face, zero_weight: float, multiple: float, unscale: float) -> dict[str, Any]:
+    """The weight on the zeros of a proved face, and the multiple of B'B for its normals B."""
+    assert face.exact is not None
+    T = face.exact.normals * binary(multiple * unscale / 2)
+    return vanishing_data(exactly(unscale * zero_weight * face.open_zeros), T)
 
 
 def _rounded(
@@ -63,35 +104,33 @@ def _rounded(
                 "vectors": vectors,
             }
     face = presolved.face
-    if face is not None and lower.mixed is not None and layout.shares is not None:
+    if multiple and face is not None and lower.mixed is not None and layout.shares is not None:
         # With NM' = B'K', the block plus a B'B is (B' + K/a) a (B' + K/a)', less the negligible KK'/a.
-        weights, normals, combination = _exact_face(form, presolved, face)
+        normals, combination = _exact_face(form, presolved, face)
         y = y - binary(multiple) * binary(unscale) * combination
         through = np.linalg.pinv(approximately(normals).T, rcond=1e-9) @ face.complement
         for block, M, share in zip(blocks, lower.mixed, layout.shares.tolist(), strict=True):
-            a = binary(multiple) * binary(share) * weights
-            block["vectors"] += written(normals + exactly(through @ M.T) / a[:, None])
-            block["weights"] += written(a * binary(unscale))
+            a = binary(multiple) * binary(share)
+            block["vectors"] += written(normals + exactly(through @ M.T) / a)
+            block["weights"] += [written(a * binary(unscale))] * len(normals)
     return y, blocks
 
 
-def _exact_face(form: ExactForm, presolved: Presolved, face: Face) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Weights w, rows B, and the y for which sum y_i A_i = B' Diag(w) B.
-
-    A lift has its own. For other data they are sought in fractions, and failing that the floats stand in for them.
+def _exact_face(form: ExactForm, presolved: Presolved, face: Face) -> tuple[np.ndarray, np.ndarray]:
+    """B, and the y for which sum y_i A_i = B'B. A proved face needs no y, and a lift has its own. Otherwise the
+    floats stand in for them.
     """
+    if face.exact is not None:
+        return face.exact.normals, np.full(len(form.b), fmpq(0))
+    if face.combination is None:
+        raise CertificateError("the face of X holds only up to the rounding of the data")
     if form.equations is None:
-        floats = presolved.multipliers(face.combination) * presolved.scaling.objective
-        for y in (exactly(floats), tidy(floats), exactly(floats, intended)):
-            squares = weighted_squares(form.slack(filled(form.n, 0), -y)) if y @ form.b == 0 else None
-            if squares is not None and squares[0]:
-                return np.array(squares[0]), np.array(squares[1]), y
-        return exactly(np.ones(len(face.normals))), exactly(face.normals), exactly(floats)
+        return exactly(face.normals), exactly(presolved.multipliers(face.combination) * presolved.scaling.objective)
     B = form.equation_rows()
     units, y = exactly(np.ldexp(1.0, -np.frexp(np.abs(approximately(B)).max(axis=1))[1])), np.full(len(form.b), fmpq(0))
     y[0] = (units * B[:, 0]) @ (units * B[:, 0])
     y[1 : 2 * len(B) + 1] = np.column_stack([2 * B[:, 0] * units**2, units**2]).ravel()
-    return exactly(np.ones(len(B))), B * units[:, None], y
+    return B * units[:, None], y
 
 
 def _repairs(form: ExactForm, layout: Layout, left: np.ndarray, cone: ConeApproximation) -> list[dict[str, Any]]:

@@ -11,6 +11,7 @@ from copocone.checks.lower import Lower
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
 from copocone.engines.task import Discard, Task
+from copocone.exact.faces import product
 from copocone.exact.ranges import rational_column_space
 from copocone.exact.rational import (
     approximately,
@@ -31,7 +32,6 @@ from copocone.standard.presolve import Presolved
 from copocone.verifier.exact_form import representation_of, residuals
 from copocone.verifier.families import over_simplex as exact_simplex
 from copocone.verifier.fields import Field
-from copocone.verifier.matrices import product
 
 # On scaled data, an eigenvalue or a residual below this is taken for a zero that the boundary forces.
 FORCED = 1e-4

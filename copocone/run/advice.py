@@ -21,6 +21,9 @@ def advice(best: ModelBounds, timeline: Timeline) -> Iterator[str]:
     is_settled = best.settled()
     if best.incumbent is not None and not best.incumbent.safe:
         yield "the feasible point meets the constraints only up to the rounding of their data"
+    face = best.presolved.face
+    if face is not None and face.is_rounded and best.lower is not None and not best.lower.safe:
+        yield "the constraints confine X to a face only up to the rounding of their data"
     if is_settled and best.gap_floor and upper - lower > best.tol * max(1, abs(lower), abs(upper)):
         yield f"the best value is 0 beside the objective's terms, so the gap is relative to {best.gap_floor:.3g}"
     if not is_settled:

@@ -17,6 +17,7 @@ from copocone.exact.writing import numbers, triangle_entries, written
 from copocone.runtime.clock import Clock
 from copocone.standard.faces import Face
 from copocone.standard.form import EPS, StandardForm
+from copocone.standard.presolve import Presolved
 from copocone.standard.prior_bounds import PriorBounds
 from copocone.standard.scaling import Scaling
 
@@ -186,6 +187,8 @@ class Plain(Family):
     constant: float = 0.0
     #: Whether the user's program is the one in y, whose sense is the opposite.
     dual: bool = False
+    #: The form after its reductions, in balanced units, if those have been taken already.
+    presolved: Presolved | None = None
 
     kind = "cop"
 

@@ -56,7 +56,8 @@ def _proof(presolved: Presolved, clock: Clock, cones: Sequence[object], slope: f
     form, scale = presolved.form, slope or 1.0
     noise = (form.noise + EPS * np.abs(form.C).max()) * bool(slope)
     form = replace(form, C=(slope * form.C - 1) / scale, noise=noise)
-    face = presolved.face if slope else None
+    # Every later bound rests on this one, so it pays in full for a face that is not exact.
+    face = None if presolved.face is None else replace(presolved.face, is_rounded=False)
     for name in cones:
         try:
             cone = registry.resolve(name, 0, "cone")

@@ -26,12 +26,12 @@ from copocone.run.mass import level_set_proof, mass_proof
 from copocone.run.matrices import ModelMatrices
 from copocone.run.model_bounds import ModelBounds
 from copocone.run.options import Options
+from copocone.run.reduction import reduced
 from copocone.run.result import check_progress, result_of
 from copocone.run.timeline import Timeline
 from copocone.runtime import threads
 from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.form import StandardForm
-from copocone.standard.presolve import Presolved
 
 log = logging.getLogger(__name__)
 
@@ -65,13 +65,12 @@ class Sandwich:
     """`outcomes` holds the last useful outcome of each side, from which later steps start."""
 
     def __init__(self, form: StandardForm, family: Family, options: Options, *, scale_free: bool = False) -> None:
-        """A family has chosen its own units. A plain program gets new ones if its cones are `scale_free`."""
         self.options = options
         self.family = family
         self.rng = np.random.default_rng(options.seed)
         self.timeline = Timeline(options, lambda: (*self.best.bounds(), self.best.gap_floor))
         self.clock = self.timeline.clock
-        presolved = Presolved.of(form, *family.structure(), balance=scale_free and isinstance(family, Plain))
+        presolved = reduced(form, family, replace(self.clock, heartbeat=Clock().heartbeat), scale_free=scale_free)
         self.best: ModelBounds = ModelBounds(form, family, presolved, options.tol)
         self.best.on_change = self.timeline.record
         self.best.offer(family.verdict())
@@ -166,8 +165,10 @@ class Sandwich:
 
     def _search_falls_short(self, first_look: bool) -> bool:
         """Whether the adaptive cone may find what the search of a plain model has not."""
-        hopeful = self.best.solution is None or not self.family.search_suffices
-        return isinstance(self.family, Plain) and hopeful and not first_look and not self.closed
+        best = self.best
+        may_be_unbounded = best.lower is None and not best.presolved.prior_bounds.bounded
+        is_enough = best.solution is not None and self.family.search_suffices and not may_be_unbounded
+        return isinstance(self.family, Plain) and not (is_enough or first_look or self.closed)
 
     def _relax(
         self,

@@ -20,3 +20,11 @@ def scale_rows(factors: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_arra
     """A new matrix. It shares no index array, since SciPy sorts those in place."""
     data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
+def without_columns(matrix: sparse.csr_array, dropped: np.ndarray) -> sparse.csr_array:
+    """A copy of the same shape that stores nothing in the marked columns."""
+    result = matrix.copy()
+    result.data[dropped[result.indices]] = 0
+    result.eliminate_zeros()
+    return result

@@ -49,6 +49,11 @@ class Given:
         """A dense part of the scaled copy A, in fractions."""
         return _rescaled(A[rows][:, columns].toarray(), self.A[rows][:, columns].toarray(), reading)
 
+    def values(self, A: sparse.csr_array) -> np.ndarray:
+        """The stored entries of the scaled copy A, in fractions."""
+        owners = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
+        return _rescaled(A.data, self.A[owners, A.indices], intended) if A.nnz else A.data.astype(object)
+
     def sides(self, b: np.ndarray, rows: np.ndarray, reading: Reading) -> np.ndarray:
         return _rescaled(b[rows], self.b[rows], reading)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from copocone.standard.dependence import Essential, essential_rows
-from copocone.standard.faces import Face, find_face
+from copocone.standard.faces import Face
 from copocone.standard.form import StandardForm
 from copocone.standard.prior_bounds import PriorBounds, evident_bounds
 from copocone.standard.scaling import Scaling, typical_sizes
@@ -36,28 +36,29 @@ class Presolved:
         *,
         balance: bool = False,
     ) -> Presolved:
+        """The a-priori bounds and the face are those that a family knows. Only the gate can find a face."""
         scaling = Scaling.of(original, balance=balance)
         form = scaling.apply(original)
-        # A family that knows its face has checked its own constraints.
-        everything = Essential(np.ones(form.m, dtype=bool))
-        essential = everything if face else essential_rows(form.A, form.b, form.signs, form.given)
-        face = face.scaled(scaling.rows, scaling.mass) if face else find_face(form)
-        kept, conflict = essential.keep, essential.conflict
-        if face is not None:
-            # The rows that the face implies are left out later, so none may stand in for another.
-            kept = np.diff(form.A.indptr) > 0
-        kept = kept if conflict is None else kept | (conflict != 0)
-        if face is not None:
-            face = replace(face, combination=face.combination[kept], implied=face.implied[kept])
+        if face is None:
+            essential = essential_rows(form.A, form.b, form.signs, form.given)
+        else:
+            # A family that knows its face has checked its own constraints.
+            essential = Essential(np.diff(form.A.indptr) > 0)
+        conflict = essential.conflict
+        kept = essential.keep if conflict is None else essential.keep | (conflict != 0)
         form = form if kept.all() else form.keeping(kept)
-        prior_bounds = prior_bounds.scaled(scaling.mass) if prior_bounds else evident_bounds(form)
+        prior_bounds = evident_bounds(form) if prior_bounds is None else prior_bounds.scaled(scaling.mass)
         if not prior_bounds.bounded:
-            prior_bounds = replace(
-                prior_bounds, typical=max(prior_bounds.typical, float(typical_sizes(form).max() ** 2))
-            )
-        approximate = essential.approximate and face is None
+            typical = max(prior_bounds.typical, float(typical_sizes(form).max() ** 2))
+            prior_bounds = replace(prior_bounds, typical=typical)
         return Presolved(
-            form, scaling, kept, prior_bounds, face, approximate, None if conflict is None else conflict[kept]
+            form,
+            scaling,
+            kept,
+            prior_bounds,
+            face=None if face is None else face.scaled(scaling.rows).keeping(kept),
+            approximate=essential.approximate,
+            conflict=None if conflict is None else conflict[kept],
         )
 
     def multipliers(self, y: np.ndarray) -> np.ndarray:

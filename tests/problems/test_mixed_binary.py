@@ -6,7 +6,7 @@ from known import burer_by_hand
 from random_programs import brute_force, is_feasible, random_program
 
 import copocone as cc
-from copocone.standard.faces import find_face
+from copocone.checks.faces import face_of
 
 burer = cc.problems.burer
 
@@ -69,7 +69,7 @@ def test_the_face_is_found_in_a_model_written_by_hand_in_any_order_and_scale():
     C, matrices, b = burer_by_hand(-np.eye(5), np.ones(5), A, [2.9, 0.5], [])
     order, scales = rng.permutation(5), rng.normal(size=5)
     model = cc.Model(C, [matrices[k] * scales[k] for k in order], [b[k] * scales[k] for k in order])
-    basis = find_face(model._form).basis
+    basis = face_of(model._form).basis
     assert basis.shape == (6, 4)
     np.testing.assert_allclose(np.column_stack([[-2.9, -0.5], A]) @ basis, 0, atol=1e-12)
     bounds, family = model.bound(outer=None), burer(-np.eye(5), np.ones(5), A_eq=A, b_eq=[2.9, 0.5]).bound()

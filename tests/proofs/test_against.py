@@ -115,7 +115,7 @@ def test_a_face_that_is_found_in_exact_data_costs_the_certificate_nothing():
     cost = np.outer(unit[1], unit[2] + 8 * unit[3]) + np.outer(unit[3], 8 * unit[2] - 7 * unit[3])
     model = cc.Model((cost + cost.T) / 2, rows, [-1, 3, 1, -1, -1])
     bounds = model.bound()
-    assert claimed(bounds, model)[0] >= bounds.lower - 1e-5
+    assert claimed(bounds, model)[0] >= bounds.lower - 1e-6 and bounds.certificate().content["inner"]["face"]
 
 
 def test_a_refutation_with_no_ray_has_a_certificate():

@@ -137,6 +137,7 @@ class Splitting:
         y, blocks = operators.multipliers(v, z)
         y, w = clip_signs(y, task.form.signs), operators.w[: len(operators.c)].copy()
         residual = operators.c - operators.transposed @ y - task.layout.gram @ blocks
+        residual[operators.vanishing] = 0
         estimate = float(task.form.b @ y) - self.repair(residual, task.likely_mass(task.layout.masses @ w))[1]
         # The Lagrangian is accurate to second order, where c'w is only to first.
         value = float(operators.c @ w)
@@ -194,9 +195,9 @@ class Splitting:
         if earlier is None or now.infeasibility < 0.5 * earlier.infeasibility:
             return False
         operators, y, blocks = self.operators, now.y - earlier.y, now.blocks - earlier.blocks
-        correction = self.repair(
-            -(operators.transposed @ y) - self.task.layout.gram @ blocks, self.task.implausible_mass
-        )[1]
+        residual = -(operators.transposed @ y) - self.task.layout.gram @ blocks
+        residual[operators.vanishing] = 0
+        correction = self.repair(residual, self.task.implausible_mass)[1]
         if not self.task.form.b @ y > correction or self.task.outcome.iterations < self.next_ray:
             return False
         # A ray that the gate turns down has cost an exact check, so the next must wait.

@@ -18,8 +18,9 @@ from scipy.sparse.linalg import splu
 from copocone.engines.splitting.polyhedron import disjoint_rows, weight_step
 from copocone.engines.splitting.spectral import Projector
 from copocone.engines.task import Task
+from copocone.modelling.conic import vanishing_rows
 from copocone.runtime import threads
-from copocone.runtime.sparse_rows import reduce_rows, scale_rows
+from copocone.runtime.sparse_rows import reduce_rows, scale_rows, without_columns
 
 # Lets the copy's constraints be dependent. It perturbs them by about this much.
 REGULARISATION = 1e-12
@@ -33,8 +34,9 @@ LEAST_ROOM = 1e-3
 class Operators:
     def __init__(self, task: Task, pool: Executor) -> None:
         form, layout, face = task.form, task.layout, task.face
-        self.A = (form.A @ layout.rows.T).tocsr()
-        self.A.eliminate_zeros()
+        #: The weights that the zeros of the face hold at 0.
+        self.vanishing = vanishing_rows(layout, face)
+        self.A = without_columns((form.A @ layout.rows.T).tocsr(), self.vanishing)
         self.transposed = self.A.T
         self.c, self.m = layout.rows @ form.C.ravel(), form.m
         active = np.diff(self.A.indptr) > 0
@@ -50,7 +52,7 @@ class Operators:
             if group.shape.order == form.n:
                 entry = np.outer(1 / units, 1 / units).take(group.shape.upper)
                 self.scale[group.span] = np.tile(entry, len(group.members))
-        basis = None if face is None else np.linalg.qr(face.basis / units[:, None])[0]
+        basis = None if face is None or not len(face.normals) else np.linalg.qr(face.basis / units[:, None])[0]
         self.projectors = [Projector(group, basis, pool, threads.available()) for group in layout.groups]
 
         by_entry = layout.gram.tocsc()
@@ -66,6 +68,7 @@ class Operators:
         self.gain = np.concatenate([gain, copy_gain, np.ones(len(slacks))])
         self.cost = np.append(self.c, np.zeros(len(slacks)))
         self.inverse = 1 / np.bincount(self.owner, self.gain**2)
+        self.inverse[: len(self.c)][self.vanishing] = 0
         self.blocks = slice(0, len(owner))
 
         part = self.A[self.simple]
@@ -175,7 +178,7 @@ def _units(task: Task) -> np.ndarray:
     units = (
         np.ones(task.form.n) if box is None or not box.any() else np.where(box > 0, box, box[box > 0].min()) / box.max()
     )
-    if task.face is None:
+    if task.face is None or not len(task.face.normals):
         return units
     # A variable that has little room within the face, such as Burer's leading 1, is given more weight.
     room = (np.linalg.qr(task.face.basis / units[:, None])[0] ** 2).sum(axis=1)

@@ -1,0 +1,57 @@
+"""A sparse basis for equations that are mixed, in which a face has simple weights.
+
+Any basis of the equations states the same constraints. The echelon basis depends only on their span and its pivots,
+so it undoes a mixing, and it is well conditioned.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from flint import fmpq_mat
+from scipy import linalg, sparse
+
+# Equations are mixed if an entry stands in this many of them on average.
+MIXED_SHARE = 4
+# Beside a pivot of 1, a smaller entry is what rounding has left of 0, and a smaller pivot shows a dependent equation.
+NEGLIGIBLE_ENTRY = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Unmixed:
+    """`table` is `mixing` times the given table. Its `rows` have the identity in the `pivots`; others stay or are 0."""
+
+    table: sparse.csr_array
+    mixing: np.ndarray
+    rows: np.ndarray
+    pivots: np.ndarray
+
+    def exact_weights(self, weights: np.ndarray, pivot_block: np.ndarray) -> np.ndarray:
+        """The weights of the given table for these of the new one. `pivot_block` is its part in fractions."""
+        solved = fmpq_mat(pivot_block.T.tolist()).solve(fmpq_mat([[weight] for weight in weights[self.rows]]))
+        result = weights * self.mixing.any(axis=1).astype(int)
+        result[self.rows] = solved.entries()
+        return result
+
+
+def unmixed(table: sparse.csr_array, equations: np.ndarray) -> Unmixed | None:
+    """The table with the rows `equations`, each of length about 1, in echelon form. None if they are not mixed."""
+    part = table[equations]
+    columns = np.unique(part.indices)
+    if part.nnz <= MIXED_SHARE * len(columns):
+        return None
+    dense = part[:, columns].toarray()
+    triangle, order = linalg.qr(dense, mode="r", pivoting=True, check_finite=False)
+    pivots = order[: np.count_nonzero(np.abs(triangle.diagonal()) > NEGLIGIBLE_ENTRY * abs(triangle[0, 0]))]
+    independent = np.sort(linalg.qr(dense[:, pivots].T, mode="r", pivoting=True)[1][: len(pivots)])
+    rows = equations[independent]
+
+    mixing = np.eye(table.shape[0])
+    mixing[equations] = 0
+    mixing[np.ix_(rows, rows)] = np.linalg.inv(dense[np.ix_(independent, pivots)])
+    used = np.unique(table.indices)
+    entries = mixing @ table[:, used].toarray()
+    entries[rows] *= np.abs(entries[rows]) > NEGLIGIBLE_ENTRY
+    i, j = np.nonzero(entries)
+    return Unmixed(sparse.csr_array((entries[i, j], (i, used[j])), table.shape), mixing, rows, columns[pivots])
