@@ -29,7 +29,23 @@ FLOOR = 0.1
 
 @dataclass(frozen=True)
 class SideReport:
-    """What one side did. `status` is the engine's own: 'optimal' means that it solved the relaxation."""
+    """How one side, the inner or the outer, was solved.
+
+    Attributes
+    ----------
+    cone : str
+        The name of the cone.
+    level : int or None
+        Its level, or None if it has no levels.
+    engine : str
+        The [engine](cones.md#engines) that solved the relaxation.
+    status : str
+        The engine's own status. "optimal" means only that it solved the relaxation.
+    seconds : float
+        The time that it took.
+    iterations : int
+        The number of its iterations.
+    """
 
     cone: str
     level: int | None
@@ -40,6 +56,7 @@ class SideReport:
 
     @property
     def label(self) -> str:
+        """The cone with its level, such as "K_1"."""
         return self.cone if self.level is None else f"{self.cone}_{self.level}"
 
     def __str__(self) -> str:
@@ -48,7 +65,23 @@ class SideReport:
 
 @dataclass(frozen=True)
 class Step:
-    """The bounds after `seconds`, and the step, such as 'K_1', that was running or had just ended."""
+    """The bounds at one moment of a run.
+
+    Attributes
+    ----------
+    name : str
+        The step, such as "K_1", that was running or had just ended.
+    seconds : float
+        The time since the run began.
+    lower : float
+        The best lower bound at that time.
+    upper : float
+        The best upper bound at that time.
+    nodes : int
+        The number of nodes of the tree that had been bounded.
+    open_nodes : int
+        The number of nodes that were still open.
+    """
 
     name: str
     seconds: float
@@ -60,10 +93,12 @@ class Step:
 
     @property
     def gap(self) -> float:
+        """`Bounds.gap` at that time."""
         return relative_gap(self.lower, self.upper, 1.0)
 
     @property
     def relative_gap(self) -> float:
+        """`Bounds.relative_gap` at that time."""
         return relative_gap(self.lower, self.upper, self._floor)
 
 
@@ -83,7 +118,60 @@ class _OnDemand:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bounds:
-    """lower <= optimum <= upper, in the user's units and sense. docs/reference.md describes each field."""
+    """The result of a run: lower <= optimum <= upper, in your units and sense.
+
+    The [glossary](glossary.md) explains the terms.
+
+    Attributes
+    ----------
+    lower : float
+        The lower bound, or minus infinity if none is known.
+    upper : float
+        The upper bound, or infinity if none is known.
+    status : str
+        "optimal" if `relative_gap` is within the tolerance, or only one possible value is left. Otherwise "bounded",
+        "infeasible", "unbounded", "time_limit" or "interrupted".
+    safe : bool
+        Whether the bounds [allow for the solver's error](cones.md#what-safe-means).
+    x : ndarray or None
+        For a model from `copocone.problems`, the best feasible point.
+    solution : dict
+        That point in the problem's own terms. For a `Program`, the variables of the restriction by name.
+    X : ndarray or None
+        The completely positive point behind the outer cone's bound.
+    factor : ndarray or None
+        A matrix B >= 0 with X = BB'.
+    y : ndarray or None
+        The dual point behind the inner cone's bound. On a [face](reformulations.md#facial-reduction), the entries for
+        the equations are not shadow prices. After a tree, or a presolve that has changed the model, `y` and `S` are
+        those of the inner cone on the model as stated. That is solved when one of them is first read, and b'y may then
+        be weaker than the bound.
+    S : ndarray or None
+        The dual slack matrix for `y`. It is copositive if one constraint has only positive coefficients, and otherwise
+        up to the engine's residual. On a face, it is copositive only there.
+    relaxed : ndarray or None
+        The X of the inner cone's relaxation, in the model's units, for your own rounding. A `Program` has it if it has
+        one added constraint.
+    duals : tuple of ndarray
+        For a `Program`, the restriction's multiplier of each added constraint, in order.
+    inner : SideReport or None
+        How the inner cone's side was solved.
+    outer : SideReport or None
+        How the outer cone's side was solved.
+    history : tuple of Step
+        One step for each change of the bounds.
+    nodes : int
+        The number of nodes of the tree that were bounded, or 0 if there was no tree.
+    notes : tuple of str
+        Why a bound is weak or missing, and what to try.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> bounds = cc.problems.stqp([[1, 0], [0, 1]]).bound()
+    >>> bounds.status, bounds.safe, bounds.lower <= 0.5 <= bounds.upper
+    ('optimal', True, True)
+    """
 
     lower: float
     upper: float
@@ -109,27 +197,53 @@ class Bounds:
 
     @property
     def gap(self) -> float:
-        """The gap relative to the bounds, or to 1 if they are smaller. It depends on the objective's units."""
+        """(upper - lower) / max(1, abs(lower), abs(upper)). It depends on the units of the objective."""
         return relative_gap(self.lower, self.upper, 1.0)
 
     @property
     def relative_gap(self) -> float:
-        """The gap relative to the bounds, in any units. For an optimum of 0 it is relative to the data."""
+        """The [relative gap](optima.md#the-relative-gap), which reports show. It is infinite if either bound is."""
         return relative_gap(self.lower, self.upper, self._floor)
 
     def certificate(self) -> Certificate:
-        """An exact proof of the bounds, which gives up only their last digits.
+        """Return an exact [proof](proofs.md) of the bounds, which gives up only their last digits.
 
-        It warns of a side that cannot be proved, and raises CertificateError if neither can.
+        It warns if one side cannot be proved.
+
+        Returns
+        -------
+        Certificate
+            The proof, for `copocone.verify`.
+
+        Raises
+        ------
+        CertificateError
+            If neither side can be proved.
         """
         if self._certify is None:
             raise CertificateError("these bounds come with no evidence, so there is nothing to prove")
         return self._certify()
 
     def plot(self, by: str | None = None, ax: Any = None) -> Any:
-        """Draw the sandwich closing, by "level" or by "time", and return the matplotlib axes.
+        """Draw how the bounds approach each other, and return the axes. This needs the extra `plot`.
 
-        By level, which is the default above level 0, this solves the lower levels of the same cones.
+        Parameters
+        ----------
+        by : {"level", "time"}, optional
+            The horizontal axis. By level, which is the default above level 0, this solves the lower levels of the same
+            cones.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default they are new.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Raises
+        ------
+        InputError
+            If `by` is not valid, or matplotlib is missing.
         """
         return plotting.draw(self, self._lower_levels, by, ax)
 

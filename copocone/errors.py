@@ -2,19 +2,22 @@
 
 
 class CopoconeError(Exception):
-    """Base of every error of ours."""
+    """The base class of every error that copocone raises on purpose."""
 
 
 class InputError(CopoconeError, ValueError):
-    """An argument or a file is wrong. The message names the cause and the place."""
+    """An argument or a file is wrong, or an extra is missing. The message names the cause and the place.
+
+    It is also a `ValueError`.
+    """
 
 
 class TooLargeError(CopoconeError):
-    """A request is past a stated limit. Nothing large has been allocated."""
+    """A request is past a [limit](limits.md). Nothing large has been allocated."""
 
 
 class SolverError(CopoconeError):
-    """Every engine that was allowed to run has failed."""
+    """Every engine that was allowed to run has failed, and there is no bound on either side."""
 
 
 class CertificateError(CopoconeError):

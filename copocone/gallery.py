@@ -11,14 +11,49 @@ __all__ = ["baston", "horn", "morton_doyle"]
 
 
 def horn() -> np.ndarray:
-    """Horn's 5 x 5 matrix: copositive and in K_1, but not in P+N."""
+    """Return Horn's 5 x 5 matrix, which is copositive and in K_1, but not in P+N.
+
+    Returns
+    -------
+    ndarray
+        A new copy of the matrix.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.gallery.horn()[0].tolist()
+    [1.0, -1.0, 1.0, 1.0, -1.0]
+    """
     return baston(1)
 
 
 def baston(m: int) -> np.ndarray:
-    """The matrix of (sum x)^2 - 2 sum_i x_i (x_{i+1} + x_{i+4} + ... + x_{i+3m+1}), in 3m + 2 cyclic variables.
+    """Return Baston's matrix of order 3m + 2, which is in K_1 but not in P+N (Baston, 1969; Parrilo, 2000).
 
-    For every m from 1 it is in K_1 but not in P+N (Baston, 1969; Parrilo, 2000).
+    Its form is `(sum x)^2 - 2 sum_i x_i (x_{i+1} + x_{i+4} + ... + x_{i+3m+1})`, with cyclic indices.
+
+    Parameters
+    ----------
+    m : int
+        At least 1, which gives Horn's matrix.
+
+    Returns
+    -------
+    ndarray
+        The matrix, whose entries are 1 and -1.
+
+    Raises
+    ------
+    InputError
+        If m is not a whole number from 1.
+    TooLargeError
+        If the problem is past a [limit](limits.md).
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.gallery.baston(2).shape
+    (8, 8)
     """
     n = 3 * arguments.whole_number(m, "m", least=1) + 2
     limits.ORDER.check(n, "the order 3m + 2 is")
@@ -27,7 +62,19 @@ def baston(m: int) -> np.ndarray:
 
 
 def morton_doyle() -> np.ndarray:
-    """A complex 4 x 4 matrix whose structured singular value is about 0.8723, while the standard bound on it is 1."""
+    """Return a matrix whose structured singular value is about 0.8723, while the standard bound on it is 1.
+
+    Returns
+    -------
+    ndarray
+        A complex 4 x 4 matrix.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> round(cc.control.mu_bound(cc.gallery.morton_doyle(), order=1).upper, 2)
+    1.0
+    """
     g, h = 3 + math.sqrt(3), math.sqrt(3) - 1
     a, b, d, f = math.sqrt(2 / g), 1 / math.sqrt(g), -math.sqrt(h / g), (1 + 1j) / math.sqrt(g * h)
     U = np.array([[a, 0], [b, b], [b, 1j * b], [d, f]])

@@ -35,10 +35,38 @@ Cone = str | ConeApproximation
 
 
 class Model:
-    """min <C, X> subject to <A_i, X> = b_i and X completely positive.
+    """A completely positive program in standard form, together with its copositive dual.
 
-    Its dual is max b'y subject to C - sum y_i A_i copositive. `A` is a list of matrices, dense or sparse, and
-    `senses` gives "==", "<=" or ">=" for each. The data is copied, and only its symmetric part counts.
+    The primal minimises ⟨C, X⟩ subject to ⟨A_i, X⟩ = b_i, with X completely positive. The dual maximises b'y subject to
+    C - sum y_i A_i copositive. The data is copied. The properties describe the program as it was stated,
+    [before any presolve](reformulations.md#the-presolve).
+
+    Parameters
+    ----------
+    C : (n, n) array_like
+        The symmetric matrix of the objective, dense or sparse.
+    A : sequence of (n, n) array_like, optional
+        The symmetric matrices of the constraints, dense or sparse.
+    b : (m,) array_like, optional
+        The right-hand sides.
+    senses : sequence of str, optional
+        "==", "<=" or ">=" for each constraint. By default all are equations.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+    TooLargeError
+        If the problem is past a [limit](limits.md).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import copocone as cc
+    >>> model = cc.Model(np.eye(2), [np.ones((2, 2))], [1])
+    >>> bounds = model.bound()
+    >>> round(bounds.lower, 4), round(bounds.upper, 4)
+    (0.5, 0.5)
     """
 
     def __init__(self, C: Any, A: Any = None, b: Any = None, senses: Any = None) -> None:
@@ -62,18 +90,22 @@ class Model:
 
     @property
     def C(self) -> np.ndarray:
+        """A copy of the objective's matrix."""
         return self._stated.C.copy()
 
     @property
     def A(self) -> list[sparse.csr_array]:
+        """Copies of the constraints' matrices."""
         return [self._stated.matrix(i).tocsr() for i in range(self.m)]
 
     @property
     def b(self) -> np.ndarray:
+        """A copy of the right-hand sides."""
         return self._stated.b.copy()
 
     @property
     def senses(self) -> list[str]:
+        """The sense of each constraint: "==", "<=" or ">="."""
         return self._stated.senses
 
     @property
@@ -95,10 +127,55 @@ class Model:
         seed: int = 0,
         max_iterations: int | None = None,
     ) -> Bounds:
-        """A lower and an upper bound on the optimum, from an inner and an outer cone.
+        """Return a lower and an upper bound on the optimum, from an inner and an outer cone.
 
-        A cone is a name, an instance, or None to skip that side; `r` goes to each named cone that has levels.
-        At `time_limit` seconds, after `max_iterations` of an engine, or on Ctrl-C, the bounds so far come back.
+        On Ctrl-C, the best bounds so far are returned.
+
+        Parameters
+        ----------
+        inner : str, ConeApproximation or None
+            A [cone](cones.md) inside the copositive cone. It gives the dual bound, which is the lower one of a minimum.
+            None skips this side.
+        outer : str, ConeApproximation or None
+            A cone around the copositive cone. It gives a feasible point, and so the primal bound. None skips this side.
+        r : int
+            The level of each cone that is given by name and has levels.
+        solver : str
+            An [engine](cones.md#engines), or a solver that PICOS knows. "auto" chooses one for each side.
+        tol : float
+            The relative accuracy of each relaxation, and the relative gap that counts as "optimal".
+        time_limit : float, optional
+            Seconds, after which the best bounds so far are returned. It is [overshot only a little](limits.md#time).
+        progress : callable or bool, optional
+            A function that is called with each `Step`. Otherwise a run of over a second shows its progress on a
+            terminal, unless this is False.
+        seed : int
+            The seed of the random searches. One seed gives one result, on one machine and without a time limit.
+        max_iterations : int, optional
+            The most iterations for each engine.
+
+        Returns
+        -------
+        Bounds
+            The bounds, and the points behind them.
+
+        Raises
+        ------
+        InputError
+            If a cone is unknown or on the wrong side, both cones are None, or an option is not valid.
+        TooLargeError
+            If the problem is past a [limit](limits.md).
+        SolverError
+            If every engine fails, and there is no bound on either side.
+
+        Examples
+        --------
+        >>> import copocone as cc
+        >>> model = cc.problems.stqp(cc.gallery.horn())
+        >>> round(model.bound().lower, 3)
+        -0.106
+        >>> model.bound(inner="K", r=1).lower > -1e-4
+        True
         """
         cones = registry.both_sides(inner, outer, r)
         options = Options(solver, tol, time_limit, progress, seed, max_iterations, certify=certify)
@@ -118,10 +195,46 @@ class Model:
         seed: int = 0,
         executor: Executor | None = None,
     ) -> Bounds:
-        """Strengthen both sides, the cheapest step first, until the gap or the time limit is reached.
+        """Return bounds that are strengthened, the cheapest step first, until they [meet](optima.md) or time runs out.
 
-        `Bounds.history` records each step. For a standard QP or a graph this ends with an exact search, and
-        for another quadratic program with a tree, which an `executor` shares out over its workers.
+        For a standard QP or a stable set this ends with an exact search, and for another quadratic program with branch
+        and bound. On Ctrl-C, the best bounds so far are returned.
+
+        Parameters
+        ----------
+        gap : float
+            The [relative gap](optima.md#the-relative-gap) at which to stop. It must be positive.
+        time_limit : float, optional
+            Seconds, after which the best bounds so far are returned. It is [overshot only a little](limits.md#time).
+        solver : str
+            An [engine](cones.md#engines), or a solver that PICOS knows. "auto" chooses one for each side.
+        progress : callable or bool, optional
+            A function that is called with each `Step`. Otherwise a run of over a second shows its progress on a
+            terminal, unless this is False.
+        seed : int
+            The seed of the random searches. One seed gives one result, on one machine and without a time limit.
+        executor : concurrent.futures.Executor or Dask client, optional
+            Workers that [share the nodes of the tree](batches.md#one-tree-on-many-workers).
+
+        Returns
+        -------
+        Bounds
+            The bounds. Their `history` records each step.
+
+        Raises
+        ------
+        InputError
+            If an option is not valid.
+        SolverError
+            If every engine fails, and there is no bound on either side.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> import copocone as cc
+        >>> bounds = cc.problems.stable_set(nx.petersen_graph()).refine()
+        >>> bounds.status, round(bounds.lower)
+        ('optimal', 4)
         """
         options = Options(
             solver,
@@ -143,9 +256,36 @@ class Model:
         return family, replace(options, time_limit=None if options.time_limit is None else clock.remaining)
 
     def relax(self, cone: Cone = "P+N", r: int = 0, side: str = "primal") -> picos.Problem:
-        """The program with `cone` in place of the copositive cone, as a new PICOS problem.
+        """Return the program with `cone` in place of the copositive cone, as a new PICOS problem.
 
-        The primal has the variable "X" and the dual the variable "y".
+        Parameters
+        ----------
+        cone : str or ConeApproximation
+            An inner or an outer [cone](cones.md).
+        r : int
+            Its level, if it is given by name.
+        side : {"primal", "dual"}
+            The primal has the variable "X", and the dual the variable "y".
+
+        Returns
+        -------
+        picos.Problem
+            The problem, not yet solved.
+
+        Raises
+        ------
+        InputError
+            If the cone or the side is unknown.
+        TooLargeError
+            If the problem is past a [limit](limits.md).
+
+        Examples
+        --------
+        >>> import copocone as cc
+        >>> problem = cc.problems.stqp([[1, 0], [0, 1]]).relax()
+        >>> _ = problem.solve(solver="cvxopt")
+        >>> round(problem.value, 4)
+        0.5
         """
         from copocone.modelling.relaxation import relax
 

@@ -30,7 +30,32 @@ from copocone.standard.general.general_presolve import GeneralPresolve
 
 
 class Program:
-    """A PICOS problem with copositive and completely positive constraints added. The problem is not changed."""
+    """A PICOS problem with any number of copositive and completely positive constraints added.
+
+    [Programs](programs.md) explains how it is solved, and what is checked.
+
+    Parameters
+    ----------
+    problem : picos.Problem
+        The objective and the other constraints. Neither it nor the values of its variables are ever changed.
+
+    Raises
+    ------
+    InputError
+        If `problem` is not a PICOS problem.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> import picos
+    >>> t = picos.RealVariable("t")
+    >>> problem = picos.Problem()
+    >>> problem.set_objective("max", t)
+    >>> program = cc.Program(problem)
+    >>> program.add_copositive(picos.I(2) - t * picos.J(2, 2))
+    >>> round(program.bound().lower, 4)
+    0.5
+    """
 
     def __init__(self, problem: picos.Problem) -> None:
         if not isinstance(problem, picos.Problem):
@@ -39,11 +64,37 @@ class Program:
         self._added: list[Added] = []
 
     def add_copositive(self, expression: Any, over: Domain | None = None) -> None:
-        """Require x'Sx >= 0 of a symmetric affine expression S, for every x >= 0 or every x in a `Domain`."""
+        """Require x'Sx >= 0 of a matrix expression S, for every x >= 0 or every x in a `Domain`.
+
+        Parameters
+        ----------
+        expression : PICOS expression
+            A symmetric affine matrix expression.
+        over : Domain, optional
+            The cone that x ranges over. By default it is the nonnegative orthant.
+
+        Raises
+        ------
+        InputError
+            If the expression is not a square affine matrix, or the domain has another dimension.
+        """
         self._add(expression, over, copositive=True)
 
     def add_completely_positive(self, expression: Any, over: Domain | None = None) -> None:
-        """Require a symmetric affine expression to be a sum of xx', each with x >= 0 or x in a `Domain`."""
+        """Require a matrix expression to be a sum of terms xx', each with x >= 0 or x in a `Domain`.
+
+        Parameters
+        ----------
+        expression : PICOS expression
+            A symmetric affine matrix expression.
+        over : Domain, optional
+            The cone that x ranges over. By default it is the nonnegative orthant.
+
+        Raises
+        ------
+        InputError
+            If the expression is not a square affine matrix, or the domain has another dimension.
+        """
         self._add(expression, over, copositive=False)
 
     def _add(self, expression: Any, over: Domain | None, *, copositive: bool) -> None:
@@ -67,10 +118,44 @@ class Program:
         progress: Progress = None,
         seed: int = 0,
     ) -> Bounds:
-        """Bounds from a restriction and a relaxation.
+        """Return bounds on the optimum, from a restriction and a relaxation of the program.
 
-        The restriction takes the inner cone for copositive constraints and the outer cone's dual for completely
-        positive ones. `Bounds.solution` holds its variables, by name, and `Bounds.duals` its multipliers.
+        The restriction takes the inner cone for copositive constraints, and the outer cone's dual for completely
+        positive ones. The relaxation takes the outer cone and the inner cone's dual.
+
+        Parameters
+        ----------
+        inner : str, ConeApproximation or None
+            A [cone](cones.md) inside the copositive cone. None skips each side that needs it.
+        outer : str, ConeApproximation or None
+            A cone around the copositive cone. None skips each side that needs it. Over a `Domain` it must be adaptive.
+        r : int
+            The level of each cone that is given by name and has levels.
+        solver : str
+            An [engine](cones.md#engines), or a solver that PICOS knows. "auto" chooses one for each side.
+        tol : float
+            The relative accuracy of each relaxation, and the relative gap that counts as "optimal".
+        time_limit : float, optional
+            Seconds, after which the best bounds so far are returned. It is [overshot only a little](limits.md#time).
+        progress : callable or bool, optional
+            A function that is called with each `Step`. Otherwise a run of over a second shows its progress on a
+            terminal, unless this is False.
+        seed : int
+            The seed of the random searches. One seed gives one result, on one machine and without a time limit.
+
+        Returns
+        -------
+        Bounds
+            Their `solution` holds the variables of the restriction by name, and their `duals` its multipliers.
+
+        Raises
+        ------
+        InputError
+            If a cone or an option is not valid, or the program has both kinds of constraint and a cone is None.
+        TooLargeError
+            If the problem is past a [limit](limits.md).
+        SolverError
+            If every engine fails, and there is no bound on either side.
         """
         cones = inner_cone, outer_cone = registry.both_sides(inner, outer, r)
         options = Options(solver, tol, time_limit, progress, seed, certify=certify)

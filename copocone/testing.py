@@ -29,10 +29,29 @@ DEPTHS = (-50.0, 50.0)
 
 
 def check_cone(cone: Any, *, orders: Iterable[int] = (1, 2, 3, 5), seed: int = 0) -> None:
-    """Raise AssertionError, with the counterexample, if a cone breaks the contract.
+    """Check that a cone keeps the contract of `ConeApproximation`.
 
-    `cone` is a name, a class or an instance. At each order this checks its side, that the next level is nested
-    with it, that its primal and dual agree, and that `size` and `separate` agree with `representation`.
+    At each order this checks its side, that the next level is nested with it, that its primal and dual agree, and that
+    `size` and `separate` agree with `representation`.
+
+    Parameters
+    ----------
+    cone : str, type or ConeApproximation
+        The cone's name, its class or an instance.
+    orders : iterable of int
+        The orders of the matrices to try.
+    seed : int
+        The seed of the random matrices.
+
+    Raises
+    ------
+    AssertionError
+        If the cone breaks the contract. The message gives the counterexample.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.testing.check_cone("P+N", orders=[2])
     """
     chosen = registry.resolve(cone, 0, "cone")
     _require(isinstance(getattr(chosen, "name", None), str), f"{type(chosen).__name__} has no name")

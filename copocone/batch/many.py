@@ -19,10 +19,36 @@ from copocone.runtime import arguments, interrupts, threads
 
 
 def bound_many(models: Iterable[Model], executor: Executor | None = None, **options: Any) -> list[Any]:
-    """`model.bound(**options)` for each model, in order, through any `concurrent.futures` executor.
+    """Return the bounds of [many models](batches.md#in-python), in order.
 
-    With the option `gap` it is `model.refine`. A model that fails has its CopoconeError in its place in the list,
-    so that it does not cost the others. So has each model that Ctrl-C leaves undone.
+    Parameters
+    ----------
+    models : iterable of Model
+        The models to bound.
+    executor : concurrent.futures.Executor or Dask client, optional
+        The workers. By default the models are solved one after another.
+    **options : Any
+        The arguments of `Model.bound`. If `gap` is among them, they are those of `Model.refine`, which is called
+        instead.
+
+    Returns
+    -------
+    list of Bounds or CopoconeError
+        A model that fails has its error in its place, so that the other results are kept. So has each model that Ctrl-C
+        leaves undone.
+
+    Raises
+    ------
+    InputError
+        If an item is not a model, or an option would fail on every model.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import copocone as cc
+    >>> models = [cc.problems.stqp(np.eye(n)) for n in (2, 4)]
+    >>> [round(bounds.lower, 3) for bounds in cc.bound_many(models)]
+    [0.5, 0.25]
     """
     check_options(options)
     jobs = list(models) if isinstance(models, Iterable) else [None]

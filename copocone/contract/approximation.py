@@ -18,8 +18,17 @@ from copocone.errors import InputError
 
 @dataclass(frozen=True)
 class Size:
-    """How large a representation is: its rows, the nonzeros of `rows` and `gram` together, and how many
-    blocks it has of each order."""
+    """How large a `Representation` is.
+
+    Attributes
+    ----------
+    rows : int
+        The number of its rows.
+    nonzeros : int
+        The number of nonzeros in its `rows` and `gram` together.
+    blocks : mapping of int to int
+        For each order, the number of PSD blocks of that order.
+    """
 
     rows: int
     nonzeros: int
@@ -28,10 +37,34 @@ class Size:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Representation:
-    """The cone {S : rows @ S.ravel() - gram @ concat(P_1.ravel(), ..., P_k.ravel()) >= 0, every P_j PSD}.
+    """A cone as data: linear inequalities in S and in positive semidefinite blocks P_j.
 
-    Its dual is {sym(reshape(rows.T @ w)) : w >= 0, every block sym(reshape(gram.T @ w)) PSD}.
-    A polyhedral cone has no `gram`. Both matrices may be given dense or sparse, and are kept as CSR.
+    The cone holds the S with `rows @ S.ravel() - gram @ concat(P_1.ravel(), ..., P_k.ravel()) >= 0` for some PSD
+    matrices P_j. Its dual holds `sym(reshape(rows.T @ w))` for each w >= 0 that makes every block of
+    `sym(reshape(gram.T @ w))` PSD.
+
+    Parameters
+    ----------
+    rows : (m, n * n) array_like
+        The coefficients of S, dense or sparse. They are kept as CSR.
+    gram : array_like, optional
+        The coefficients of the blocks, likewise: m rows, and a column for each entry of each block. A polyhedral cone
+        has none.
+    block_sizes : tuple of int
+        The order of each block.
+
+    Raises
+    ------
+    InputError
+        If an entry is not finite, or the shape of `gram` does not match `rows` and `block_sizes`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import copocone as cc
+    >>> nonnegative = cc.Representation(np.eye(4))
+    >>> nonnegative.size
+    Size(rows=4, nonzeros=4, blocks={})
     """
 
     rows: Any
@@ -56,6 +89,7 @@ class Representation:
 
     @property
     def size(self) -> Size:
+        """The numbers of its rows, nonzeros and blocks."""
         nonzeros = self.rows.nnz + (0 if self.gram is None else self.gram.nnz)
         return Size(self.rows.shape[0], nonzeros, dict(Counter(self.block_sizes)))
 
@@ -76,9 +110,18 @@ def _coefficients(matrix: Any, name: str) -> sparse.csr_array:
 class Search:
     """What an engine hands to `ConeApproximation.separate`.
 
-    `limit` is the most rows to return, `threads` how many cores to use, and `rng` the only source of
-    randomness. `starts` holds promising nonnegative points, one per row, or is None. A long search calls
-    `check()` a few times a second, from the calling thread, and lets what it raises pass.
+    Attributes
+    ----------
+    limit : int
+        The most rows to return.
+    threads : int
+        The number of cores to use.
+    rng : numpy.random.Generator
+        The only source of randomness to use.
+    starts : ndarray or None
+        Promising nonnegative points, one in each row.
+    check : callable
+        A long search calls this a few times a second, from the calling thread, and does not catch what it raises.
     """
 
     limit: int = 100
@@ -89,19 +132,50 @@ class Search:
 
 
 class ConeApproximation(ABC):
-    """A tractable cone inside (`side = "inner"`) or around (`side = "outer"`) the copositive cone.
+    """A tractable cone inside or around the copositive cone: the base class of [a plugin's cone](plugins.md).
 
-    A subclass sets `name` and `side` and defines `representation`. The rest is optional.
+    A subclass sets `name` and `side`, and defines `representation`. The rest is optional.
+
+    Parameters
+    ----------
+    r : int
+        The level in the hierarchy, from 0.
+
+    Attributes
+    ----------
+    name : str
+        The name by which users ask for the cone.
+    side : {"inner", "outer"}
+        Whether it lies inside the copositive cone, or around it.
+    has_levels : bool
+        False for a single cone, which ignores the level. By default True.
+    adaptive : bool
+        True for an outer cone whose separation may return rows beyond its representation. By default False.
+    scale_free : bool
+        True if the cone may be used on DSD in place of S, for a positive diagonal D, with the same meaning. By default
+        False.
+    r : int
+        The level, or 0 if the cone has no levels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import copocone as cc
+    >>> class Nonnegative(cc.ConeApproximation):
+    ...     name = "N"
+    ...     side = "inner"
+    ...     has_levels = False
+    ...
+    ...     def representation(self, n):
+    ...         return cc.Representation(np.eye(n * n))
+    >>> round(cc.problems.stqp([[2, 1], [1, 2]]).bound(inner=Nonnegative()).lower, 3)
+    1.0
     """
 
     name: ClassVar[str]
     side: ClassVar[str]
-    #: False for a single cone, which ignores the level r.
     has_levels: ClassVar[bool] = True
-    #: True for an outer cone whose separation may return rows beyond its representation.
     adaptive: ClassVar[bool] = False
-
-    #: True if the cone may be used on DSD in place of S, for a positive diagonal D, with the same meaning.
     scale_free: ClassVar[bool] = False
 
     r: int = 0
@@ -112,37 +186,82 @@ class ConeApproximation(ABC):
 
     @abstractmethod
     def representation(self, n: int) -> Representation:
-        """The cone of n x n matrices, as data."""
+        """Return the cone of n x n matrices, as data.
+
+        Parameters
+        ----------
+        n : int
+            The order of the matrices.
+        """
 
     def size(self, n: int) -> Size | None:
-        """The size of `representation(n)`, without building it; None if that is unknown."""
+        """Return the size of `representation(n)` without building it, or None if that is unknown.
+
+        Parameters
+        ----------
+        n : int
+            The order of the matrices.
+        """
         return None
 
     def initial_rows(self, n: int) -> Any:
-        """A few rows of a polyhedral cone to start row generation from; None if there is no `separate`."""
+        """Return a few rows of a polyhedral cone to start row generation from, or None if there is no `separate`.
+
+        Parameters
+        ----------
+        n : int
+            The order of the matrices.
+        """
         return None
 
     def separate(self, S: np.ndarray, search: Search) -> Any:
-        """Rows with `row @ S.ravel() < 0`, the most violated ones for choice, as a sparse matrix.
+        """Return rows with `row @ S.ravel() < 0` as a sparse matrix, preferably the most violated ones.
 
-        An inner cone must be exact: it returns no row only when S violates none by more than rounding,
-        that is by 1e-13 * abs(S).max() * abs(row).sum().
+        An inner cone must be exact: it returns no row only when S violates none by more than rounding, that is by
+        `1e-13 * abs(S).max() * abs(row).sum()`.
+
+        Parameters
+        ----------
+        S : (n, n) ndarray
+            The symmetric matrix to separate from the cone.
+        search : Search
+            The limits of the search, and its starting points.
         """
         raise NotImplementedError(f"{self} has no separation")
 
     def block_monomials(self, n: int) -> list[tuple[tuple[int, ...], list[tuple[int, ...]]]] | None:
-        """For a cone whose rows are the coefficients of (sum x)^r x'Sx - sum of m v'Pv: each block's monomial m and
-        vector v of monomials, as sorted tuples of variables. With these, a certificate can print the identity."""
+        """Return the monomials of each block, with which a certificate can print its identity, or None.
+
+        This is for a cone whose rows are the coefficients of (sum x)^r x'Sx - sum of m v'Pv. Each block has a monomial
+        m and a vector v of monomials. A monomial is a sorted tuple of variables.
+
+        Parameters
+        ----------
+        n : int
+            The order of the matrices.
+        """
         return None
 
     def constraints(self, expression: Any) -> list[Any]:
-        """Constraints that put a symmetric affine expression, of PICOS or of CVXPY, in this cone."""
+        """Return a list of PICOS or CVXPY constraints that put an expression in this cone.
+
+        Parameters
+        ----------
+        expression : PICOS or CVXPY expression
+            A symmetric affine matrix expression.
+        """
         from copocone.modelling.membership import in_cone
 
         return in_cone(self, expression)
 
     def dual_constraints(self, expression: Any) -> list[Any]:
-        """Constraints that put such an expression in the dual of this cone."""
+        """Return a list of PICOS or CVXPY constraints that put an expression in the dual of this cone.
+
+        Parameters
+        ----------
+        expression : PICOS or CVXPY expression
+            A symmetric affine matrix expression.
+        """
         from copocone.modelling.membership import in_dual_cone
 
         return in_dual_cone(self, expression)

@@ -11,7 +11,31 @@ from copocone.runtime import arguments
 
 
 class Domain:
-    """The x with Gx >= 0, Hx = 0 and (Rx)[0] >= |(Rx)[1:]| for each R in `lorentz`. x has no sign of its own."""
+    """A cone of vectors over which a matrix may be [copositive](programs.md#copositivity-over-other-cones).
+
+    It holds the x that meet all the given constraints. x is nonnegative only if G says so.
+
+    Parameters
+    ----------
+    G : (k, n) array_like, optional
+        The inequalities Gx >= 0.
+    H : (m, n) array_like, optional
+        The equations Hx = 0.
+    lorentz : sequence of array_like
+        Matrices R of n columns. Each requires that the first entry of Rx is at least the Euclidean norm of the rest.
+
+    Raises
+    ------
+    InputError
+        If the matrices differ in their number of columns.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import copocone as cc
+    >>> cc.Domain(lorentz=[np.eye(3)])
+    <Domain: 0 inequalities, 0 equations, 1 Lorentz cones>
+    """
 
     def __init__(self, G: Any = None, H: Any = None, lorentz: Any = ()) -> None:
         one_matrix = getattr(lorentz, "ndim", 0) == 2

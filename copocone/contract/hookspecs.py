@@ -14,6 +14,7 @@ PROJECT = "copocone"
 
 hookspec = pluggy.HookspecMarker(PROJECT)
 hookimpl = pluggy.HookimplMarker(PROJECT)
+"""The decorator that marks a plugin's function `copocone_cones`, which returns the classes of its cones."""
 
 
 @hookspec

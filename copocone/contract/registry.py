@@ -67,13 +67,54 @@ def _sole(rivals: list[Offer]) -> type[ConeApproximation]:
 
 
 def cones() -> dict[str, type[ConeApproximation]]:
-    """The installed cones, by name."""
+    """Return the classes of the installed cones.
+
+    Returns
+    -------
+    dict
+        Each subclass of `ConeApproximation`, by its name.
+
+    Raises
+    ------
+    InputError
+        If two plugins claim one name.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.cones()["P+N"].side
+    'inner'
+    """
     kinds = [_sole(rivals) for _, rivals in sorted(offers().items())]
     return {kind.name: kind for kind in kinds}
 
 
 def cone(name: str, r: int = 0) -> ConeApproximation:
-    """The installed cone with this name, in any letter case, at level r."""
+    """Return an installed [cone](cones.md).
+
+    Parameters
+    ----------
+    name : str
+        Its name, in any letter case.
+    r : int
+        Its level. A cone without levels ignores it.
+
+    Returns
+    -------
+    ConeApproximation
+        The cone at that level.
+
+    Raises
+    ------
+    InputError
+        If no cone has the name, or r is not a whole number from 0.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.cone("k", 1)
+    <inner cone K_1>
+    """
     if not isinstance(name, str):
         raise InputError(f"name is {name!r}, but must be the name of a cone")
     return resolve(name, r, "name")

@@ -28,9 +28,21 @@ LEAST_MARGIN = 100 * partition.THIN
 
 @dataclass(frozen=True, eq=False)
 class Lyapunov:
-    """V(x) = x'(matrices[k])x on cones[k]: continuous, positive, and with dV/dt <= -rate V on every trajectory.
+    """A piecewise quadratic Lyapunov function V, the result of `piecewise_lyapunov`. Its truth value is `proved`.
 
-    Call it on a point, or on an array of points along the last axis. Without a proof, `matrices` is None.
+    V is continuous and positive. Call it on a point, or on an array of points along the last axis, for its values.
+    Without a proof, that raises `InputError`.
+
+    Attributes
+    ----------
+    proved : bool
+        Whether the origin is proved to be exponentially stable.
+    cones : tuple of ndarray
+        The cones, as they were given.
+    matrices : ndarray or None
+        V(x) is `x @ matrices[k] @ x` on `cones[k]`. None without a proof.
+    rate : float
+        dV/dt <= -rate V on every trajectory. The rate is proved, but not maximised.
     """
 
     proved: bool
@@ -60,10 +72,43 @@ class Lyapunov:
 def piecewise_lyapunov(
     systems: Any, cones: Any, inner: Cone = "P+N", r: int = 0, *, time_limit: float | None = None
 ) -> Lyapunov:
-    """Try to prove stable the system with dx/dt = systems[k] @ x wherever cones[k] @ x >= 0.
+    """Return a Lyapunov function, if one is found, for a system that is linear on each of several polyhedral cones.
 
-    The cones must cover the space. Where several meet or overlap, the velocity may be any convex combination of
-    theirs, so the proof includes sliding motion.
+    The system is dx/dt = `systems[k] @ x` wherever `cones[k] @ x >= 0`. Where cones meet or overlap, the velocity may
+    be any convex combination of theirs, so the proof includes sliding motion.
+
+    Parameters
+    ----------
+    systems : sequence of (n, n) array_like
+        The matrix of the dynamics on each cone.
+    cones : sequence of array_like
+        The inequalities of each cone, one in each row. The cones must cover the space. A cone with no rows is the whole
+        space.
+    inner : str or ConeApproximation
+        A [cone](cones.md) inside the copositive cone.
+    r : int
+        Its level, if it is given by name.
+    time_limit : float, optional
+        Seconds, after which the result has no proof.
+
+    Returns
+    -------
+    Lyapunov
+        The function and its rate of decay, if a proof was found.
+
+    Raises
+    ------
+    InputError
+        If shapes do not agree, or the cones do not cover the space. The message then gives a point that they miss.
+    TooLargeError
+        If the problem is past a [limit](limits.md).
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> V = cc.control.piecewise_lyapunov([[[-1, 1], [0, -1]]], [[]])
+    >>> V.proved, V([1, 2]) > 0
+    (True, True)
     """
     cone, clock = registry.resolve(inner, r, "inner", "inner"), Clock.after(time_limit)
     matrices, regions = named_items(systems, "systems"), named_items(cones, "cones")

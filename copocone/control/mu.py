@@ -21,7 +21,15 @@ SMALLEST_BOUND = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class MuBound:
-    """mu(M) <= upper, so I - M Diag(delta) is nonsingular whenever every |delta_i| < 1 / upper."""
+    """The result of `mu_bound`.
+
+    Attributes
+    ----------
+    upper : float
+        An upper bound on μ(M). So I - M Diag(δ) is nonsingular whenever every abs(δ_i) < 1 / upper.
+    order : int
+        The order of the relaxation.
+    """
 
     upper: float
     order: int
@@ -33,10 +41,38 @@ class MuBound:
 def mu_bound(
     M: Any, real: Any = False, order: int = 2, *, tol: float = 1e-4, time_limit: float | None = None
 ) -> MuBound:
-    """An upper bound on the structured singular value of a real or complex M, with one uncertain scalar for each row.
+    """Return an upper bound on the structured singular value of M, with one uncertain scalar for each row.
 
-    `real` says whether they are real: one truth value for all, or one for each. Order 1 is the standard bound, by
-    D and G scalings. The bound is bisected to the relative width `tol`, and is always a value that was proved.
+    Parameters
+    ----------
+    M : (n, n) array_like
+        A real or complex matrix.
+    real : bool or sequence of bool
+        Whether the uncertain scalars are real: one truth value for all, or one for each.
+    order : {1, 2}
+        Order 1 is the standard bound, by D and G scalings. Order 2 starts from it, and uses the quartic relaxation.
+    tol : float
+        The relative width at which the bisection stops.
+    time_limit : float, optional
+        Seconds, after which a weaker bound is returned.
+
+    Returns
+    -------
+    MuBound
+        The least value that was proved.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+    TooLargeError
+        If the problem is past a [limit](limits.md).
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> round(cc.control.mu_bound([[3j, 1], [0, 2]], order=1).upper, 1)
+    3.0
     """
     order, clock = lmi.checked_order(order), Clock.after(time_limit)
     tol = max(arguments.number(tol, "tol", strict=True), 4 * EPS)

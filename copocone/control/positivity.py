@@ -31,9 +31,16 @@ CHECK_TOLERANCE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class ConeBound:
-    """x'Qx >= lower for every unit x with Ax >= 0. It is infinite if there is no such x.
+    """The result of `cone_minimum`.
 
-    `multiplier` is the copositive C for which Q - A'CA - lower I is PSD.
+    Attributes
+    ----------
+    lower : float
+        x'Qx >= lower for every unit x with Ax >= 0. It is infinite if it is proved that there is no such x.
+    multiplier : ndarray
+        The copositive C for which Q - A'CA - lower I is PSD.
+    cone : str
+        The name of the inner cone.
     """
 
     lower: float
@@ -45,7 +52,40 @@ class ConeBound:
 
 
 def cone_minimum(Q: Any, A: Any, inner: Cone = "P+N", r: int = 0, *, time_limit: float | None = None) -> ConeBound:
-    """A lower bound on min x'Qx subject to Ax >= 0 and |x| = 1, from a multiplier in the inner cone."""
+    """Return a lower bound on min x'Qx subject to Ax >= 0 and ‖x‖ = 1, from a multiplier in an inner cone.
+
+    Parameters
+    ----------
+    Q : (n, n) array_like
+        The symmetric matrix of the objective, dense or sparse. There is no factor 1/2.
+    A : (m, n) array_like
+        The inequalities of the polyhedral cone, one in each row. There may be none.
+    inner : str or ConeApproximation
+        A [cone](cones.md) inside the copositive cone.
+    r : int
+        Its level, if it is given by name.
+    time_limit : float, optional
+        Seconds, after which a weaker bound is returned.
+
+    Returns
+    -------
+    ConeBound
+        The bound and its multiplier.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+    TooLargeError
+        If the problem is past a [limit](limits.md).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import copocone as cc
+    >>> round(cc.control.cone_minimum([[1, 2], [2, 1]], np.eye(2)).lower, 3)
+    1.0
+    """
     cone, clock = registry.resolve(inner, r, "inner", "inner"), Clock.after(time_limit)
     Q = arguments.symmetric_matrix(Q, "Q")
     n, scale = len(Q), lmi.scale_of(Q)

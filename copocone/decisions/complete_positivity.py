@@ -50,11 +50,38 @@ SEARCH_WORK = 1e7
 def is_completely_positive(
     M: Any, *, time_limit: float | None = None, seed: int = 0, columns: int | None = None
 ) -> Decision:
-    """Whether M = BB' for some B >= 0. M may hold floats, integers and Fractions.
+    """Return whether M = BB' for some matrix B >= 0. The answer is None if neither proof is found.
 
-    For yes, the `witness` is such a B in floats, and `exact` says whether the certificate gives M itself or only a
-    matrix within 1e-11 of it, relatively. For no, it is a copositive S with <S, M> < 0. Otherwise the answer is None.
-    With `columns`, B may have at most that many: the answer is no if M's rank is higher, and None if none is found.
+    Parameters
+    ----------
+    M : (n, n) array_like
+        A symmetric matrix of floats, integers or Fractions. A float stands for its exact binary value.
+    time_limit : float, optional
+        Seconds. At the limit, or on Ctrl-C, the answer is None.
+    seed : int
+        The seed of the random searches. One seed gives one result, on one machine and without a time limit.
+    columns : int, optional
+        The most columns that B may have. The answer is False if the rank of M is higher, and None if no such B is
+        found.
+
+    Returns
+    -------
+    Decision
+        For True, its `witness` is such a B in floats, and `exact` says whether the certificate gives M itself. For
+        False, the witness is a copositive S with ⟨S, M⟩ < 0; there is none if only the rank decided.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import copocone as cc
+    >>> B = cc.is_completely_positive([[2, 1], [1, 2]]).witness
+    >>> np.allclose(B @ B.T, [[2, 1], [1, 2]])
+    True
     """
     clock = Clock.after(time_limit)
     if columns is not None:

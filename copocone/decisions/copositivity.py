@@ -31,10 +31,33 @@ NEAR_ZERO = 1e-9
 
 
 def is_copositive(M: Any, *, time_limit: float | None = None, seed: int = 0) -> Decision:
-    """Whether x'Mx >= 0 for every x >= 0, decided exactly. M may hold floats, integers and Fractions.
+    """Return whether x'Mx >= 0 for every x >= 0, decided exactly.
 
-    `strict` says whether x'Mx > 0 for every such x but 0. The `witness` is an x with x'Mx < 0 or, on the boundary,
-    with x'Mx = 0. At the time limit, or on Ctrl-C, the answer is None.
+    Parameters
+    ----------
+    M : (n, n) array_like
+        A symmetric matrix of floats, integers or Fractions. A float stands for its exact binary value.
+    time_limit : float, optional
+        Seconds. At the limit, or on Ctrl-C, the answer is None.
+    seed : int
+        The seed of the random searches. One seed gives one result, on one machine and without a time limit.
+
+    Returns
+    -------
+    Decision
+        Its `witness` is an x >= 0 in Fractions with x'Mx < 0 or, if M is copositive but not strictly, with x'Mx = 0.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> decision = cc.is_copositive([[1, -1], [-1, 1]])
+    >>> decision.answer, decision.strict
+    (True, False)
     """
     clock = Clock.after(time_limit)
     try:

@@ -27,7 +27,25 @@ class _OnDemand:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Decision:
-    """`answer` is True, False, or None if there is no proof either way. docs/reference.md describes each field."""
+    """The answer to a [question about a matrix](matrices.md).
+
+    Its truth value is the answer. If that is None, asking for the truth value raises `ValueError`.
+
+    Attributes
+    ----------
+    answer : bool or None
+        None means that there is no proof either way.
+    method : str
+        The test that decided, or why none did.
+    witness : ndarray or None
+        The vector or matrix that shows the answer. `is_copositive` and `is_completely_positive` each say what it is.
+    certificate : Certificate or None
+        An exact proof of the answer.
+    strict : bool or None
+        For copositivity: whether x'Mx > 0 for every x >= 0 other than 0.
+    exact : bool
+        For complete positivity: False if the certificate gives only a matrix within about 1e-11 of M, relatively.
+    """
 
     answer: bool | None
     method: str

@@ -24,9 +24,28 @@ PIECE = 2**18
 
 
 def are_copositive(matrices: Any) -> np.ndarray:
-    """`is_copositive(M).answer` for each matrix in the last two axes, as booleans in the shape of the other axes.
+    """Return the answer of `is_copositive` for each matrix of [a stack](matrices.md#a-stack-of-matrices).
 
-    A memory-mapped stack is read in pieces.
+    Parameters
+    ----------
+    matrices : (..., n, n) array_like
+        The matrices, in the last two axes. A memory-mapped stack is read in pieces.
+
+    Returns
+    -------
+    ndarray of bool
+        The answers, in the shape of the other axes.
+
+    Raises
+    ------
+    InputError
+        If the matrices are not real, square and of one order.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.are_copositive([[[1, -1], [-1, 1]], [[1, -2], [-2, 1]]]).tolist()
+    [True, False]
     """
     stack = _checked(matrices)
     if stack.ndim == 1:

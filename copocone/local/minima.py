@@ -19,10 +19,36 @@ DECIMALS = 5
 
 
 def local_minima(S: Any, starts: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Distinct local minima of x'Sx over the simplex, one per row, and their values, the best first.
+    """Return distinct local minima of x'Sx over the simplex, and their values, the best first.
 
-    `starts` holds nonnegative points, one per row. Replicator dynamics run from all of them at once; each result
-    is then polished, by steps between pairs of coordinates and a linear solve on its support.
+    Replicator dynamics run from all starts at once. Each result is then polished, by steps between pairs of coordinates
+    and a linear solve on its support.
+
+    Parameters
+    ----------
+    S : (n, n) array_like
+        The symmetric matrix of the objective.
+    starts : (k, n) array_like
+        A nonnegative point in each row. None of them may be zero.
+
+    Returns
+    -------
+    points : ndarray
+        One minimum in each row.
+    values : ndarray
+        Their values, in increasing order.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> points, values = cc.local.local_minima([[1, 5], [5, 2]], [[1, 0], [0, 1]])
+    >>> values.round(3).tolist()
+    [1.0, 2.0]
     """
     from copocone.local.pairwise import descend
 

@@ -14,7 +14,19 @@ from copocone.runtime import arguments
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ascent:
-    """The last point x, its value x'Ax, and the values of all points on the way."""
+    """A run of replicator dynamics.
+
+    Attributes
+    ----------
+    x : ndarray
+        The last point.
+    value : float
+        Its value x'Ax.
+    values : ndarray
+        The values of all points on the way, from the start.
+    converged : bool
+        Whether the last step moved no coordinate by more than `tol`.
+    """
 
     x: np.ndarray
     value: float
@@ -26,9 +38,36 @@ class Ascent:
 
 
 def replicator_dynamics(A: Any, start: Any = None, *, tol: float = 1e-10, max_steps: int = 100_000) -> Ascent:
-    """Maximise x'Ax by x_i <- x_i (Ax)_i / x'Ax, with A shifted to be nonnegative. No step lowers the value.
+    """Return an ascent of x'Ax over the simplex, by the steps x_i ← x_i (Ax)_i / x'Ax.
 
-    `start` is a nonnegative point, by default the centre. The run ends when no coordinate moves by more than `tol`.
+    A is first shifted to be nonnegative. No step lowers the value.
+
+    Parameters
+    ----------
+    A : (n, n) array_like
+        The symmetric matrix of the objective.
+    start : (n,) array_like, optional
+        A nonnegative point, which is scaled onto the simplex. By default it is the centre.
+    tol : float
+        The run ends when no coordinate moves by more than this.
+    max_steps : int
+        The most steps to take.
+
+    Returns
+    -------
+    Ascent
+        The last point, which need not be a global maximum.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.local.replicator_dynamics([[0, 1], [1, 0]], [0.9, 0.1]).x.round(3).tolist()
+    [0.5, 0.5]
     """
     A = arguments.symmetric_matrix(A, "A")
     shift = max(0.0, -A.min())
@@ -38,7 +77,37 @@ def replicator_dynamics(A: Any, start: Any = None, *, tol: float = 1e-10, max_st
 def exponential_replicator_dynamics(
     A: Any, start: Any = None, *, theta: float = 0.05, tol: float = 1e-10, max_steps: int = 100_000
 ) -> Ascent:
-    """Maximise x'Ax by x_i <- x_i exp(theta (Ax)_i), normalised. Too large a `theta` overshoots."""
+    """Return an ascent of x'Ax over the simplex, by the steps x_i ← x_i exp(theta (Ax)_i), normalised.
+
+    Parameters
+    ----------
+    A : (n, n) array_like
+        The symmetric matrix of the objective.
+    start : (n,) array_like, optional
+        A nonnegative point, which is scaled onto the simplex. By default it is the centre.
+    theta : float
+        The positive step size. Too large a one overshoots.
+    tol : float
+        The run ends when no coordinate moves by more than this.
+    max_steps : int
+        The most steps to take.
+
+    Returns
+    -------
+    Ascent
+        The last point, which need not be a global maximum.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> round(cc.local.exponential_replicator_dynamics([[0, 1], [1, 0]], [0.9, 0.1]).value, 3)
+    0.5
+    """
     A, theta = arguments.symmetric_matrix(A, "A"), arguments.number(theta, "theta", strict=True)
     return _climb(A, start, lambda slopes: np.exp(np.maximum(theta * (slopes - slopes.max()), -700)), tol, max_steps)
 

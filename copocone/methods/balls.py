@@ -21,9 +21,22 @@ LEAST_WEIGHT = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class BallBounds:
-    """lower <= min x'Qx over the ball <= upper, which x attains.
+    """Bounds on min x'Qx over an lp ball.
 
-    `lower` is the better of `by_eigenvalue` and `by_l1`. `by_eigenvector` is the upper bound from the eigenvector.
+    Attributes
+    ----------
+    lower : float
+        The better of `by_eigenvalue` and `by_l1`.
+    upper : float
+        The value at `x`, rounded up.
+    x : ndarray
+        The best point found in the ball.
+    by_eigenvalue : float
+        The lower bound from the least eigenvalue of Q.
+    by_l1 : float
+        The lower bound from the l1 ball.
+    by_eigenvector : float
+        The upper bound from the eigenvector of the least eigenvalue.
     """
 
     lower: float
@@ -35,9 +48,36 @@ class BallBounds:
 
 
 def lp_ball_bounds(Q: Any, p: float, inner: Cone = "P+N", r: int = 0) -> BallBounds:
-    """Safe bounds on min x'Qx over the lp ball, for 1 <= p <= 2.
+    """Return safe bounds on min x'Qx over the unit lp ball.
 
-    That ball lies in the l2 ball, and in the l1 ball blown up by n^(1 - 1/p), which `inner` bounds.
+    That ball lies in the l2 ball, and in the l1 ball of radius n^(1 - 1/p), over which `inner` gives a bound.
+
+    Parameters
+    ----------
+    Q : (n, n) array_like
+        The symmetric matrix of the objective, dense or sparse. There is no factor 1/2.
+    p : float
+        The exponent of the norm, from 1 to 2.
+    inner : str or ConeApproximation
+        A [cone](cones.md) inside the copositive cone.
+    r : int
+        Its level, if it is given by name.
+
+    Returns
+    -------
+    BallBounds
+        The bounds, and the best point found.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> round(cc.methods.lp_ball_bounds([[0, 1], [1, 0]], p=2).lower, 3)
+    -1.0
     """
     Q = arguments.symmetric_matrix(Q, "Q")
     if isinstance(p, bool) or not isinstance(p, numbers.Real) or not 1 <= float(p) <= 2:
@@ -52,11 +92,38 @@ def lp_ball_bounds(Q: Any, p: float, inner: Cone = "P+N", r: int = 0) -> BallBou
 
 
 def nesterov_bound(Q: Any, tol: float = 1e-7) -> float:
-    """Nesterov's lower bound on min x'Qx over the l1 ball: min <Q, W> with 0 <= W <= Diag(u) and u in the simplex.
+    """Return Nesterov's lower bound on min x'Qx over the l1 ball.
 
-    For a fixed u that is the sum of the negative eigenvalues of DQD, with D^2 = Diag(u). Their part of the matrix
-    gives an S with S >= 0 and S + Q >= 0, so -max S_ii is a bound, and u_i <- u_i S_ii closes the gap between the
-    two. A step costs one eigendecomposition, where an interior-point method would factor a matrix of order n^2 / 2.
+    It is min ⟨Q, W⟩ subject to 0 ⪯ W ⪯ Diag(u), with u in the simplex.
+
+    Parameters
+    ----------
+    Q : (n, n) array_like
+        The symmetric matrix of the objective, dense or sparse. There is no factor 1/2.
+    tol : float
+        The relative accuracy at which the iteration stops.
+
+    Returns
+    -------
+    float
+        The bound, with rounding allowed for.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Notes
+    -----
+    For a fixed u, the minimum is the sum of the negative eigenvalues of DQD, with D^2 = Diag(u). Their part of the
+    matrix gives an S with S and S + Q both PSD, so -max S_ii is a bound. The step u_i ← u_i S_ii closes the gap between
+    the two. It costs one eigendecomposition, where an interior-point method would factor a matrix of order n^2 / 2.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> round(cc.methods.nesterov_bound([[0, 1], [1, 0]]), 3)
+    -0.5
     """
     Q, tol = arguments.symmetric_matrix(Q, "Q"), arguments.number(tol, "tol", strict=True)
     u, best = np.full(len(Q), 1 / len(Q)), None

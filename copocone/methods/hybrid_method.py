@@ -32,7 +32,29 @@ ROUNDING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Escape:
-    """One affine-scaling step, in the paper's letters. `x` is the best column of the square root of `X_new`."""
+    """One affine-scaling step, in the letters of Bomze et al. (2000).
+
+    Attributes
+    ----------
+    x : ndarray
+        The best of `points`.
+    value : float
+        Its value x'Ax.
+    alpha : float
+        The step length.
+    q : float
+        The normalising factor of the direction.
+    dy : float
+        The direction's change of the dual variable y, which is -⟨X, S⟩ / q.
+    X : ndarray
+        The interior point from which the step starts.
+    Y : ndarray
+        The point that a full step would reach.
+    X_new : ndarray
+        (1 - alpha) X + alpha Y.
+    points : ndarray
+        The nonzero columns of the square root of `X_new`, scaled onto the simplex, one in each row.
+    """
 
     x: np.ndarray
     value: float
@@ -47,7 +69,17 @@ class Escape:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """One point of a run. `kind` is 'start', 'replicator', 'witness' or 'escape'."""
+    """One point of a run of `hybrid`.
+
+    Attributes
+    ----------
+    kind : str
+        Where it came from: "start", "replicator", "witness" or "escape".
+    value : float
+        Its value x'Ax.
+    x : ndarray
+        The point.
+    """
 
     kind: str
     value: float
@@ -56,7 +88,23 @@ class Stage:
 
 @dataclass(frozen=True, eq=False)
 class Hybrid:
-    """The best point. With `is_global`, `certificate` proves that no point has a value above `upper`."""
+    """The result of `hybrid`.
+
+    Attributes
+    ----------
+    value : float
+        The value x'Ax of the best point.
+    upper : float
+        An upper bound on the maximum. Without a proof, it is the largest entry of A.
+    is_global : bool
+        Whether the point is proved to be a global maximum, within the tolerance.
+    x : ndarray
+        The best point.
+    trace : tuple of Stage
+        The points of the run, in order.
+    certificate : Certificate or None
+        With `is_global`, the proof that no point has a value above `upper`.
+    """
 
     value: float
     upper: float
@@ -69,10 +117,42 @@ class Hybrid:
 def escape_step(
     A: Any, x: Any, y: float | None = None, *, epsilon: float = 0.2, mu: float = 9.0, alpha: float | None = None
 ) -> Escape:
-    """Step back from the boundary at x, then along the affine-scaling direction for S = yE - A.
+    """Return one step that tries to escape from a local maximum of x'Ax over the simplex.
 
-    S must be copositive; by default y is the largest entry of A. By default `alpha` is the largest of 1, 0.8, 0.64,
-    ... for which the square root of the new X is real and nonnegative.
+    It moves from xx' into the interior, and then along the affine-scaling direction for S = yE - A, where E is the
+    matrix of ones.
+
+    Parameters
+    ----------
+    A : (n, n) array_like
+        The symmetric matrix of the objective.
+    x : (n,) array_like
+        The nonnegative point to escape from. It is scaled onto the simplex.
+    y : float, optional
+        A value that makes S copositive. By default it is the largest entry of A.
+    epsilon : float
+        How far to move into the interior, above 0 and at most 1: X = (1 - epsilon) xx' + epsilon I / n.
+    mu : float
+        The positive parameter of the direction.
+    alpha : float, optional
+        The step length. By default it is the largest of 1, 0.8, 0.64, ... for which the square root of the new X is
+        real and nonnegative.
+
+    Returns
+    -------
+    Escape
+        The new points, and the quantities of the step.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, or `alpha` is too large for that square root.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.methods.escape_step([[2, 1], [1, 3]], [1, 0]).points.shape
+    (2, 2)
     """
     A = arguments.symmetric_matrix(A, "A")
     n, x, mu = len(A), simplex_point(x, "x", len(A)), arguments.number(mu, "mu", strict=True)
@@ -95,11 +175,41 @@ def escape_step(
 
 
 def hybrid(A: Any, start: Any = None, *, tol: float = 1e-9, time_limit: float | None = None, seed: int = 0) -> Hybrid:
-    """Maximise x'Ax over the simplex, and prove the result global to within `tol` times the largest entry of A.
+    """Return the maximum of x'Ax over the simplex, with a proof that it is global.
 
-    Replicator dynamics climb to a local maximum v. It is global if vE - A is copositive, and a witness to the
-    contrary is a better point. Where the sign tests do not decide that, the escape step is tried, and only then the
-    full exact check. At the time limit, or on Ctrl-C, the best point comes back with `is_global` False.
+    Replicator dynamics climb to a local maximum v. It is global if vE - A is copositive, and a witness to the contrary
+    is a better point. Where the sign tests do not decide that, `escape_step` is tried, and only then the full exact
+    check.
+
+    Parameters
+    ----------
+    A : (n, n) array_like
+        The symmetric matrix of the objective.
+    start : (n,) array_like, optional
+        A nonnegative point, which is scaled onto the simplex. By default it is the centre.
+    tol : float
+        The maximum is proved to within this, times the largest absolute entry of A.
+    time_limit : float, optional
+        Seconds. At the limit, or on Ctrl-C, the best point is returned with `is_global` False.
+    seed : int
+        The seed of the random searches. One seed gives one result, on one machine and without a time limit.
+
+    Returns
+    -------
+    Hybrid
+        The best point, the proof, and the points on the way.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> result = cc.methods.hybrid([[2, 1], [1, 3]], start=[1, 0])
+    >>> round(result.value, 6), result.is_global
+    (3.0, True)
     """
     A = arguments.symmetric_matrix(A, "A")
     run = _Run(A, arguments.number(tol, "tol", strict=True) * (np.abs(A).max() or 1.0), Clock.after(time_limit))

@@ -1,4 +1,8 @@
-"""Problem families. Each function returns a `Model` whose bounds are in the problem's own units."""
+"""Problem families. Each function returns a `Model` whose bounds are in the problem's own units and sense.
+
+Call `bound()` on it for bounds from one pair of cones, or `refine()` to close the gap.
+[Reformulations](reformulations.md) explains each model.
+"""
 
 from copocone.problems.all_quadratic import all_quadratic
 from copocone.problems.assignment import qap

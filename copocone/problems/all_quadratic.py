@@ -24,10 +24,42 @@ from copocone.standard.quadratic_constraint import QuadraticConstraint
 
 
 def all_quadratic(Q: Any, A: Any, b: Any, senses: Any = None, *, c: Any = None, sense: str = "min") -> Model:
-    """Optimise x'Qx + c'x over the simplex subject to x'A[i]x = b[i], or "<=" or ">=" as `senses` says.
+    """Return the model that optimises x'Qx + c'x over the simplex under quadratic constraints.
 
-    The model is only a relaxation, since its X need not have rank one. So an outer cone's value is no bound here:
-    only a feasible x is.
+    The model is only a relaxation, since its X need not have rank one. So an outer cone's value is no bound here: only
+    a feasible x gives one.
+
+    Parameters
+    ----------
+    Q : (n, n) array_like
+        The symmetric matrix of the objective, dense or sparse. There is no factor 1/2.
+    A : sequence of (n, n) array_like
+        The symmetric matrices of the constraints, each of which compares `x'A[i]x` with `b[i]`.
+    b : (m,) array_like
+        The right-hand sides.
+    senses : sequence of str, optional
+        "==", "<=" or ">=" for each constraint. By default all are equations.
+    c : (n,) array_like, optional
+        The linear term of the objective. None means zero.
+    sense : {"min", "max"}
+        Whether to minimise or to maximise.
+
+    Returns
+    -------
+    Model
+        `Bounds.x` is the best feasible point found, or None.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> model = cc.problems.all_quadratic([[1, 0], [0, 1]], [[[1, 0], [0, 0]]], [0.64], [">="])
+    >>> model.refine().x.round(2).tolist()
+    [0.8, 0.2]
     """
     Q, c = arguments.quadratic(Q, c)
     given = checked_form(Q, A, b, senses, name="Q")

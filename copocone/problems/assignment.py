@@ -25,7 +25,35 @@ STEPS_PER_FACILITY = 100
 
 
 def qap(flow: Any, distance: Any) -> Model:
-    """Minimise the sum of flow[i, j] * distance[p[i], p[j]] over permutations p. Neither need be symmetric."""
+    """Return the model of the quadratic assignment problem.
+
+    It minimises the sum of `flow[i, j] * distance[p[i], p[j]]` over the permutations p.
+
+    Parameters
+    ----------
+    flow : (n, n) array_like
+        The flow between each two facilities. It need not be symmetric.
+    distance : (n, n) array_like
+        The distance between each two locations. It need not be symmetric.
+
+    Returns
+    -------
+    Model
+        `Bounds.x` is p, counted from 0. `Bounds.solution["locations"]` is p counted from 1.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+    TooLargeError
+        If the model, whose order is n^2 + 1, is past a [limit](limits.md).
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.problems.qap([[0, 1], [0, 0]], [[0, 5], [2, 0]]).bound().x.tolist()
+    [1, 0]
+    """
     F = arguments.dense_matrix(flow, "flow")
     D = arguments.dense_matrix(distance, "distance", ("flow", len(F)))
     limits.ORDER.check(F.size + 1, f"for {len(F)} facilities, the order of the model is")

@@ -16,7 +16,33 @@ from copocone.standard.form import StandardForm
 
 
 def max_cut(graph: Any) -> Model:
-    """The greatest total weight of the edges between a set of vertices and the rest."""
+    """Return the model of the maximum cut: the greatest weight of the edges between a set of vertices and the rest.
+
+    Parameters
+    ----------
+    graph : (n, n) array_like or networkx.Graph
+        The symmetric matrix of edge weights, or an undirected graph whose edges weigh their attribute "weight", by
+        default 1. Weights may have any sign.
+
+    Returns
+    -------
+    Model
+        `Bounds.x` is 0 or 1 for each vertex. `Bounds.solution["one side"]` lists the vertices with 1, by name for a
+        networkx graph and otherwise counted from 1.
+
+    Raises
+    ------
+    InputError
+        If the graph is directed or empty, or a weight is not a real number.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> import copocone as cc
+    >>> bounds = cc.problems.max_cut(nx.cycle_graph(5)).refine()
+    >>> bounds.status, round(bounds.lower)
+    ('optimal', 4)
+    """
     return Cut(*adjacency(graph, weighted=True)).model()
 
 

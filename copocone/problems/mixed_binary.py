@@ -39,11 +39,74 @@ def burer(
     names: Any = None,
     quadratic: Any = (),
 ) -> Model:
-    """Optimise x'Qx + c'x + constant subject to A_eq x = b_eq, A_ub x <= b_ub and lb <= x <= ub.
+    """Return the model of a mixed-integer quadratic program, by Burer's reformulation.
 
-    `binary` and `integer` list variables by index, or mark them with booleans; an integer variable must be
-    bounded, by `lb` and `ub` or by the rows. Each pair (i, j) in `complementarity` asks for x_i x_j = 0. Each
-    (P, q, sense, d) in `quadratic` is x'Px + q'x against d, with the sense "<=", ">=" or "=="; q may be None.
+    The program minimises or maximises x'Qx + c'x + constant subject to `A_eq @ x == b_eq`, `A_ub @ x <= b_ub` and
+    `lb <= x <= ub`, and to any integrality, complementarity and quadratic constraints. None of it need be convex.
+    Variables are nonnegative unless `lb` says otherwise.
+
+    Parameters
+    ----------
+    Q : (n, n) array_like
+        The symmetric matrix of the objective, dense or sparse. There is no factor 1/2.
+    c : (n,) array_like, optional
+        The linear term of the objective. None means zero.
+    A_eq : (k, n) array_like, optional
+        The matrix of the linear equations, dense or sparse.
+    b_eq : (k,) array_like, optional
+        Their right-hand sides.
+    A_ub : (m, n) array_like, optional
+        The matrix of the linear inequalities, dense or sparse.
+    b_ub : (m,) array_like, optional
+        Their right-hand sides.
+    lb : float or (n,) array_like
+        One lower bound for all variables, or one for each. None, or -1e20 and below, means no bound.
+    ub : float or (n,) array_like
+        The upper bounds, likewise. None, or 1e20 and above, means no bound.
+    binary : sequence of int or of bool
+        The variables that are 0 or 1: their indices from 0, or one truth value for each variable.
+    complementarity : sequence of (int, int)
+        Each pair (i, j) requires x_i x_j = 0.
+    sense : {"min", "max"}
+        Whether to minimise or to maximise.
+    integer : sequence of int or of bool
+        The integer variables, given like `binary`. Each must be bounded, by `lb` and `ub` or by the linear constraints.
+    constant : float
+        A constant term of the objective.
+    names : sequence of str, optional
+        A different name for each variable, for `Bounds.solution`. By default they are x1, x2, and so on.
+    quadratic : sequence of (P, q, sense, d)
+        [Quadratic constraints](reformulations.md#quadratic-constraints). Each compares x'Px + q'x with the number d, by
+        the sense "<=", ">=" or "==". q may be None.
+
+    Returns
+    -------
+    Model
+        Its `bound()` gives bounds from one relaxation, and its `refine()` closes the gap by branch and bound. Both
+        return `Bounds`, with the optimum between `lower` and `upper`, and the best feasible point in `x` (None if none
+        was found).
+
+    Raises
+    ------
+    InputError
+        If shapes do not agree, an index is out of range, a matrix comes without its right-hand side, or an integer
+        variable is unbounded.
+    TooLargeError
+        If the problem is past a [limit](limits.md).
+
+    Examples
+    --------
+    >>> import copocone as cc
+
+    Maximise x1 x2 + 4 x3 subject to x1 + x2 + 2 x3 <= 4, with x1, x2 >= 0 and x3 binary:
+
+    >>> Q = [[0, 0.5, 0], [0.5, 0, 0], [0, 0, 0]]
+    >>> model = cc.problems.burer(Q, [0, 0, 4], A_ub=[[1, 1, 2]], b_ub=[4], binary=[2], sense="max")
+    >>> bounds = model.refine(gap=1e-4)
+    >>> bounds.status, round(bounds.lower, 2), round(bounds.upper, 2)
+    ('optimal', 5.0, 5.0)
+    >>> bounds.x.round(1).tolist()
+    [1.0, 1.0, 1.0]
     """
     Q, c = arguments.quadratic(Q, c)
     n = len(Q)
@@ -92,7 +155,37 @@ def read_quadratic_rows(rows: Any, n: int) -> tuple[list[sparse.csr_array], spar
 
 
 def box_qp(Q: Any, c: Any = None, lb: Any = 0, ub: Any = 1, sense: str = "min") -> Model:
-    """Optimise x'Qx + c'x over lb <= x <= ub."""
+    """Return the model that optimises x'Qx + c'x over lb <= x <= ub.
+
+    Parameters
+    ----------
+    Q : (n, n) array_like
+        The symmetric matrix of the objective, dense or sparse. There is no factor 1/2.
+    c : (n,) array_like, optional
+        The linear term of the objective. None means zero.
+    lb : float or (n,) array_like
+        One lower bound for all variables, or one for each.
+    ub : float or (n,) array_like
+        The upper bounds, likewise.
+    sense : {"min", "max"}
+        Whether to minimise or to maximise.
+
+    Returns
+    -------
+    Model
+        `Bounds.x` is the best point found.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> round(cc.problems.box_qp([[-1, 2], [2, -2]]).bound().lower, 3)
+    -2.0
+    """
     Q, c = arguments.quadratic(Q, c)
     lower, upper = _limits(lb, "lb", len(Q), -math.inf), _limits(ub, "ub", len(Q), math.inf)
     return Box(over_box(Q, c, lower, upper, maximise=arguments.maximises(sense), integer=False)).model()

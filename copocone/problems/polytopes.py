@@ -19,7 +19,35 @@ from copocone.standard.form import StandardForm, over_simplex
 
 
 def polytope_qp(Q: Any, c: Any, vertices: Any, sense: str = "min") -> Model:
-    """Optimise x'Qx + c'x over the convex hull of the rows of `vertices`. `c` may be None."""
+    """Return the model that optimises x'Qx + c'x over the convex hull of some points.
+
+    Parameters
+    ----------
+    Q : (n, n) array_like
+        The symmetric matrix of the objective, dense or sparse. There is no factor 1/2.
+    c : (n,) array_like or None
+        The linear term of the objective. None means zero.
+    vertices : (k, n) array_like
+        One point in each row.
+    sense : {"min", "max"}
+        Whether to minimise or to maximise.
+
+    Returns
+    -------
+    Model
+        A model of order k. `Bounds.x` is the best point found, of length n.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.problems.polytope_qp([[1, 0], [0, 1]], None, [[2, 0], [0, 2]]).bound().x.round(2).tolist()
+    [1.0, 1.0]
+    """
     Q, c = arguments.quadratic(Q, c)
     V = arguments.real_array(vertices, "vertices")
     if V.ndim != 2 or V.shape[1] != len(Q) or not len(V):
@@ -29,10 +57,35 @@ def polytope_qp(Q: Any, c: Any, vertices: Any, sense: str = "min") -> Model:
 
 
 def l1_ball(Q: Any, c: Any = None, sense: str = "min") -> Model:
-    """Optimise x'Qx + c'x over the l1 ball, the hull of the unit vectors and their negatives.
+    """Return the model that optimises x'Qx + c'x over the l1 ball, the hull of the unit vectors and their negatives.
 
-    To minimise a Q with no positive entry and no linear term, |x| is as good as x, so the model has half the order
+    To minimise a Q with no positive entry and no linear term, abs(x) is as good as x, so the model has half the order
     (Bomze, Frommlet and Rubey, 2007).
+
+    Parameters
+    ----------
+    Q : (n, n) array_like
+        The symmetric matrix of the objective, dense or sparse. There is no factor 1/2.
+    c : (n,) array_like, optional
+        The linear term of the objective. None means zero.
+    sense : {"min", "max"}
+        Whether to minimise or to maximise.
+
+    Returns
+    -------
+    Model
+        `Bounds.x` is the best point found.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> round(cc.problems.l1_ball([[0, 1], [1, 0]]).bound().lower, 3)
+    -0.5
     """
     Q, c = arguments.quadratic(Q, c)
     maximise, units = arguments.maximises(sense), np.eye(len(Q))

@@ -109,7 +109,39 @@ DIMACS_SUFFIXES = (".clq", ".col", ".gph", ".b")
 
 
 def read(path: str | os.PathLike[str], problem: str | None = None, sense: str | None = None) -> Model:
-    """The model in a file. `problem` says what it poses, and `sense` which way, where the format does not."""
+    """Return the model in a file.
+
+    Parameters
+    ----------
+    path : str or path
+        A file in one of the [formats](formats.md).
+    problem : str, optional
+        The problem that the file poses, such as "clique" or "stqp", where its format allows several. It is the command
+        line's `--problem`.
+    sense : {"min", "max"}, optional
+        The sense of the objective, for a file that has none of its own, such as a bare matrix. It is the command line's
+        `--sense`.
+
+    Returns
+    -------
+    Model
+        The model, whose bounds are in the file's units and sense.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or malformed, or does not pose `problem`. The message names the place.
+    TooLargeError
+        If the problem is past a [limit](limits.md).
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> from pathlib import Path
+    >>> _ = Path("matrix.json").write_text("[[1, 0], [0, 1]]")
+    >>> cc.read("matrix.json", problem="stqp")
+    <Model (stqp): order 2, 1 constraint>
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is of type {type(path).__name__}, but must be the name of a file")
     return model_in(Source.load(path), problem, sense)

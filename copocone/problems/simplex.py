@@ -16,7 +16,33 @@ from copocone.standard.form import EPS, StandardForm, over_simplex
 
 
 def stqp(Q: Any, c: Any = None, sense: str = "min") -> Model:
-    """Optimise x'Qx + c'x over the simplex: x >= 0 with sum 1."""
+    """Return the model of the standard quadratic program: optimise x'Qx + c'x over x >= 0 with sum 1.
+
+    Parameters
+    ----------
+    Q : (n, n) array_like
+        The symmetric matrix of the objective, dense or sparse. There is no factor 1/2.
+    c : (n,) array_like, optional
+        The linear term of the objective. None means zero.
+    sense : {"min", "max"}
+        Whether to minimise or to maximise.
+
+    Returns
+    -------
+    Model
+        `Bounds.x` is the best point found.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.problems.stqp([[1, 0], [0, 3]]).bound().x.round(2).tolist()
+    [0.75, 0.25]
+    """
     Q, c = arguments.quadratic(Q, c)
     family = Simplex(Q, c, arguments.maximises(sense))
     return model_of(simplex_form(Q, c, family.sign), family)

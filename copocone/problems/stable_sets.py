@@ -30,16 +30,70 @@ PARTS = 2**15
 
 
 def stable_set(graph: Any, weights: Any = None) -> Model:
-    """The most vertices of which no two are adjacent, or their greatest weight.
+    """Return the model of the stability number: the most vertices, or the greatest weight, with no two adjacent.
 
-    `weights` is a vector, or the name of an attribute of a networkx graph's nodes.
+    Parameters
+    ----------
+    graph : (n, n) array_like or networkx.Graph
+        An undirected graph, or its adjacency matrix. Loops are ignored, with a warning.
+    weights : (n,) array_like, dict or str, optional
+        A nonnegative weight for each vertex: a vector, a dictionary by vertex, or the name of an attribute of a
+        networkx graph's nodes. By default each is 1.
+
+    Returns
+    -------
+    Model
+        `Bounds.x` is 0 or 1 for each vertex. `Bounds.solution["stable set"]` lists the chosen vertices, by name for a
+        networkx graph and otherwise counted from 1.
+
+    Raises
+    ------
+    InputError
+        If the graph is directed or empty, or a weight is missing or negative.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> import copocone as cc
+    >>> bounds = cc.problems.stable_set(nx.cycle_graph(5)).bound()
+    >>> round(bounds.lower, 3), round(bounds.upper, 3)
+    (2.0, 2.236)
+    >>> bounds.status  # The only whole number between the bounds is 2.
+    'optimal'
     """
     edges, names = adjacency(graph, weighted=False)
     return _model("stable-set", edges != 0, vertex_weights(graph, weights, names, len(edges)), names)
 
 
 def clique(graph: Any, weights: Any = None) -> Model:
-    """The most vertices of which every two are adjacent, or their greatest weight, as in `stable_set`."""
+    """Return the model of the clique number: the most vertices, or the greatest weight, with every two adjacent.
+
+    Parameters
+    ----------
+    graph : (n, n) array_like or networkx.Graph
+        An undirected graph, or its adjacency matrix. Loops are ignored, with a warning.
+    weights : (n,) array_like, dict or str, optional
+        A nonnegative weight for each vertex: a vector, a dictionary by vertex, or the name of an attribute of a
+        networkx graph's nodes. By default each is 1.
+
+    Returns
+    -------
+    Model
+        `Bounds.x` is 0 or 1 for each vertex. `Bounds.solution["clique"]` lists the chosen vertices, by name for a
+        networkx graph and otherwise counted from 1.
+
+    Raises
+    ------
+    InputError
+        If the graph is directed or empty, or a weight is missing or negative.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> import copocone as cc
+    >>> cc.problems.clique(nx.path_graph("abc"), weights=[1, 1, 5]).bound().solution
+    {'clique': ['b', 'c']}
+    """
     edges, names = adjacency(graph, weighted=False)
     conflicts = (edges == 0) & ~np.eye(len(edges), dtype=bool)
     return _model("clique", conflicts, vertex_weights(graph, weights, names, len(edges)), names)

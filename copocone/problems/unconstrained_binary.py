@@ -17,10 +17,33 @@ from copocone.runtime.decimals import symmetric_part
 
 
 def qubo(Q: Any, c: Any = None, sense: str = "min") -> Model:
-    """Optimise x'Qx + c'x over binary x. Q need not be symmetric, so one triangle counts as it stands.
+    """Return the model that optimises x'Qx + c'x over binary x.
 
-    Q may also be a dictionary from pairs of names to numbers, and c then one from names to numbers. The variables are
-    in the order in which their names first occur.
+    Parameters
+    ----------
+    Q : (n, n) array_like or dict
+        A matrix, which need not be symmetric: one triangle counts as it stands. Or a dictionary from pairs of names to
+        numbers; the variables are then in the order in which their names first occur.
+    c : (n,) array_like or dict, optional
+        The linear term. If Q is a dictionary, this may be one from names to numbers.
+    sense : {"min", "max"}
+        Whether to minimise or to maximise.
+
+    Returns
+    -------
+    Model
+        `Bounds.x` is 0 or 1 for each variable, and `Bounds.solution["x"]` holds those values by name.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.problems.qubo({("a", "b"): 3}, {"a": -1, "b": -2}).bound().solution
+    {'x': {'a': 0, 'b': 1}}
     """
     names = None
     if isinstance(Q, tuple) and len(Q) == 2 and isinstance(Q[0], Mapping):

@@ -18,13 +18,47 @@ from copocone.verifier.fields import FORMAT, VERSION
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
-    """A problem, a claim about it, and rational data that proves the claim. `content` is the JSON document."""
+    """A problem, a claim about it, and rational data that [proves](proofs.md) the claim.
+
+    `Bounds.certificate()` and `Decision.certificate` give one.
+
+    Attributes
+    ----------
+    content : dict
+        The [JSON document](certificates.md).
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> certificate = cc.is_copositive(cc.gallery.horn()).certificate
+    >>> certificate.save("horn.json")
+    >>> cc.Certificate.load("horn.json").statement == certificate.statement
+    True
+    """
 
     content: dict[str, Any]
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Certificate:
-        """Read a file. This checks nothing but its syntax: `copocone.verify` does the rest."""
+        """Return the certificate in a file. Only its syntax is checked: `copocone.verify` does the rest.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to read.
+
+        Returns
+        -------
+        Certificate
+            The certificate, not yet verified.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read.
+        CertificateError
+            If it is not JSON.
+        """
         source = Source.load(path)
         try:
             return Certificate(load_json(source))
@@ -32,6 +66,13 @@ class Certificate:
             raise CertificateError(str(error)) from None
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the certificate as JSON.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced in a single step.
+        """
         write_atomically(path, encoded(self))
 
     @cached_property
@@ -40,7 +81,7 @@ class Certificate:
         return proved_statement(self.content)
 
     def explain(self) -> str:
-        """The statement and its proof in words, with a small decomposition as a sum of squares."""
+        """Return the statement and its proof in words. A small decomposition is shown as a sum of squares."""
         from copocone.proofs.explanation import explanation
 
         return explanation(self.statement, self.content)

@@ -19,9 +19,20 @@ from copocone.standard.form import EPS
 
 @dataclass(frozen=True, eq=False)
 class CutBound:
-    """No cut weighs more than `upper`.
+    """The result of `max_cut_bound`.
 
     For x in {-1, 1}^n, upper - cut(x) >= z'(gram)z >= 0, where z holds the product of x over each of `monomials`.
+
+    Attributes
+    ----------
+    upper : float
+        No cut weighs more than this.
+    order : int
+        The order of the relaxation.
+    monomials : tuple of tuple of int
+        Each monomial, as the positions of its vertices from 0.
+    gram : ndarray
+        The PSD Gram matrix.
     """
 
     upper: float
@@ -34,10 +45,37 @@ class CutBound:
 
 
 def max_cut_bound(graph: Any, order: int = 2, *, time_limit: float | None = None) -> CutBound:
-    """An upper bound on the maximum cut of a graph, whose weights may have any sign.
+    """Return an upper bound on the maximum cut of a graph.
 
-    Order 1 is the bound of Goemans and Williamson. Order 2 is the quartic relaxation, with the multiplier of the
-    objective fixed at |x|^2, which makes it one semidefinite program.
+    Parameters
+    ----------
+    graph : (n, n) array_like or networkx.Graph
+        The symmetric matrix of edge weights, or an undirected graph whose edges weigh their attribute "weight", by
+        default 1. Weights may have any sign.
+    order : {1, 2}
+        Order 1 is the bound of Goemans and Williamson. Order 2 is the quartic relaxation, with the multiplier of the
+        objective fixed at ‖x‖^2, which makes it one semidefinite program.
+    time_limit : float, optional
+        Seconds, after which a weaker bound is returned.
+
+    Returns
+    -------
+    CutBound
+        The bound, which is not rounded to an integer, and its proof.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or a value that is not allowed.
+    TooLargeError
+        If the problem is past a [limit](limits.md).
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> import copocone as cc
+    >>> round(cc.sos.max_cut_bound(nx.complete_graph(3), order=1).upper, 3)
+    2.25
     """
     order, clock = lmi.checked_order(order), Clock.after(time_limit)
     W = adjacency(graph, weighted=True)[0]

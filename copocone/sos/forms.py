@@ -32,9 +32,17 @@ LARGEST_DEGREE = 200
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """Forms whose squares add up to F, within `error` on the unit sphere.
+    """The result of `decompose`. Its truth value is `proved`.
 
-    `proved` says that F is exactly a sum of squares. Without it, `squares` show only that F >= -error there.
+    Attributes
+    ----------
+    proved : bool
+        Whether the form F is exactly a sum of squares. Without it, `squares` show only that F >= -error on the unit
+        sphere.
+    squares : tuple of dict
+        The forms to be squared, with float coefficients. It is empty if none were found.
+    error : float
+        The most by which the sum of their squares misses F on the unit sphere.
     """
 
     proved: bool
@@ -52,9 +60,33 @@ class Decomposition:
 
 
 def decompose(form: Mapping[tuple[int, ...], Any], *, time_limit: float | None = None) -> Decomposition:
-    """Try to write a form of even degree, given as {exponents: coefficient}, as a sum of squares of forms.
+    """Return a decomposition of a form as a sum of squares of forms, if one is found.
 
-    A float counts as the binary number that it is: pass a Fraction for 1/3.
+    Parameters
+    ----------
+    form : dict
+        The coefficient of each tuple of exponents. All terms have one even degree, at most 200. A float stands for its
+        exact binary value: pass a Fraction for 1/3.
+    time_limit : float, optional
+        Seconds, after which the result has no proof.
+
+    Returns
+    -------
+    Decomposition
+        The squares, and whether they prove the form to be a sum of squares.
+
+    Raises
+    ------
+    InputError
+        If `form` is not such a dictionary.
+    TooLargeError
+        If the problem is past a [limit](limits.md).
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.sos.decompose({(2, 0): 1, (1, 1): 1, (0, 2): 1}).proved  # x^2 + xy + y^2
+    True
     """
     clock, terms = Clock.after(time_limit), _checked_terms(form)
     if not terms:

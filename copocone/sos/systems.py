@@ -25,10 +25,26 @@ RANK_TOLERANCE = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class ZeroProof:
-    """Multipliers whose combination F of the forms has F(x) <= -margin |x|^(2 order), though F >= 0 at a solution.
+    """The result of `only_zero`. Its truth value is `proved`.
 
-    At order 1, F = sum inequalities[i] A_i(x) + sum equations[j] B_j(x), with numbers. At order 2 the multipliers
-    are quadratic forms, and F also has products[i, j] A_i(x) A_j(x) for i < j. Without a proof they are None.
+    The multipliers give a [combination F of the forms](sos.md#quadratic-systems) that is nonnegative at any solution,
+    and yet has F(x) <= -margin ‖x‖^(2 order).
+
+    Attributes
+    ----------
+    proved : bool
+        Whether only x = 0 is proved to solve the system.
+    order : int
+        The order of the relaxation.
+    margin : float
+        The margin in that inequality, or 0 without a proof.
+    inequalities : ndarray or None
+        The multipliers of the inequalities: numbers at order 1, and a stack of PSD matrices at order 2. None without a
+        proof.
+    equations : ndarray or None
+        The multipliers of the equations: numbers, or a stack of symmetric matrices. None without a proof.
+    products : ndarray or None
+        The strictly upper triangular multipliers of the products A_i(x) A_j(x). None at order 1, or without a proof.
     """
 
     proved: bool
@@ -50,9 +66,36 @@ class ZeroProof:
 def only_zero(
     inequalities: Any = (), equations: Any = (), order: int = 2, *, time_limit: float | None = None
 ) -> ZeroProof:
-    """Try to prove that only x = 0 has x'Ax >= 0 for each A of `inequalities` and x'Bx = 0 for each B of `equations`.
+    """Return a proof, if one is found, that only x = 0 solves a system of homogeneous quadratic constraints.
 
-    Order 1 is the S-procedure, and order 2 the quartic relaxation of Parrilo (2000), which is at least as strong.
+    Parameters
+    ----------
+    inequalities : sequence of (n, n) array_like
+        A symmetric matrix A for each constraint x'Ax >= 0.
+    equations : sequence of (n, n) array_like
+        A symmetric matrix B for each constraint x'Bx = 0.
+    order : {1, 2}
+        Order 1 is the S-procedure. Order 2 is the quartic relaxation of Parrilo (2000), which is at least as strong.
+    time_limit : float, optional
+        Seconds, after which the result has no proof.
+
+    Returns
+    -------
+    ZeroProof
+        The multipliers, if a proof was found.
+
+    Raises
+    ------
+    InputError
+        If there is no matrix, or the matrices differ in order.
+    TooLargeError
+        If the problem is past a [limit](limits.md).
+
+    Examples
+    --------
+    >>> import copocone as cc
+    >>> cc.sos.only_zero([[[-2, 0], [0, 1]], [[1, 0], [0, -2]]], order=1).proved
+    True
     """
     order, clock = lmi.checked_order(order), Clock.after(time_limit)
     given = [named_items(inequalities, "inequalities"), named_items(equations, "equations")]

@@ -11,9 +11,34 @@ from copocone.verifier.claims import proved_statement
 
 
 def verify(certificate: Certificate | str | os.PathLike[str], against: Any = None) -> str:
-    """The statement that a certificate, or the file of one, proves. Raises CertificateError if it does not.
+    """Return the statement that a certificate proves, after checking it in exact arithmetic.
 
-    `against` is the `Model`, `Program`, matrix or file that the certificate must be about, exactly.
+    Parameters
+    ----------
+    certificate : Certificate, str or path
+        A certificate, or its file.
+    against : Model, Program, array_like or path, optional
+        The problem, matrix or file that the certificate must be about, exactly.
+
+    Returns
+    -------
+    str
+        The statement that is proved.
+
+    Raises
+    ------
+    CertificateError
+        If the certificate does not prove its claim, or is about another problem.
+    InputError
+        If `certificate` is neither a certificate nor a readable file.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> import copocone as cc
+    >>> model = cc.problems.stable_set(nx.cycle_graph(5))
+    >>> print(cc.verify(model.bound().certificate(), against=model))
+    The stability number of this graph on 5 vertices is exactly 2: it has no stable set of 3 vertices.
     """
     if isinstance(certificate, str | os.PathLike):
         certificate = Certificate.load(certificate)
