@@ -1,9 +1,13 @@
 import ast
+import inspect
+import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from public_api import PUBLIC
 
 import copocone as cc
 
@@ -50,9 +54,9 @@ def test_starting_up_loads_no_solver(arguments):
     assert "copocone" in loaded and not loaded & HEAVY
 
 
-def test_every_public_name_is_in_the_reference():
-    reference = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("reference.md", "sos.md"))
-    for name in cc.__all__:
-        public = getattr(cc, name)
-        for entry in [name, *getattr(public, "__all__", ())]:
-            assert entry in reference, entry
+def test_the_reference_lists_exactly_the_public_names():
+    text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("reference.md", "sos.md"))
+    listed = [pkgutil.resolve_name(name) for name in re.findall(r"^::: (\S+)$", text, re.MULTILINE)]
+    names = {id(public): name for name, public in PUBLIC.items()}
+    found = [names.get(id(entry), repr(entry)) for entry in listed if not inspect.ismodule(entry)]
+    assert sorted(found) == sorted(PUBLIC)
