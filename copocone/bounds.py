@@ -270,7 +270,8 @@ class Bounds:
         return "\n".join(f"{name:<7} {text}" for name, text in self._table())
 
     def __repr__(self) -> str:
-        lower, upper = rounded(self.lower, up=False), rounded(self.upper, up=True)
+        lower = rounded(self.lower, up=False)
+        upper = rounded(self.upper, up=True)
         return f"<Bounds [{lower}, {upper}], {self.status}, {'safe' if self.safe else 'not safe'}>"
 
 

@@ -75,8 +75,12 @@ def morton_doyle() -> np.ndarray:
     >>> round(cc.control.mu_bound(cc.gallery.morton_doyle(), order=1).upper, 2)
     1.0
     """
-    g, h = 3 + math.sqrt(3), math.sqrt(3) - 1
-    a, b, d, f = math.sqrt(2 / g), 1 / math.sqrt(g), -math.sqrt(h / g), (1 + 1j) / math.sqrt(g * h)
+    g = 3 + math.sqrt(3)
+    h = math.sqrt(3) - 1
+    a = math.sqrt(2 / g)
+    b = 1 / math.sqrt(g)
+    d = -math.sqrt(h / g)
+    f = (1 + 1j) / math.sqrt(g * h)
     U = np.array([[a, 0], [b, b], [b, 1j * b], [d, f]])
     V = np.array([[0, a], [b, -b], [b, -1j * b], [-1j * f, -d]])
     return U @ V.conj().T

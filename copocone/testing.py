@@ -73,7 +73,8 @@ def _require(condition: Any, message: str, matrix: np.ndarray | None = None) -> 
 
 
 def _check_size(cone: ConeApproximation, n: int) -> None:
-    predicted, actual = cone.size(n), checked_representation(cone, n).size
+    predicted = cone.size(n)
+    actual = checked_representation(cone, n).size
     if predicted is not None:
         same = (predicted.rows, predicted.nonzeros) == (actual.rows, actual.nonzeros)
         blocks = {order: number for order, number in predicted.blocks.items() if number}
@@ -82,10 +83,12 @@ def _check_size(cone: ConeApproximation, n: int) -> None:
 
 def _check_depths(cone: ConeApproximation, n: int, rng: np.random.Generator) -> None:
     """The depth of S is the largest t with S - tE in the cone. For the copositive cone it is min x'Sx."""
-    inner, layout = cone.side == "inner", Layout.of(cone, n)
+    inner = cone.side == "inner"
+    layout = Layout.of(cone, n)
     following = Layout.of(at_level(cone, cone.r + 1), n) if cone.has_levels and n <= 4 else None
     for S in _matrices(n, rng):
-        least, depth = _minimum(S), _depth(layout, S, Dual)
+        least = _minimum(S)
+        depth = _depth(layout, S, Dual)
         if inner:
             claim = f"the inner cone {cone} holds S, which is not copositive"
             _require(depth <= least + TOLERANCE, claim, S - (depth + least) / 2)
@@ -115,7 +118,9 @@ def _depth(layout: Layout, S: np.ndarray, side: type[Primal] | type[Dual]) -> fl
 
 def _matrices(n: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Matrices on which cones differ: a shift by a multiple of E takes each to the copositive boundary."""
-    identity, v, noise = np.eye(n), rng.normal(size=n), rng.normal(size=(3, n, n))
+    identity = np.eye(n)
+    v = rng.normal(size=n)
+    noise = rng.normal(size=(3, n, n))
     found = [identity, -identity, np.outer(v, v), np.abs(noise[0] + noise[0].T) * (1 - identity)]
     found += [noise[1] + noise[1].T, noise[2] @ noise[2].T - 1, np.diag(rng.uniform(0.05, 1, n))]
     for i, j in {(0, 0), (n - 1, n - 1), (0, n - 1), (max(n - 2, 0), n - 1)}:

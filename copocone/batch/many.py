@@ -1,4 +1,4 @@
-"""`bound_many`."""
+"""Bounds for a list of models, in sequence or on the workers of an executor."""
 
 from __future__ import annotations
 
@@ -52,8 +52,9 @@ def bound_many(models: Iterable[Model], executor: Executor | None = None, **opti
     """
     check_options(options)
     jobs = list(models) if isinstance(models, Iterable) else [None]
-    for k in (k for k, model in enumerate(jobs) if not isinstance(model, Model)):
-        raise InputError(f"models must be a list of models, but models[{k}] is of type {type(jobs[k]).__name__}")
+    for k, model in enumerate(jobs):
+        if not isinstance(model, Model):
+            raise InputError(f"models must be a list of models, but models[{k}] is of type {type(model).__name__}")
     executor = arguments.executor(executor)
     share = max(1, threads.available() // getattr(executor, "_max_workers", threads.available()))
     progress = options.get("progress")
@@ -67,7 +68,8 @@ def bound_many(models: Iterable[Model], executor: Executor | None = None, **opti
             if interrupts.requested() or getattr(result, "status", None) == "interrupted":
                 break
 
-    with interrupts.deferred(), progress_bar(len(jobs) * (progress in (None, True))) as advance:
+    bar_length = len(jobs) if progress in (None, True) else 0
+    with interrupts.deferred(), progress_bar(bar_length) as advance:
         interrupts.completes(partial(collect, advance))
     return results
 

@@ -61,9 +61,12 @@ class Group:
 
 
 def groups_of(sizes: Sequence[int]) -> list[Group]:
-    orders, groups, start = np.array(sizes, dtype=int), [], 0
+    orders = np.array(sizes, dtype=int)
+    groups = []
+    start = 0
     for order in np.unique(orders).tolist():
-        members, shape = np.flatnonzero(orders == order), triangle(order)
+        members = np.flatnonzero(orders == order)
+        shape = triangle(order)
         groups.append(Group(shape, members, slice(start, start + len(members) * len(shape))))
         start = groups[-1].span.stop
     return groups
@@ -79,7 +82,8 @@ class Layout:
         self.gram = sparse.csr_array((self.rows.shape[0], 0))
         if self.groups:
             starts = np.cumsum([0, *(size**2 for size in representation.block_sizes)])
-            places, factors = np.empty(starts[-1], dtype=np.intp), np.empty(starts[-1])
+            places = np.empty(starts[-1], dtype=np.intp)
+            factors = np.empty(starts[-1])
             for group in self.groups:
                 shape = group.shape
                 entries = starts[group.members, None] + np.arange(shape.order**2)
@@ -111,7 +115,8 @@ class Layout:
         rows = self.rows
         if not rows.nnz or rows.data.min() < 0 or not np.isin(np.diff(rows.indptr), (1, 2)).all():
             return None
-        first, last = rows.indices[rows.indptr[:-1]], rows.indices[rows.indptr[1:] - 1]
+        first = rows.indices[rows.indptr[:-1]]
+        last = rows.indices[rows.indptr[1:] - 1]
         i, j = np.divmod(first, self.n)
         return (i, j) if ((last == first) | (last == j * self.n + i)).all() else None
 
@@ -129,7 +134,8 @@ class Layout:
         """
         if len(self.groups) != 1 or self.groups[0].shape.order != self.n:
             return None
-        shape, count = self.groups[0].shape, len(self.groups[0].members)
+        shape = self.groups[0].shape
+        count = len(self.groups[0].members)
         probe = np.random.default_rng(0).uniform(1, 2, len(shape))
         by_block = self.gram @ sparse.kron(sparse.eye_array(count), probe[:, None], format="csr")
         guess = lsqr(by_block, self.rows @ shape.unpack(probe).ravel(), atol=1e-14, btol=1e-14)[0]

@@ -45,7 +45,8 @@ class Domain:
             raise InputError(f"lorentz is of type {type(lorentz).__name__}, but must be a list of matrices") from None
         given = {"G": G, "H": H, **{f"lorentz[{k}]": R for k, R in enumerate(cones)}}
         self._parts = {name: rows for name, value in given.items() if (rows := _matrix(value, name)) is not None}
-        for name, rows in list(self._parts.items())[:1]:
+        if self._parts:
+            name, rows = next(iter(self._parts.items()))
             self.check_width(rows.shape[1], f"{name} has {rows.shape[1]}")
 
     def check_width(self, n: int, reason: str) -> None:

@@ -21,7 +21,9 @@ class Product(ConeApproximation):
     """
 
     def __init__(self, cone: ConeApproximation, orders: Sequence[int]) -> None:
-        self.cone, self.orders, self.r = cone, list(orders), cone.r
+        self.cone = cone
+        self.orders = list(orders)
+        self.r = cone.r
         self.starts = np.cumsum([0, *orders])
         for attribute in ("name", "side", "has_levels", "adaptive", "scale_free"):
             setattr(self, attribute, getattr(cone, attribute))
@@ -52,7 +54,8 @@ class Product(ConeApproximation):
         return self._placed(map(rows, map(slice, self.starts[:-1], self.starts[1:])))
 
     def _placed(self, parts: Iterable[Any]) -> sparse.csr_array:
-        n, placed = int(self.starts[-1]), []
+        n = int(self.starts[-1])
+        placed = []
         for start, order, part in zip(self.starts[:-1], self.orders, parts, strict=True):
             rows = checked_rows(self.cone, part, order)
             i, j = np.divmod(rows.indices.astype(np.int64), order)

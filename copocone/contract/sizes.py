@@ -79,7 +79,8 @@ def check_liftable(order: int) -> None:
         """P+N has one block, and a row for each entry of a triangle."""
         return first_order_bytes(Size(n * (n + 1) // 2, 2 * n * n, {n: 1}))
 
-    order, most = int(order), limits.MEMORY.value
+    order = int(order)
+    most = limits.MEMORY.value
     limits.ORDER.check(order, "with its slacks, the order of the model is")
     if needed(order) > most:
         largest = bisect.bisect_right(range(1, order), most, key=needed)

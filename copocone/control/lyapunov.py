@@ -53,7 +53,8 @@ class Lyapunov:
     def __call__(self, x: Any) -> Any:
         if self.matrices is None:
             raise InputError("no proof was found, so there is no function to evaluate: look at `proved` first")
-        x, n = arguments.real_array(x, "x"), self.matrices.shape[1]
+        x = arguments.real_array(x, "x")
+        n = self.matrices.shape[1]
         if x.shape[-1:] != (n,):
             raise InputError(f"x is {shape_text(x.shape)}, but its last axis must have length {n}")
         depths = [(x @ partition.unit_rows(rows).T).min(axis=-1, initial=math.inf) for rows in self.cones]
@@ -110,8 +111,10 @@ def piecewise_lyapunov(
     >>> V.proved, V([1, 2]) > 0
     (True, True)
     """
-    cone, clock = registry.resolve(inner, r, "inner", "inner"), Clock.after(time_limit)
-    matrices, regions = named_items(systems, "systems"), named_items(cones, "cones")
+    cone = registry.resolve(inner, r, "inner", "inner")
+    clock = Clock.after(time_limit)
+    matrices = named_items(systems, "systems")
+    regions = named_items(cones, "cones")
     if not matrices or len(matrices) != len(regions):
         raise InputError(f"systems has {len(matrices)} items and cones {len(regions)}, but each system needs a cone")
     like = ("systems[0]", arguments.square_matrix(matrices[0][1], "systems[0]").shape[0])
@@ -144,7 +147,8 @@ class _Search:
         self.n = n = A.shape[1]
         # A change of speed in one cone changes no path, nor the directions in which a path can slide.
         speeds = [lmi.scale_of(matrix) for matrix in A]
-        A, I = A / np.reshape(speeds, (-1, 1, 1)), np.eye(n)
+        A = A / np.reshape(speeds, (-1, 1, 1))
+        I = np.eye(n)
         self.pieces = _continuous_functions(len(A), n, faces)
         starts = np.cumsum([self.pieces.shape[2], *(face.span.shape[1] * face.normals.shape[1] for face in faces)])
         self.length = int(starts[-1])
@@ -188,7 +192,8 @@ class _Search:
 
 def _continuous_functions(count: int, n: int, faces: list[partition.Face]) -> np.ndarray:
     """A basis of the piecewise quadratic functions that agree on every face, indexed by cone, entry and function."""
-    unpacking, pick = triangle(n).unpacking.toarray(), np.eye(count)
+    unpacking = triangle(n).unpacking.toarray()
+    pick = np.eye(count)
     jumps = np.zeros((1, count * unpacking.shape[1]))
     for face in faces:
         first, *others = face.members

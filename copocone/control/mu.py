@@ -74,10 +74,12 @@ def mu_bound(
     >>> round(cc.control.mu_bound([[3j, 1], [0, 2]], order=1).upper, 1)
     3.0
     """
-    order, clock = lmi.checked_order(order), Clock.after(time_limit)
+    order = lmi.checked_order(order)
+    clock = Clock.after(time_limit)
     tol = max(arguments.number(tol, "tol", strict=True), 4 * EPS)
     M = _complex_matrix(M)
-    n, flags = len(M), np.array(real, dtype=object)
+    n = len(M)
+    flags = np.array(real, dtype=object)
     if flags.shape not in ((), (n,)) or not all(isinstance(flag, bool | np.bool_) for flag in flags.flat):
         raise InputError(f"real is {real!r}, but must be True, False, or one of them for each of the {n} rows of M")
     flags = np.broadcast_to(flags.astype(bool), n)
@@ -88,9 +90,9 @@ def mu_bound(
     loop = _Loop(M / scale, flags)
     loop.check_fits(order)
     upper = float(np.linalg.norm(loop.M, 2) * (1 + 8 * (n + 2) * EPS))
-    floor = max(SMALLEST_BOUND * upper, 0.0 if flags.any() else np.abs(np.linalg.eigvals(loop.M)).max())
+    least_bound = max(SMALLEST_BOUND * upper, 0.0 if flags.any() else np.abs(np.linalg.eigvals(loop.M)).max())
     for level in range(1, order + 1):
-        lower = floor
+        lower = least_bound
         # Order 1 is often exact, which one failed step just below it shows.
         gamma = upper * (1 - tol / 2) if level == 2 else (lower + upper) / 2
         while upper - lower > tol * upper and clock.remaining:
@@ -116,7 +118,8 @@ class _Loop:
     """The x with x = Diag(delta) M x for some |delta_i| <= 1 / gamma, as a system of real quadratic forms."""
 
     def __init__(self, M: np.ndarray, real: np.ndarray) -> None:
-        self.M, self.real = M, real
+        self.M = M
+        self.real = real
         # A singular real matrix has a real null vector, so then x needs no imaginary part.
         self.all_real = bool(real.all() and not M.imag.any())
 
@@ -128,7 +131,8 @@ class _Loop:
 
     def forms(self, gamma: float) -> tuple[np.ndarray, np.ndarray]:
         """|(Mx)_i|^2 - gamma^2 |x_i|^2 >= 0 and, for a real delta_i, Im(conj(x_i) (Mx)_i) = 0."""
-        M, I = self.M, np.eye(len(self.M))
+        M = self.M
+        I = np.eye(len(self.M))
         A = M.conj()[:, :, None] * M[:, None] - gamma**2 * I[:, :, None] * I[:, None]
         # Raised by more than their rounding, the inequalities lose no solution. The equations are exact.
         rounding = 16 * EPS * (np.linalg.norm(M, axis=1) ** 2 + gamma**2) + np.finfo(float).tiny

@@ -32,7 +32,8 @@ def _fit(columns: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, float]:
     count = columns.shape[1]
     if not count:
         return np.zeros(0), float(np.linalg.norm(target))
-    matrix, target = np.vstack([columns, RIDGE * np.eye(count)]), np.r_[target, np.zeros(count)]
+    matrix = np.vstack([columns, RIDGE * np.eye(count)])
+    target = np.r_[target, np.zeros(count)]
     try:
         weights = nnls(matrix, target, maxiter=100 * len(matrix))[0]
     except (RuntimeError, np.linalg.LinAlgError) as error:
@@ -81,7 +82,8 @@ class Face:
 def shared_faces(cones: Sequence[np.ndarray], clock: Clock) -> Iterator[Face]:
     """Each intersection of two or more cones that is more than the origin, with all the cones that hold it."""
     waiting: list[tuple[int, ...]] = [(k,) for k in range(len(cones))]
-    tried, found = set(waiting), set()
+    tried = set(waiting)
+    found = set()
     while waiting:
         clock.check()
         chosen = waiting.pop()

@@ -86,24 +86,30 @@ def cone_minimum(Q: Any, A: Any, inner: Cone = "P+N", r: int = 0, *, time_limit:
     >>> round(cc.control.cone_minimum([[1, 2], [2, 1]], np.eye(2)).lower, 3)
     1.0
     """
-    cone, clock = registry.resolve(inner, r, "inner", "inner"), Clock.after(time_limit)
+    cone = registry.resolve(inner, r, "inner", "inner")
+    clock = Clock.after(time_limit)
     Q = arguments.symmetric_matrix(Q, "Q")
-    n, scale = len(Q), lmi.scale_of(Q)
+    n = len(Q)
+    scale = lmi.scale_of(Q)
     A = checked_rows(A, "A", ("Q", n))
     lengths = np.array([lmi.scale_of(row) for row in A])
-    Q, A = Q / scale, A / lengths[:, None]
-    # No unit x reaches the ceiling, so a bound above it shows that there is none.
-    ceiling = -lmi.least_eigenvalue(-Q)
+    Q = Q / scale
+    A = A / lengths[:, None]
+    # No unit x exceeds the largest eigenvalue, so a bound above it shows that there is none.
+    largest_value = -lmi.least_eigenvalue(-Q)
     claim = Claim(lmi.Affine(sparse.csr_array((n * n, 1)), Q), A)
-    offers = [C for _, (C,) in strongest([claim], cone, clock, ceiling + 1)]
+    offers = [C for _, (C,) in strongest([claim], cone, clock, largest_value + 1)]
     checked = [confirmed(Q, A, C, cone) for C in [np.zeros((len(A), len(A))), *offers]]
     lower, C = max(checked, key=lambda pair: pair[0])
-    return ConeBound(math.inf if lower > ceiling else lower * scale, C * scale / np.outer(lengths, lengths), str(cone))
+    return ConeBound(
+        math.inf if lower > largest_value else lower * scale, C * scale / np.outer(lengths, lengths), str(cone)
+    )
 
 
 def checked_rows(value: Any, name: str, like: tuple[str, int]) -> np.ndarray:
     """The rows of a cone's inequalities. There may be none, and a vector is one row."""
-    rows, (other, n) = arguments.real_array(value, name), like
+    rows = arguments.real_array(value, name)
+    other, n = like
     if rows.shape != (0,) and (rows.ndim not in (1, 2) or rows.shape[-1] != n):
         found = shape_text(rows.shape)
         raise InputError(f"{name} is {found}, but must have {n} columns, since {other} is {n} x {n}")
@@ -124,9 +130,12 @@ def strongest(
     """Candidates for the v in [-1, 1]^k, with a multiplier for each claim, that make t largest, up to `most`."""
     length = claims[0].form.matrix.shape[1]
     _check_fits(claims, cone, length)
-    v, t, problem = fresh_variable("v", length), fresh_variable("t", 1), picos.Problem()
+    v = fresh_variable("v", length)
+    t = fresh_variable("t", 1)
+    problem = picos.Problem()
     problem.set_objective("max", t)
-    constraints, multipliers = [v <= 1, v >= -1, t <= most], {}
+    constraints = [v <= 1, v >= -1, t <= most]
+    multipliers = {}
     for k, claim in enumerate(claims):
         m, n = claim.rows.shape
         rest = claim.form.vector(v) - constant(np.eye(n)) * t

@@ -134,8 +134,11 @@ class _Question:
     def tests(self) -> Iterator[Decision | None]:
         if self.plain:
             yield from self._by_rotations()
-        M, n = self.M, self.n
-        for i, j in np.argwhere(M < 0)[:1]:
+        M = self.M
+        n = self.n
+        negative = np.argwhere(M < 0)
+        if len(negative):
+            i, j = negative[0]
             S = filled(n, 0)
             S[i, j] = S[j, i] = fmpq(1)
             yield self._refuted(S, {"method": "search"}, "a negative entry")
@@ -144,7 +147,9 @@ class _Question:
         if few := np.count_nonzero(M) <= SMALL * n:
             yield by_dominance()
         # A zero on the diagonal has no size beside which the rest of its row could be rounding.
-        for i, j in np.argwhere((M.diagonal() == 0)[:, None] & (M != 0))[:1]:
+        beside_zero_diagonal = np.argwhere((M.diagonal() == 0)[:, None] & (M != 0))
+        if len(beside_zero_diagonal):
+            i, j = beside_zero_diagonal[0]
             v = np.full(n, fmpq(0), dtype=object)
             v[i], v[j] = -1 - M[j, j] / M[i, j], fmpq(1)
             yield self._refuted(np.outer(v, v), {"method": "search"}, "a negative eigenvalue")
@@ -195,7 +200,8 @@ class _Question:
 
     def _starts(self, root: np.ndarray, widest: int) -> Iterator[tuple[int, np.ndarray]]:
         """Rotations that get near to a factor, the narrowest first, and then random starts."""
-        unit, rank = self.unit, root.shape[1]
+        unit = self.unit
+        rank = root.shape[1]
         for width in self._widths(*[rank] * RESTARTS, *[min(2 * rank, widest)] * 2) if rank <= self.columns else ():
             B = on_cliques(unit, rotated_factor(root, width, 0.0, self.rng, self.clock))
             if distance(unit, B) < CLOSE:
@@ -205,8 +211,11 @@ class _Question:
             yield width, self.rng.random((self.n, width)) ** 2 / np.sqrt(width) * (unit.diagonal() > 0)[:, None]
 
     def _by_factors(self, root: np.ndarray) -> Iterator[Decision | None]:
-        n, unit, rank = self.n, self.unit, root.shape[1]
-        (widest,), close = self._widths(min(rank * (rank + 1) // 2, 4 * n)), None
+        n = self.n
+        unit = self.unit
+        rank = root.shape[1]
+        (widest,) = self._widths(min(rank * (rank + 1) // 2, 4 * n))
+        close = None
         for width, start in self._starts(root, widest) if widest else ():
             if close is not None and width < widest:
                 continue
@@ -248,7 +257,8 @@ class _Question:
     def _with_simple_columns(self, B: np.ndarray) -> Decision | None:
         """On the boundary only the right columns will do, and for simple data those are often simple."""
         B = B[:, B.max(axis=0) > 1e-6] * approximately(self.scales / size_of(self.scales))[:, None]
-        vectors, (i, j) = exactly((B / B.max(axis=0)).T, lambda value: simplest(value, 1000)), np.triu_indices(self.n)
+        vectors = exactly((B / B.max(axis=0)).T, lambda value: simplest(value, 1000))
+        i, j = np.triu_indices(self.n)
         if len(i) * len(vectors) > 50_000:
             return None
         guess = B.max(axis=0) ** 2
@@ -261,10 +271,10 @@ class _Question:
     def _separated(self, S: np.ndarray | None, method: str) -> Decision | None:
         """Spend half of a nearly copositive S's advantage on making it copositive, then prove that."""
         unit = self.unit
-        if S is None or not (room := -np.vdot(S, unit) / unit.sum()) > TOLERANCE * np.abs(S).max():
+        if S is None or not (slack := -np.vdot(S, unit) / unit.sum()) > TOLERANCE * np.abs(S).max():
             return None
-        grid = 2.0 ** np.floor(np.log2(room / 8))
-        exact = exactly(np.ceil(((S + S.T) / 2 + room / 2) / grid)) / np.outer(self.scales, self.scales)
+        grid = 2.0 ** np.floor(np.log2(slack / 8))
+        exact = exactly(np.ceil(((S + S.T) / 2 + slack / 2) / grid)) / np.outer(self.scales, self.scales)
         decision = decide(exact, self.clock, self.rng, SEARCH_WORK)
         self.too_hard = decision.answer is None
         if not decision.answer or decision.certificate is None or not (exact * self.M).sum() < 0:
@@ -276,7 +286,8 @@ class _Question:
         used = np.array(
             [weight != 0 and vector.any() for weight, vector in zip(weights, vectors, strict=True)], dtype=bool
         )
-        kept, vectors = np.array(weights, dtype=object)[used], vectors[used]
+        kept = np.array(weights, dtype=object)[used]
+        vectors = vectors[used]
         outer = {"weights": written(kept), "vectors": written(vectors)}
         certificate = certificate_of(
             self._problem, {"completely_positive": True, "distance": written(error)}, outer=outer
@@ -319,7 +330,8 @@ def _negative_direction(M: np.ndarray, clock: Clock) -> np.ndarray | None:
             return basis[k]
         if M[k, k] > 0:
             ratios = M[k] / M[k, k]
-            M, basis = M - np.outer(M[k], ratios), basis - np.outer(ratios, basis[k])
+            M = M - np.outer(M[k], ratios)
+            basis = basis - np.outer(ratios, basis[k])
         elif M[k].any():
             j = int(np.flatnonzero(M[k] != 0)[0])
             return basis[j] - basis[k] * (abs(M[j, j]) + 1) / M[k, j]

@@ -69,7 +69,8 @@ def is_copositive(M: Any, *, time_limit: float | None = None, seed: int = 0) -> 
 
 
 def decide(M: np.ndarray, clock: Clock, rng: np.random.Generator, last_work: float = math.inf) -> Decision:
-    search, n = SupportSearch(integer_matrix(M), strict=True), len(M)
+    search = SupportSearch(integer_matrix(M), strict=True)
+    n = len(M)
 
     def searched(work: float) -> Decision | None:
         for spent in search:
@@ -107,7 +108,8 @@ def _candidates(M: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]
         if value < -NEAR_ZERO:
             yield from (exactly(np.round(x / x.max() * 10**digits)) for digits in (1, 3, 12))
         elif value < NEAR_ZERO:
-            support, point = np.flatnonzero(x > NEAR_ZERO), np.full(n, fmpq(0))
+            support = np.flatnonzero(x > NEAR_ZERO)
+            point = np.full(n, fmpq(0))
             block = M[np.ix_(support, support)]
             system = np.vstack([block[1:] - block[0], np.full(len(support), fmpq(1))])
             found = solve_near(system, [fmpq(0)] * (len(support) - 1) + [fmpq(1)], list(exactly(x[support])))
@@ -133,7 +135,8 @@ def _refuted(M: np.ndarray, x: list[Any], method: str) -> Decision:
 
 
 def _proved(M: np.ndarray, margin: fmpq, proof: dict[str, Any], zero: list[Any] | None, method: str) -> Decision:
-    claim, inner = {"copositive": True, "strictly": zero is None}, {"margin": written(margin), "copositive": proof}
+    claim = {"copositive": True, "strictly": zero is None}
+    inner = {"margin": written(margin), "copositive": proof}
     certificate = certificate_of(_problem(M), claim, inner, written(zero))
     return Decision(True, method, None if zero is None else as_fractions(zero), certificate, strict=zero is None)
 

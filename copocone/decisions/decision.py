@@ -17,9 +17,12 @@ class _OnDemand:
     """A certificate, which may be given as a function that writes it when it is first asked for."""
 
     def __get__(self, decision: Any, owner: Any = None) -> Certificate | None:
-        if decision is not None and callable(held := vars(decision)["certificate"]):
-            vars(decision)["certificate"] = held()
-        return None if decision is None else vars(decision)["certificate"]
+        if decision is None:
+            return None
+        fields = vars(decision)
+        if callable(fields["certificate"]):
+            fields["certificate"] = fields["certificate"]()
+        return fields["certificate"]
 
     def __set__(self, decision: Any, value: Certificate | Callable[[], Certificate] | None) -> None:
         vars(decision)["certificate"] = value
@@ -60,8 +63,11 @@ class Decision:
         return self.answer
 
     def __repr__(self) -> str:
-        details = [f"strict={self.strict}"] * (self.answer is True and self.strict is not None)
-        details += ["to a tolerance"] * (not self.exact)
+        details = []
+        if self.answer is True and self.strict is not None:
+            details.append(f"strict={self.strict}")
+        if not self.exact:
+            details.append("to a tolerance")
         return f"<Decision: {', '.join([str(self.answer), *details, self.method])}>"
 
 

@@ -24,11 +24,13 @@ def rotated_factor(root: np.ndarray, width: int, depth: float, rng: np.random.Ge
     """
     floor = depth * np.linalg.norm(root, axis=1, keepdims=True) / np.sqrt(width)
     B = ahead = rng.random((len(root), width))
-    misses, age = [np.inf], 0
+    misses = [np.inf]
+    age = 0
     for _ in range(ROTATIONS):
         clock.check()
         left, _, right = np.linalg.svd(root.T @ np.maximum(ahead, floor), full_matrices=False)
-        last, B = B, (root @ left) @ right
+        last = B
+        B = (root @ left) @ right
         misses.append(float(np.linalg.norm(np.maximum(floor - B, 0))))
         stalled = len(misses) > STALL and min(misses[-STALL:]) > 0.98 * min(misses[:-STALL])
         if (floor / 20 <= B).all() or misses[-1] < 1e-14 or stalled:
@@ -83,7 +85,8 @@ def distance(M: np.ndarray, B: np.ndarray) -> float:
 
 def _finished(M: np.ndarray, B: np.ndarray, cutoff: float, clock: Clock) -> np.ndarray:
     """Gauss-Newton steps of least length in the entries that are positive."""
-    B, (i, j) = np.where(cutoff < B, B, 0), np.triu_indices(len(M))
+    B = np.where(cutoff < B, B, 0)
+    i, j = np.triu_indices(len(M))
     for _ in range(40):
         clock.check()
         rows, columns = np.nonzero(B)

@@ -50,8 +50,11 @@ def are_copositive(matrices: Any) -> np.ndarray:
     stack = _checked(matrices)
     if stack.ndim == 1:
         return np.zeros(0, dtype=bool)
-    count, step = math.prod(stack.shape[:-2]), max(1, PIECE >> stack.shape[-1])
-    answers, starts, asymmetry = np.empty(count, dtype=bool), range(0, count, step), 0.0
+    count = math.prod(stack.shape[:-2])
+    step = max(1, PIECE >> stack.shape[-1])
+    answers = np.empty(count, dtype=bool)
+    starts = range(0, count, step)
+    asymmetry = 0.0
     pool = ThreadPoolExecutor(cores := threads.available())
     try:
         for group in (starts[k : k + 8 * cores] for k in range(0, len(starts), 8 * cores)):
@@ -88,7 +91,9 @@ def _screened(stack: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.
     """Which matrices of a piece are surely copositive, the places of those that are open, and their asymmetry."""
     from copocone.decisions import screening
 
-    n, answers, asymmetry = stack.shape[-1], np.full(stop - start, screening.CLOSE, dtype=np.int8), 0.0
+    n = stack.shape[-1]
+    answers = np.full(stop - start, screening.CLOSE, dtype=np.int8)
+    asymmetry = 0.0
     if stack.dtype != object:
         if stack.flags.c_contiguous or stack.ndim <= 3:
             given = stack.reshape(-1, n, n)[start:stop]

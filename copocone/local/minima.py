@@ -53,7 +53,8 @@ def local_minima(S: Any, starts: Any) -> tuple[np.ndarray, np.ndarray]:
     from copocone.local.pairwise import descend
 
     S = arguments.symmetric_matrix(S, "S")
-    points, n = np.atleast_2d(arguments.real_array(starts, "starts")), len(S)
+    points = np.atleast_2d(arguments.real_array(starts, "starts"))
+    n = len(S)
     if points.ndim != 2 or points.shape[1] != n or (points < 0).any() or not points.any(axis=1).all():
         raise InputError(f"starts must hold nonnegative points of length {n}, none of them zero")
     spread = np.ptp(S) or 1.0
@@ -94,7 +95,8 @@ def _polished(S: np.ndarray, x: np.ndarray) -> np.ndarray:
             break
         if not np.abs(target).max() < 1e6:
             break
-        here, blocked = x[support], target < 0
+        here = x[support]
+        blocked = target < 0
         reach = np.where(blocked, here / np.where(blocked, here - target, 1), 1.0)
         x[support] = np.where(blocked & (reach == reach.min()), 0, here + reach.min() * (target - here))
         if not blocked.any():

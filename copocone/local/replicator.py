@@ -34,7 +34,8 @@ class Ascent:
     converged: bool
 
     def __repr__(self) -> str:
-        return f"<Ascent to {self.value:.9g} in {len(self.values) - 1} steps{', not converged' * (not self.converged)}>"
+        remark = "" if self.converged else ", not converged"
+        return f"<Ascent to {self.value:.9g} in {len(self.values) - 1} steps{remark}>"
 
 
 def replicator_dynamics(A: Any, start: Any = None, *, tol: float = 1e-10, max_steps: int = 100_000) -> Ascent:
@@ -108,7 +109,8 @@ def exponential_replicator_dynamics(
     >>> round(cc.local.exponential_replicator_dynamics([[0, 1], [1, 0]], [0.9, 0.1]).value, 3)
     0.5
     """
-    A, theta = arguments.symmetric_matrix(A, "A"), arguments.number(theta, "theta", strict=True)
+    A = arguments.symmetric_matrix(A, "A")
+    theta = arguments.number(theta, "theta", strict=True)
     return _climb(A, start, lambda slopes: np.exp(np.maximum(theta * (slopes - slopes.max()), -700)), tol, max_steps)
 
 
@@ -122,13 +124,17 @@ def simplex_point(point: Any, name: str, n: int) -> np.ndarray:
 
 
 def _climb(A: np.ndarray, start: Any, growth: Callable[[np.ndarray], np.ndarray], tol: float, max_steps: int) -> Ascent:
-    x, tol = simplex_point(start, "start", len(A)), arguments.number(tol, "tol")
-    slopes, moved = A @ x, np.inf
+    x = simplex_point(start, "start", len(A))
+    tol = arguments.number(tol, "tol")
+    slopes = A @ x
+    moved = np.inf
     values = [x @ slopes]
     for _ in range(arguments.whole_number(max_steps, "max_steps")):
         grown = x * growth(slopes)
         grown = grown / grown.sum() if grown.any() else x
-        x, moved, slopes = grown, np.abs(grown - x).max(), A @ grown
+        moved = np.abs(grown - x).max()
+        x = grown
+        slopes = A @ x
         values.append(x @ slopes)
         if moved <= tol:
             break

@@ -82,9 +82,13 @@ def lp_ball_bounds(Q: Any, p: float, inner: Cone = "P+N", r: int = 0) -> BallBou
     Q = arguments.symmetric_matrix(Q, "Q")
     if isinstance(p, bool) or not isinstance(p, numbers.Real) or not 1 <= float(p) <= 2:
         raise InputError(f"p is {p!r}, but must be a number from 1 to 2")
-    n, p = len(Q), float(p)
-    (values, vectors), l1, rounding = np.linalg.eigh(Q), l1_ball(Q).bound(inner, r=r, progress=False), _rounding(Q)
-    by_eigenvalue, by_l1 = min(0.0, values[0] - rounding), min(0.0, l1.lower) * n ** (2 - 2 / p) * (1 + 16 * EPS)
+    n = len(Q)
+    p = float(p)
+    values, vectors = np.linalg.eigh(Q)
+    l1 = l1_ball(Q).bound(inner, r=r, progress=False)
+    rounding = _rounding(Q)
+    by_eigenvalue = min(0.0, values[0] - rounding)
+    by_l1 = min(0.0, l1.lower) * n ** (2 - 2 / p) * (1 + 16 * EPS)
     points = [v / np.linalg.norm(v, p) for v in (vectors[:, 0], l1.x) if v is not None and v.any()]
     found = [(float(x @ Q @ x + rounding), x) for x in points]
     upper, x = min([(0.0, np.zeros(n)), *found], key=lambda pair: pair[0])
@@ -125,8 +129,10 @@ def nesterov_bound(Q: Any, tol: float = 1e-7) -> float:
     >>> round(cc.methods.nesterov_bound([[0, 1], [1, 0]]), 3)
     -0.5
     """
-    Q, tol = arguments.symmetric_matrix(Q, "Q"), arguments.number(tol, "tol", strict=True)
-    u, best = np.full(len(Q), 1 / len(Q)), None
+    Q = arguments.symmetric_matrix(Q, "Q")
+    tol = arguments.number(tol, "tol", strict=True)
+    u = np.full(len(Q), 1 / len(Q))
+    best = None
     with threads.blas(1):
         for _ in range(MOST_STEPS):
             root = np.sqrt(u)
@@ -134,7 +140,8 @@ def nesterov_bound(Q: Any, tol: float = 1e-7) -> float:
             negative = values < -EPS * np.abs(values).max()
             L = (Q * root) @ vectors[:, negative] / np.sqrt(-values[negative])
             diagonal = (L * L).sum(axis=1)
-            best = L if best is None or diagonal.max() < (best * best).sum(axis=1).max() else best
+            if best is None or diagonal.max() < (best * best).sum(axis=1).max():
+                best = L
             if diagonal.max() - u @ diagonal <= tol * diagonal.max():
                 break
             u = np.maximum(u * diagonal / (u @ diagonal), LEAST_WEIGHT)

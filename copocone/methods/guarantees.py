@@ -104,7 +104,8 @@ def stable_set_values(alpha: int, r: int) -> tuple[Fraction, Fraction]:
     >>> cc.methods.stable_set_values(2, r=1)
     (Fraction(1, 3), Fraction(1, 2))
     """
-    alpha, degree = arguments.whole_number(alpha, "alpha", least=1), arguments.whole_number(r, "r") + 2
+    alpha = arguments.whole_number(alpha, "alpha", least=1)
+    degree = arguments.whole_number(r, "r") + 2
     s, t = divmod(degree, alpha)
     return Fraction(math.comb(s, 2) * alpha + s * t, math.comb(degree, 2)), Fraction(1, min(degree, alpha))
 

@@ -155,11 +155,14 @@ def escape_step(
     (2, 2)
     """
     A = arguments.symmetric_matrix(A, "A")
-    n, x, mu = len(A), simplex_point(x, "x", len(A)), arguments.number(mu, "mu", strict=True)
+    n = len(A)
+    x = simplex_point(x, "x", len(A))
+    mu = arguments.number(mu, "mu", strict=True)
     S = (A.max() if y is None else arguments.number(y, "y", least=A.diagonal().max())) - A
     if not 0 < arguments.number(epsilon, "epsilon") <= 1:
         raise InputError(f"epsilon is {epsilon!r}, but must be above 0 and at most 1")
-    X, along = (1 - epsilon) * np.outer(x, x) + epsilon / n * np.eye(n), S.sum() / (np.vdot(S, S) or 1.0)
+    X = (1 - epsilon) * np.outer(x, x) + epsilon / n * np.eye(n)
+    along = S.sum() / (np.vdot(S, S) or 1.0)
     q = 1 + mu * (n**2 - along * S.sum())
     Y = (X + mu * (1 - along * S)) / q
     for step in [*0.8 ** np.arange(60), 0.0] if alpha is None else [arguments.number(alpha, "alpha")]:
@@ -213,19 +216,23 @@ def hybrid(A: Any, start: Any = None, *, tol: float = 1e-9, time_limit: float | 
     """
     A = arguments.symmetric_matrix(A, "A")
     run = _Run(A, arguments.number(tol, "tol", strict=True) * (np.abs(A).max() or 1.0), Clock.after(time_limit))
-    x, rng = simplex_point(start, "start", len(A)), np.random.default_rng(arguments.whole_number(seed, "seed"))
+    x = simplex_point(start, "start", len(A))
+    rng = np.random.default_rng(arguments.whole_number(seed, "seed"))
     run.trace = [Stage("start", float(x @ A @ x), x), run.climbed(x)]
     with suppress(OutOfTime, KeyboardInterrupt):
         while stages := next(run.improvements(rng), None):
             run.trace += stages
-    best, proved = run.trace[-1], run.certificate is not None
+    best = run.trace[-1]
+    proved = run.certificate is not None
     upper = best.value + run.margin if proved else float(A.max())
     return Hybrid(best.value, upper, proved, best.x, tuple(run.trace), run.certificate)
 
 
 class _Run:
     def __init__(self, A: np.ndarray, margin: float, clock: Clock) -> None:
-        self.A, self.margin, self.clock = A, margin, clock
+        self.A = A
+        self.margin = margin
+        self.clock = clock
         self.trace: list[Stage] = []
         self.certificate: Certificate | None = None
 
@@ -238,7 +245,8 @@ class _Run:
 
     def improvements(self, rng: np.random.Generator) -> Iterator[list[Stage]]:
         """Ways to a better local maximum, the cheapest first. There are none once the last one is proved global."""
-        A, current = self.A, self.trace[-1]
+        A = self.A
+        current = self.trace[-1]
         self.clock.check()
         S = binary(current.value + self.margin) - exactly(A)
         signs = SupportSearch(integer_matrix(S), strict=False)

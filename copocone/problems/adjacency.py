@@ -40,7 +40,8 @@ def adjacency(graph: Any, *, weighted: bool) -> tuple[np.ndarray, list[Any] | No
             arguments.warn("graph has entries other than 0 and 1: each that is not 0 counts as an edge")
         matrix = (matrix != 0).astype(float)
     if (matrix != matrix.T).any():
-        if not weighted or not np.triu(matrix, 1).any() or not np.tril(matrix, -1).any():
+        triangular = not np.triu(matrix, 1).any() or not np.tril(matrix, -1).any()
+        if triangular or not weighted:
             arguments.warn("graph is not symmetric, so an entry in either triangle counts as an edge")
             matrix = np.where(matrix != 0, matrix, matrix.T)
         matrix = arguments.symmetric_matrix(matrix, "graph")
@@ -59,10 +60,14 @@ def vertex_weights(graph: Any, weights: Any, names: list[Any] | None, n: int) ->
             raise InputError(f"weights is {weights!r}, but only a networkx graph has attributes: give a vector")
         by_node = dict(graph.nodes(data=weights)) if isinstance(weights, str) else weights
         weights = [by_node.get(name) for name in names or range(n)]
-        for k in (k for k, weight in enumerate(weights) if weight is None):
-            raise InputError(f"the vertex {names[k] if names else k!r} has no weight")
+        for k, weight in enumerate(weights):
+            if weight is None:
+                raise InputError(f"the vertex {names[k] if names else k!r} has no weight")
     vector = arguments.vector(weights, "weights", n, f"graph has {n} vertices")
-    for k in np.flatnonzero((vector < 0) | ((vector > 0) & (vector < 1 / arguments.LARGEST_ENTRY)))[:1]:
+    tiny = (vector > 0) & (vector < 1 / arguments.LARGEST_ENTRY)
+    invalid = np.flatnonzero((vector < 0) | tiny)
+    if invalid.size:
+        k = invalid[0]
         vertex = repr(names[k]) if names else k
         raise InputError(f"the weight of vertex {vertex} is {vector[k]:g}, but must not be negative, nor next to 0")
     return vector

@@ -65,7 +65,9 @@ def all_quadratic(Q: Any, A: Any, b: Any, senses: Any = None, *, c: Any = None, 
     given = checked_form(Q, A, b, senses, name="Q")
     family = AllQuadratic(Q, c, given, arguments.maximises(sense))
     simplex = simplex_form(Q, c, family.sign)
-    rows, b, signs = sparse.vstack([simplex.A, given.A], format="csr"), np.append(1, given.b), np.append(0, given.signs)
+    rows = sparse.vstack([simplex.A, given.A], format="csr")
+    b = np.append(1, given.b)
+    signs = np.append(0, given.signs)
     return model_of(StandardForm(simplex.C, rows, b, signs, simplex.noise), family)
 
 
@@ -96,9 +98,12 @@ class AllQuadratic(Family):
 
     @cached_property
     def branching(self) -> Lifted:
-        n, given, one = len(self.c), self.given, np.ones(1)
+        n = len(self.c)
+        given = self.given
+        one = np.ones(1)
         box = over_box(self.Q, self.c, np.zeros(n), np.ones(n), maximise=self.maximise, integer=False)
-        lower, upper = np.where(given.signs < 0, -np.inf, given.b), np.where(given.signs > 0, np.inf, given.b)
+        lower = np.where(given.signs < 0, -np.inf, given.b)
+        upper = np.where(given.signs > 0, np.inf, given.b)
         quadratic_rows = tuple(
             QuadraticConstraint(given.matrix(k).tocsr(), np.zeros(n), lower[k], upper[k]) for k in range(given.m)
         )

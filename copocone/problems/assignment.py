@@ -68,8 +68,11 @@ class Assignment(Lifted):
     presolves = False
 
     def __init__(self, F: np.ndarray, D: np.ndarray) -> None:
-        self.F, self.D, n = F, D, len(F)
-        Q, ones = np.kron(F, D), np.ones((1, n))
+        self.F = F
+        self.D = D
+        n = len(F)
+        Q = np.kron(F, D)
+        ones = np.ones((1, n))
         A = sparse.vstack([sparse.kron(np.eye(n), ones), sparse.kron(ones, np.eye(n))], format="csr")
         A = sparse.csr_array(A)
         A.eliminate_zeros()
@@ -84,7 +87,8 @@ class Assignment(Lifted):
     def search(self, effort: Effort) -> Iterator[Solution]:
         from copocone.local.assignment_tabu import tabu_search
 
-        n, Y = len(self.F), effort.relaxed
+        n = len(self.F)
+        Y = effort.relaxed
         for start in range(effort.rounds(RESTARTS)):
             scores = effort.rng.random(n * n) if Y is None else Y[effort.likely_row() if start else 0, 1:]
             p = optimize.linear_sum_assignment(scores.reshape(n, n), maximize=True)[1].astype(np.int64)

@@ -53,7 +53,9 @@ class Cut(Lifted):
     presolves = False
 
     def __init__(self, weights: np.ndarray, names: list[Any] | None) -> None:
-        self.weights, self.names, n = weights, names, len(weights)
+        self.weights = weights
+        self.names = names
+        n = len(weights)
         ub = 1.0 * (np.arange(n) < n - 1)
         super().__init__(over_box(-weights, weights.sum(axis=1), np.zeros(n), ub, maximise=True, integer=True))
 

@@ -110,47 +110,54 @@ def burer(
     """
     Q, c = arguments.quadratic(Q, c)
     n = len(Q)
-    (equal, levels), (under, upper_bounds) = _rows(A_eq, b_eq, "eq", n), _rows(A_ub, b_ub, "ub", n)
-    lower, upper = _limits(lb, "lb", n, -math.inf), _limits(ub, "ub", n, math.inf)
-    two_valued = _marks(binary, "binary", n)
+    A_eq, b_eq = _rows(A_eq, b_eq, "eq", n)
+    A_ub, b_ub = _rows(A_ub, b_ub, "ub", n)
+    lower = _variable_bounds(lb, "lb", n, -math.inf)
+    upper = _variable_bounds(ub, "ub", n, math.inf)
+    is_binary = _variable_mask(binary, "binary", n)
     names = [f"x{j + 1}" for j in range(n)] if names is None else [str(name) for name in names]
     if len(names) != n or len(set(names)) != n:
         raise InputError(f"names must hold {n} different names, one for each variable")
-    products, linear, floors, caps = read_quadratic_rows(quadratic, n)
+    products, linear, quadratic_lower, quadratic_upper = read_quadratic_rows(quadratic, n)
     program = QuadraticProgram(
         Q=Q,
         c=c,
         constant=float(arguments.vector(constant, "constant", 1, "must be one number")[0]),
         maximise=arguments.maximises(sense),
-        A=sparse.vstack([equal, under, linear], format="csr"),
-        row_lower=np.concatenate([levels, np.full(len(upper_bounds), -np.inf), floors]),
-        row_upper=np.concatenate([levels, upper_bounds, caps]),
-        lb=np.where(two_valued, np.maximum(lower, 0), lower),
-        ub=np.where(two_valued, np.minimum(upper, 1), upper),
-        integer=two_valued | _marks(integer, "integer", n),
+        A=sparse.vstack([A_eq, A_ub, linear], format="csr"),
+        row_lower=np.concatenate([b_eq, np.full(len(b_ub), -np.inf), quadratic_lower]),
+        row_upper=np.concatenate([b_eq, b_ub, quadratic_upper]),
+        lb=np.where(is_binary, np.maximum(lower, 0), lower),
+        ub=np.where(is_binary, np.minimum(upper, 1), upper),
+        integer=is_binary | _variable_mask(integer, "integer", n),
         pairs=_pairs(complementarity, n),
         names=names,
     )
-    first = len(levels) + len(upper_bounds)
-    return Lifted(program, {first + k: P for k, P in enumerate(products) if P.nnz}).model()
+    first_quadratic_row = len(b_eq) + len(b_ub)
+    return Lifted(program, {first_quadratic_row + k: P for k, P in enumerate(products) if P.nnz}).model()
 
 
 def read_quadratic_rows(rows: Any, n: int) -> tuple[list[sparse.csr_array], sparse.csr_array, np.ndarray, np.ndarray]:
-    """The matrices, the linear parts, and the lower and the upper ends."""
-    if not isinstance(rows := () if rows is None else rows, Iterable) or isinstance(rows, str):
+    """Return the matrices, the linear parts, and the left- and right-hand sides of the quadratic constraints."""
+    if rows is None:
+        rows = ()
+    if not isinstance(rows, Iterable) or isinstance(rows, str):
         raise InputError(f"quadratic is of type {type(rows).__name__}, but must be a list of (P, q, sense, d)")
-    products, linear, ends = [], [], []
+    products = []
+    linear = []
+    sides = []
     for k, row in enumerate(rows):
         place = f"quadratic[{k}]"
         if not isinstance(row, list | tuple) or len(row) != 4:
             raise InputError(f"{place} must be a tuple (P, q, sense, d)")
-        P, (q, sense, d) = arguments.dense_matrix(row[0], f"P of {place}", ("Q", n)), row[1:]
+        P, q, sense, d = row
+        P = arguments.dense_matrix(P, f"P of {place}", ("Q", n))
         if not isinstance(sense, str) or sense not in SIDES:
             raise InputError(f"the sense of {place} is {sense!r}, but must be '<=', '>=' or '=='")
         products.append(sparse.csr_array(symmetric_part(P)))
         linear.append(np.zeros(n) if q is None else arguments.vector(q, f"q of {place}", n, f"Q is {n} x {n}"))
-        ends.append(arguments.vector(d, f"d of {place}", 1, "must be one number")[0] + np.array(SIDES[sense]))
-    lower, upper = np.reshape(ends, (-1, 2)).T
+        sides.append(arguments.vector(d, f"d of {place}", 1, "must be one number")[0] + np.array(SIDES[sense]))
+    lower, upper = np.reshape(sides, (-1, 2)).T
     return products, sparse.csr_array(np.reshape(linear, (-1, n))), lower, upper
 
 
@@ -187,7 +194,8 @@ def box_qp(Q: Any, c: Any = None, lb: Any = 0, ub: Any = 1, sense: str = "min") 
     -2.0
     """
     Q, c = arguments.quadratic(Q, c)
-    lower, upper = _limits(lb, "lb", len(Q), -math.inf), _limits(ub, "ub", len(Q), math.inf)
+    lower = _variable_bounds(lb, "lb", len(Q), -math.inf)
+    upper = _variable_bounds(ub, "ub", len(Q), math.inf)
     return Box(over_box(Q, c, lower, upper, maximise=arguments.maximises(sense), integer=False)).model()
 
 
@@ -198,8 +206,11 @@ class Box(Lifted):
 def over_box(
     Q: np.ndarray, c: np.ndarray, lb: np.ndarray, ub: np.ndarray, *, maximise: bool, integer: bool
 ) -> QuadraticProgram:
-    n, none = len(c), np.zeros(0)
-    names, pairs = [f"x{j + 1}" for j in range(n)], np.zeros((0, 2), dtype=int)
+    """Return the quadratic program whose only constraints are bounds on its variables."""
+    n = len(c)
+    none = np.zeros(0)
+    names = [f"x{j + 1}" for j in range(n)]
+    pairs = np.zeros((0, 2), dtype=int)
     return QuadraticProgram(
         Q, c, 0.0, maximise, sparse.csr_array((0, n)), none, none, lb, ub, np.full(n, integer), pairs, names
     )
@@ -216,25 +227,27 @@ def _rows(A: Any, b: Any, kind: str, n: int) -> tuple[sparse.csr_array, np.ndarr
     return sparse.csr_array(matrix), arguments.vector([] if b is None else b, f"b_{kind}", len(matrix), reason)
 
 
-def _limits(value: Any, name: str, n: int, absent: float) -> np.ndarray:
-    """One bound for all variables, or one each. None is no bound."""
+def _variable_bounds(value: Any, name: str, n: int, absent: float) -> np.ndarray:
+    """Return a bound for each variable, given one for all or one each. `absent` is the infinity for no bound."""
     if isinstance(value, list | tuple):
         value = [absent if entry is None else entry for entry in value]
     array = arguments.real_array(absent if value is None else value, name, infinite=True)
     array = arguments.vector(array if array.ndim else np.full(n, array), name, n, f"Q is {n} x {n}", infinite=True)
-    for j in np.flatnonzero(array == -absent)[:1]:
-        raise InputError(f"{name}[{j}] is {-absent}, which no value meets")
+    impossible = np.flatnonzero(array == -absent)
+    if impossible.size:
+        raise InputError(f"{name}[{impossible[0]}] is {-absent}, which no value meets")
     return np.where(array * np.sign(absent) >= NO_BOUND, absent, array)
 
 
 def _indices(value: Any, name: str, n: int) -> np.ndarray:
     array = arguments.real_array(sorted(value) if isinstance(value, set | frozenset) else value, name)
-    for entry in array[(array % 1 != 0) | (array < 0) | (array >= n)][:1]:
-        raise InputError(f"{name} holds {entry:g}, but the variables are numbered 0 to {n - 1}")
+    invalid = array[(array % 1 != 0) | (array < 0) | (array >= n)]
+    if invalid.size:
+        raise InputError(f"{name} holds {invalid[0]:g}, but the variables are numbered 0 to {n - 1}")
     return array.astype(int)
 
 
-def _marks(value: Any, name: str, n: int) -> np.ndarray:
+def _variable_mask(value: Any, name: str, n: int) -> np.ndarray:
     value = () if value is None else value
     entries = list(value) if isinstance(value, list | tuple) or np.ndim(value) == 1 else [value]
     if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):

@@ -88,7 +88,8 @@ def l1_ball(Q: Any, c: Any = None, sense: str = "min") -> Model:
     -0.5
     """
     Q, c = arguments.quadratic(Q, c)
-    maximise, units = arguments.maximises(sense), np.eye(len(Q))
+    maximise = arguments.maximises(sense)
+    units = np.eye(len(Q))
     half = not c.any() and ((Q >= 0) if maximise else (Q <= 0)).all()
     return Hull("l1-ball", Q, c, units if half else np.vstack([units, -units]), maximise).model()
 
@@ -106,7 +107,8 @@ class Hull(Family):
     def model(self) -> Model:
         V = self.vertices
         limits.ORDER.check(len(V), "the number of vertices is")
-        quadratic, linear = V @ self.Q @ V.T, V @ self.c
+        quadratic = V @ self.Q @ V.T
+        linear = V @ self.c
         C = arguments.real_array((quadratic + quadratic.T + linear[:, None] + linear) / 2, "on the vertices, Q")
         return model_of(over_simplex(self.sign * C, noise=hull_error(self.Q, self.c, np.abs(V))), self)
 

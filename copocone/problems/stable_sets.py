@@ -115,10 +115,13 @@ class StableSets(Family):
     maximise = decodes = searches = True
 
     def __init__(self, kind: str, conflicts: np.ndarray, weights: np.ndarray, names: list[Any] | None) -> None:
-        self.kind, self.names, self.given = kind, names, (conflicts, weights)
+        self.kind = kind
+        self.names = names
+        self.given = (conflicts, weights)
         self.used = np.flatnonzero(weights)
         self.conflicts = conflicts if weights.all() else conflicts[np.ix_(self.used, self.used)]
-        self.weights, self.exact_weights = weights[self.used], exactly(weights[self.used], intended)
+        self.weights = weights[self.used]
+        self.exact_weights = exactly(weights[self.used], intended)
         errors = EPS * self.weights * (self.weights % 1 != 0)
         self.lattice = lattice_of(self.weights, errors, np.ones(len(errors)), fmpq(0))
         self.total = directed(self.exact_weights.sum(), up=True)
@@ -143,8 +146,13 @@ class StableSets(Family):
         return 0.0, 0.0
 
     def decode(self, point: np.ndarray) -> Solution:
-        """Along an edge the form is linear, so all the weight of one end can move to the other at no cost."""
-        x, used, inverse = point.copy(), np.flatnonzero(point), 1 / self.weights
+        """Return a stable set that is at least as good as a point of the simplex.
+
+        Along an edge the form is linear, so the weight of one endpoint can move to the other without raising it.
+        """
+        x = point.copy()
+        used = np.flatnonzero(point)
+        inverse = 1 / self.weights
 
         def slope(i: int) -> float:
             return self.conflicts[i] @ (x * (inverse + inverse[i]) / 2) + x[i] * inverse[i]
@@ -158,8 +166,10 @@ class StableSets(Family):
     def search(self, effort: Effort) -> Iterator[Solution]:
         from copocone.local.stable_tabu import tabu_search
 
-        n, rng = len(self.conflicts), effort.rng
-        conflicts, steps = np.ascontiguousarray(self.conflicts, dtype=np.int8), min(STEPS_PER_VERTEX * n, 10**8 // n)
+        n = len(self.conflicts)
+        rng = effort.rng
+        conflicts = np.ascontiguousarray(self.conflicts, dtype=np.int8)
+        steps = min(STEPS_PER_VERTEX * n, 10**8 // n)
         parts = np.ceil(self.weights / self.weights.max() * PARTS).astype(np.int32)
         for _ in range(effort.rounds(RESTARTS)):
             # A row of the relaxed X weighs the vertices that go well with one vertex.

@@ -46,7 +46,8 @@ def qubo(Q: Any, c: Any = None, sense: str = "min") -> Model:
     {'x': {'a': 0, 'b': 1}}
     """
     names = None
-    if isinstance(Q, tuple) and len(Q) == 2 and isinstance(Q[0], Mapping):
+    has_offset = isinstance(Q, tuple) and len(Q) == 2 and isinstance(Q[0], Mapping)
+    if has_offset:
         raise InputError("Q is a dictionary with an offset: pass Q[0], and add the offset to the bounds")
     if isinstance(Q, Mapping):
         Q, c, names = _from_dictionaries(Q, c)
@@ -56,14 +57,16 @@ def qubo(Q: Any, c: Any = None, sense: str = "min") -> Model:
 
 
 def _from_dictionaries(Q: Mapping[Any, Any], c: Any) -> tuple[np.ndarray, Any, list[Any]]:
-    for key in (key for key in Q if not isinstance(key, tuple) or len(key) != 2):
-        raise InputError(f"Q has the key {key!r}, but each key must be a pair of names")
+    for key in Q:
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise InputError(f"Q has the key {key!r}, but each key must be a pair of names")
     names = list(dict.fromkeys([*(name for pair in Q for name in pair), *(c if isinstance(c, Mapping) else ())]))
     if not names:
         raise InputError("Q is an empty dictionary, so there is no variable")
     limits.ORDER.check(len(names), "the number of names in Q is")
     limits.check_densifiable(len(names), "Q")
-    places, matrix = {name: k for k, name in enumerate(names)}, np.zeros((len(names), len(names)))
+    places = {name: k for k, name in enumerate(names)}
+    matrix = np.zeros((len(names), len(names)))
     for (first, second), value in zip(Q, _numbers(Q, "Q"), strict=True):
         matrix[places[first], places[second]] = value
     if isinstance(c, Mapping):

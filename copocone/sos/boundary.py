@@ -1,4 +1,4 @@
-"""Exact Gram matrices for forms with zeros, where no Gram matrix has room for rounding."""
+"""Exact Gram matrices for forms with zeros. These matrices are singular, so rounding could make them indefinite."""
 
 from __future__ import annotations
 
@@ -40,7 +40,9 @@ def _solved(
     space: GramSpace, ranges: list[tuple[np.ndarray, np.ndarray]], coefficients: np.ndarray
 ) -> list[np.ndarray] | None:
     # Every term of the form is live: two monomials whose product is a term are in one block.
-    columns, guess, coefficients = [], [], coefficients[space.live]
+    columns = []
+    guess = []
+    coefficients = coefficients[space.live]
     for block, (V, R) in zip(space.blocks, ranges, strict=True):
         places = np.searchsorted(space.live, space.places[block]).reshape(len(V), -1)
         used = [np.flatnonzero(column != 0) for column in V.T]
@@ -52,9 +54,11 @@ def _solved(
             guess.append(fmpq(round(R[i, j] * 2**40), 2**40))
     if not columns or (solution := solve_near(np.array(columns).T, list(coefficients), guess)) is None:
         return None
-    blocks, start = [], 0
+    blocks = []
+    start = 0
     for V, R in ranges:
-        exact, upper = np.empty(R.shape, dtype=object), np.triu_indices(len(R))
+        exact = np.empty(R.shape, dtype=object)
+        upper = np.triu_indices(len(R))
         exact[upper] = exact.T[upper] = solution[start : start + len(upper[0])]
         start += len(upper[0])
         # -R has no positive eigenvalue exactly when its characteristic polynomial has no negative coefficient.

@@ -77,9 +77,11 @@ def max_cut_bound(graph: Any, order: int = 2, *, time_limit: float | None = None
     >>> round(cc.sos.max_cut_bound(nx.complete_graph(3), order=1).upper, 3)
     2.25
     """
-    order, clock = lmi.checked_order(order), Clock.after(time_limit)
+    order = lmi.checked_order(order)
+    clock = Clock.after(time_limit)
     W = adjacency(graph, weighted=True)[0]
-    n, scale = len(W), lmi.scale_of(W)
+    n = len(W)
+    scale = lmi.scale_of(W)
     what = f"the relaxation of order {order} for {n} vertices"
     if order == 1:
         lmi.check_fits(what, n, n * n)
@@ -100,8 +102,10 @@ class _Cube:
     """Polynomials on {-1, 1}^n, by their coefficients. A monomial is a set of vertices, and the empty one is first."""
 
     def __init__(self, W: np.ndarray, monomials: list[tuple[int, ...]]) -> None:
-        self.W, self.order = W, len(monomials)
-        sets, numbers = [sum(1 << i for i in monomial) for monomial in monomials], {0: 0}
+        self.W = W
+        self.order = len(monomials)
+        sets = [sum(1 << i for i in monomial) for monomial in monomials]
+        numbers = {0: 0}
         places = [numbers.setdefault(u ^ v, len(numbers)) for u in sets for v in sets]
         self.moments = sparse.csr_array((np.ones(len(places)), (np.arange(len(places)), places)))
         self.cut = np.zeros(len(numbers))

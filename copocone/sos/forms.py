@@ -53,10 +53,12 @@ class Decomposition:
         return self.proved
 
     def __repr__(self) -> str:
-        squares = f"{len(self.squares)} square{'s' * (len(self.squares) != 1)}"
+        squares = f"{len(self.squares)} square{'' if len(self.squares) == 1 else 's'}"
         if self.proved:
             return f"<Decomposition: a sum of {squares}>"
-        return f"<Decomposition: no proof found{f', but within {self.error:.2g} of {squares}' * bool(self.squares)}>"
+        if self.squares:
+            return f"<Decomposition: no proof found, but within {self.error:.2g} of {squares}>"
+        return "<Decomposition: no proof found>"
 
 
 def decompose(form: Mapping[tuple[int, ...], Any], *, time_limit: float | None = None) -> Decomposition:
@@ -88,14 +90,17 @@ def decompose(form: Mapping[tuple[int, ...], Any], *, time_limit: float | None =
     >>> cc.sos.decompose({(2, 0): 1, (1, 1): 1, (0, 2): 1}).proved  # x^2 + xy + y^2
     True
     """
-    clock, terms = Clock.after(time_limit), _checked_terms(form)
+    clock = Clock.after(time_limit)
+    terms = _checked_terms(form)
     if not terms:
         return Decomposition(True, (), 0.0)
     support = np.array(list(terms), dtype=np.int32)
     if not len(basis := _basis(support)):
         return Decomposition(False)
     classes = sign_classes(basis, support)
-    entries, n, degree = sum(len(group) ** 2 for group in classes), support.shape[1], int(support[0].sum())
+    entries = sum(len(group) ** 2 for group in classes)
+    n = support.shape[1]
+    degree = int(support[0].sum())
     moments = min(math.comb(n + degree - 1, degree), (entries + len(basis)) // 2)
     lmi.check_fits(f"the search for squares among {len(basis)} monomials", moments, entries)
     space = GramSpace(basis, classes, np.ones(len(basis)))
@@ -105,8 +110,10 @@ def decompose(form: Mapping[tuple[int, ...], Any], *, time_limit: float | None =
         return Decomposition(False)
     target = approximately(exact) / space.norms
     blocks = [lmi.Affine(space.moments[places]) for places in space.blocks]
-    best, size = Decomposition(False), lmi.scale_of(target)
-    # The moments of trace 1 that make the form least; their multiplier is the Gram matrix with most room.
+    best = Decomposition(False)
+    size = lmi.scale_of(target)
+    # The moments of trace 1 that make the form least; their multiplier is the Gram matrix
+    # whose least eigenvalue is largest.
     trace = space.moments.T @ space.identity
     for y, duals, _ in lmi.minimise(target[space.live] / size, blocks, clock, unit=trace):
         G = space.nearest(size * space.assemble(duals) + (target[space.live] @ y) * np.eye(space.order), target)
@@ -123,7 +130,8 @@ def decompose(form: Mapping[tuple[int, ...], Any], *, time_limit: float | None =
 def _checked_terms(form: Any) -> dict[tuple[int, ...], fmpq]:
     if not isinstance(form, Mapping):
         raise InputError(f"form is of type {type(form).__name__}, but must be a dict such as {{(2, 0): 1, (1, 1): -3}}")
-    terms, first = {}, next(iter(form), ())
+    terms = {}
+    first = next(iter(form), ())
     for key, value in form.items():
         if not isinstance(key, tuple) or not key or len(key) != len(first):
             raise InputError(
@@ -146,9 +154,12 @@ def _checked_terms(form: Any) -> dict[tuple[int, ...], fmpq]:
 
 def _basis(support: np.ndarray) -> np.ndarray:
     """The monomials that can occur in the squares."""
-    n, half = support.shape[1], int(support[0].sum()) // 2
-    least, most = -(-support.min(axis=0) // 2), support.max(axis=0) // 2
-    open_places, rest = np.flatnonzero(most > least).tolist(), half - int(least.sum())
+    n = support.shape[1]
+    half = int(support[0].sum()) // 2
+    least = -(-support.min(axis=0) // 2)
+    most = support.max(axis=0) // 2
+    open_places = np.flatnonzero(most > least).tolist()
+    rest = half - int(least.sum())
     if rest < 0:
         return support[:0]
     count = math.comb(max(len(open_places) + rest - 1, 0), rest)

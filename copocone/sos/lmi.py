@@ -69,7 +69,8 @@ def minimise(
     cost: np.ndarray, blocks: Sequence[Affine], clock: Clock, signs: Affine | None = None, unit: Any = None
 ) -> Iterator[tuple[np.ndarray, list[np.ndarray], np.ndarray]]:
     """Candidates for min cost'v with each block PSD, signs >= 0 and unit'v = 1: v, and both kinds of multiplier."""
-    v, problem = fresh_variable("v", len(cost)), picos.Problem()
+    v = fresh_variable("v", len(cost))
+    problem = picos.Problem()
     problem.set_objective("min", constant(cost).T * v)
     cones = [block.square(v) >> 0 for block in blocks]
     linear = [signs.vector(v) >= 0] if signs is not None and signs.matrix.shape[0] else []

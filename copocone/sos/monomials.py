@@ -43,7 +43,9 @@ class GramSpace:
     """
 
     def __init__(self, basis: np.ndarray, classes: list[np.ndarray], weights: np.ndarray) -> None:
-        self.basis, self.classes, self.order = basis, classes, len(basis)
+        self.basis = basis
+        self.classes = classes
+        self.order = len(basis)
         sums = (basis[:, None] + basis).reshape(-1, basis.shape[1])
         self.monomials, places = np.unique(sums, axis=0, return_inverse=True)
         self.places = places.ravel()

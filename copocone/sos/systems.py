@@ -97,7 +97,8 @@ def only_zero(
     >>> cc.sos.only_zero([[[-2, 0], [0, 1]], [[1, 0], [0, -2]]], order=1).proved
     True
     """
-    order, clock = lmi.checked_order(order), Clock.after(time_limit)
+    order = lmi.checked_order(order)
+    clock = Clock.after(time_limit)
     given = [named_items(inequalities, "inequalities"), named_items(equations, "equations")]
     if not any(given):
         raise InputError("inequalities and equations are both empty, but the system needs at least one matrix")
@@ -150,9 +151,11 @@ def _standard(A: np.ndarray, B: np.ndarray, clock: Clock) -> Iterator[tuple[floa
 def quartic_classes(forms: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """The monomials of degree 2 and their blocks, unless the relaxation on them is too large to hold."""
     count, n, _ = forms.shape
-    what, length = f"the quartic relaxation in {n} variables", n * (n + 1) // 2
+    what = f"the quartic relaxation in {n} variables"
+    length = n * (n + 1) // 2
     check_products_fit(what, length, n)
-    (i, j), I = np.triu_indices(n), np.eye(n, dtype=np.int32)
+    i, j = np.triu_indices(n)
+    I = np.eye(n, dtype=np.int32)
     basis = I[i] + I[j]
     classes = sign_classes(basis, basis[forms[:, i, j].any(axis=0)])
     squares = sum(len(group) ** 2 for group in classes)
@@ -168,7 +171,8 @@ class Quartic:
     """
 
     def __init__(self, A: np.ndarray, B: np.ndarray) -> None:
-        self.n, self.forms = A.shape[1], np.concatenate([A, B])
+        self.n = A.shape[1]
+        self.forms = np.concatenate([A, B])
         basis, classes = quartic_classes(self.forms)
         self.shape = triangle(self.n)
         self.space = GramSpace(basis, classes, self.shape.scale)
@@ -186,12 +190,14 @@ class Quartic:
         J = np.kron([[0, -1], [1, 0]], np.eye(self.n // 2))
         if self.n % 2 or (self.forms @ J != J @ self.forms).any():
             return self.ideal[:0]
-        unpacking, moments = self.shape.unpacking, self.space.moments
+        unpacking = self.shape.unpacking
+        moments = self.space.moments
         turn = unpacking.T @ sparse.kronsum(J, J) @ unpacking
         return (self.space.fold @ sparse.kronsum(turn, turn) @ moments).toarray()
 
     def candidates(self, clock: Clock) -> Iterator[tuple[float, np.ndarray, np.ndarray, np.ndarray]]:
-        space, count = self.space, len(self.a)
+        space = self.space
+        count = len(self.a)
         if len(self.b):
             # The equations alone may give |x|^4, and then no moments exist to solve for.
             yield self._checked(np.eye(space.order), np.zeros((count, self.n, self.n)), np.zeros(0), 0.0)
@@ -212,7 +218,8 @@ class Quartic:
         blocks += [slackened(self.shape.unpacking @ rows, np.eye(self.n).ravel()) for rows in times]
         products = np.vstack([self.ideal[:0], *(self.a[i + 1 :] @ rows for i, rows in enumerate(times))])
         signs = slackened(products, np.ones(len(products)))
-        cost, unit = np.r_[np.zeros(free.shape[1]), 1], np.r_[self.trace @ free, 0]
+        cost = np.r_[np.zeros(free.shape[1]), 1]
+        unit = np.r_[self.trace @ free, 0]
         for v, duals, r in lmi.minimise(cost, blocks, clock, signs, unit):
             Q = np.array([lmi.semidefinite(S) for S in duals[len(space.blocks) :]]).reshape(-1, self.n, self.n)
             yield self._checked(space.assemble(duals[: len(space.blocks)]), Q, np.maximum(r, 0), v[-1])
@@ -221,7 +228,8 @@ class Quartic:
         self, G: np.ndarray, Q: np.ndarray, r: np.ndarray, t: float
     ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The margin that Q, r and the best T really have. G and t only hint at a Gram matrix of -F."""
-        space, G = self.space, G + t * np.eye(len(G))
+        space = self.space
+        G = G + t * np.eye(len(G))
         products = np.zeros((len(Q), len(Q)))
         products[self.pairs] = r if len(r) else 0
         q = self.shape.pack(Q).reshape(self.a.shape)
