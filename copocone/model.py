@@ -18,6 +18,7 @@ from copocone.proofs.certify import certify
 from copocone.qp.detected_family import with_search
 from copocone.run import choice
 from copocone.run.family import Family, Plain
+from copocone.run.model_steps import ModelSteps
 from copocone.run.options import Options
 from copocone.run.progress import Progress
 from copocone.run.reduction import stated_face
@@ -194,6 +195,7 @@ class Model:
         progress: Progress = None,
         seed: int = 0,
         executor: Executor | None = None,
+        inner: Cone | None = None,
     ) -> Bounds:
         """Return bounds that are strengthened, the cheapest step first, until they [meet](optima.md) or time runs out.
 
@@ -215,6 +217,8 @@ class Model:
             The seed of the random searches. One seed gives one result, on one machine and without a time limit.
         executor : concurrent.futures.Executor or Dask client, optional
             Workers that [share the nodes of the tree](batches.md#one-tree-on-many-workers).
+        inner : str or ConeApproximation, optional
+            An inner cone or hierarchy, a plugin's too, to solve first and to climb from its level.
 
         Returns
         -------
@@ -245,7 +249,9 @@ class Model:
             executor=executor,
             certify=certify,
         )
-        return Refinement(self._form, *self._detected(options)).run()
+        cone = None if inner is None else registry.resolve(inner, 0, "inner", "inner")
+        sandwich = Sandwich(self._form, *self._detected(options), scale_free=cone is None or cone.scale_free)
+        return Refinement(ModelSteps(sandwich), cone).run()
 
     def _detected(self, options: Options) -> tuple[Family, Options]:
         """The family with whatever structure a plain model shows, and the options with the time that is left."""

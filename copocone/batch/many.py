@@ -89,5 +89,7 @@ def check_options(options: dict[str, Any]) -> None:
     values = given.arguments
     if method is Model.bound:
         registry.both_sides(values["inner"], values["outer"], values["r"])
+    elif values["inner"] is not None:
+        registry.resolve(values["inner"], 0, "inner", "inner")
     tol = values["tol"] if method is Model.bound else arguments.number(values["gap"], "gap", strict=True)
     Options(values["solver"], tol, values["time_limit"], None, values["seed"], values.get("max_iterations"))

@@ -44,12 +44,24 @@ def bound(context: click.Context, /, **given: Any) -> None:
         raise click.UsageError("--jobs and --scheduler exclude each other")
     options = {name: given.pop(name) for name in (*FOR_CONES, "gap", "solver", "time_limit", "seed")}
     options.update({side: None for side in ("inner", "outer") if options[side].lower() == "none"})
-    unused = ("gap",) if options["gap"] is None else FOR_CONES
-    if any(context.get_parameter_source(name) is not ParameterSource.DEFAULT for name in unused):
-        complain("warning", "--gap chooses the cones itself, so --inner, --outer, -r and --tol are ignored")
-    elif options["r"] and all(
-        context.get_parameter_source(side) is ParameterSource.DEFAULT for side in ("inner", "outer")
-    ):
-        complain("warning", "-r has no effect on the default cones, which have no levels: try --inner K")
-    options = {name: value for name, value in options.items() if name not in unused}
+    stated = {name for name in FOR_CONES if context.get_parameter_source(name) is not ParameterSource.DEFAULT}
+    if options["gap"] is not None:
+        options = _for_refine(options, stated)
+    else:
+        del options["gap"]
+        if options["r"] and not stated & {"inner", "outer"}:
+            complain("warning", "-r has no effect on the default cones, which have no levels: try --inner K")
     context.exit(Bounding(Request(options=options, **given)).run())
+
+
+def _for_refine(options: dict[str, Any], stated: set[str]) -> dict[str, Any]:
+    """The options of `refine`. Of those for the cones, it takes an inner cone that was stated, at its level."""
+    from copocone.contract import registry
+
+    taken = {name: value for name, value in options.items() if name not in FOR_CONES}
+    inner = options["inner"] if "inner" in stated else None
+    if inner is not None:
+        taken["inner"] = registry.resolve(inner, options["r"], "inner", "inner") if options["r"] else inner
+    if stated - ({"inner", "r"} if inner else set()):
+        complain("warning", "--gap chooses the cones itself, so --outer and --tol are ignored, and -r without --inner")
+    return taken

@@ -1,143 +1,164 @@
-"""Closing the gap: ever dearer steps on both sides, the cheapest first."""
+"""Closing the gap: ever dearer steps on both sides, the cheapest first.
+
+This ladder is the same for a `Model` and a `Program`. It solves an inner cone, lets the adaptive outer cone start from
+that solution, and tries to prove the outer side's matrices copositive. If the proof would take longer than the next
+level of the inner cone, it pauses and that level goes first. A quadratic program ends in branch and bound instead.
+"""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
-
-import numpy as np
-from scipy import sparse
+from typing import Any
 
 from copocone.bounds import Bounds
-from copocone.checks import exhaustive
-from copocone.checks.evidence import Bound, Solution
-from copocone.checks.lower import entrywise_lower
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
-from copocone.contract.sizes import packed_entries, size_of
+from copocone.contract.sizes import at_level
 from copocone.errors import TooLargeError
-from copocone.run.family import Family
-from copocone.run.options import Options
-from copocone.run.sandwich import FIRST_OUTER_SHARE, Sandwich
-from copocone.standard.form import StandardForm
+from copocone.run.best_bounds import BestBounds
+from copocone.run.timeline import Timeline
+from copocone.runtime.clock import Clock
 
-# Before a relaxation, the exact search gets about the time that the relaxation will take: this much of its own
-# work for each entry of the blocks.
-WORK_PER_ENTRY = 100
-# Where an exact search can finish the job, a relaxation with more entries than this is not worth its time.
-MOST_ENTRIES_BEFORE_SEARCH = 300_000
-HIGHEST_LEVEL = 3
-# The share of the allowed gap that the exact search gives away as a shift, which keeps it off the boundary.
-SHIFT_SHARE = 0.7
-# Times that the exact search may refute the adaptive cone's y with no gain before it gives up.
-MOST_IDLE_REFUTATIONS = 200
+# The highest level that is tried, of K_r or above the level of a cone that the user has named.
+MOST_LEVELS = 3
+# A higher level is left out if it is worth more of the proof search's work than this. The second limit holds where no
+# search or tree can finish the job.
+MOST_WORK_BEFORE_SEARCH = 3e7
+MOST_WORK = 3e8
+# Shares of the time that is left: for the first look at the outer side, and for each later one.
+FIRST_OUTER_SHARE = 0.25
+OUTER_SHARE = 0.5
+# The same for an inner cone before a tree, before another step, and as the last hope.
+BEFORE_TREE_SHARE = 0.3
+INNER_SHARE = 0.6
+LAST_INNER_SHARE = 0.9
+# The multiples of the usual effort for an inner cone that has not converged, and for the last search.
+RETRY_EFFORT = 4
+LAST_EFFORT = 16
+
+Action = Callable[[], None]
+
+
+class Steps(ABC):
+    """What the ladder can ask of a run."""
+
+    best: BestBounds[Any]
+    timeline: Timeline
+    #: The name of the proof search in the history.
+    search_name: str
+    #: Whether a tree can close the gap, and whether P+N should be solved before it.
+    branches = False
+    relaxes_before_tree = False
+    #: Whether more effort on the outer side is likely to pay.
+    searches = False
+
+    @abstractmethod
+    def solve(self, cone: ConeApproximation, clock: Clock, *, first_look: bool = False, effort: float = 1.0) -> None:
+        """Solve with this cone, with `effort` times the usual work."""
+
+    @abstractmethod
+    def work_of(self, cone: ConeApproximation) -> float:
+        """About the work that the proof search does in the time that this cone takes. Raises TooLargeError."""
+
+    @abstractmethod
+    def proof_search(self) -> Iterator[int] | None:
+        """The search that proves the outer side's matrices copositive, if there is one. It yields its work."""
+
+    def grow_tree(self) -> None:
+        raise NotImplementedError
+
+    @abstractmethod
+    def run(self, steps: Action) -> Bounds:
+        """Take the steps, and return whatever they have reached, also after Ctrl-C."""
 
 
 class Refinement:
-    def __init__(self, form: StandardForm, family: Family, options: Options) -> None:
-        sandwich = Sandwich(form, family, options, scale_free=True)
-        self.sandwich, self.best, self.adaptive = sandwich, sandwich.best, registry.cone("adaptive")
-        self.best.target_gap = sandwich.options.tol
-        self._exact: Iterator[int] | None = self._exact_search() if sandwich.family.exact else None
+    """`inner` is a cone that the user has named. It is climbed from its level, before anything else is tried."""
+
+    def __init__(self, steps: Steps, inner: ConeApproximation | None = None) -> None:
+        if inner is not None:
+            steps.work_of(inner)
+        self.steps = steps
+        self.inner = inner
+        self.clock = steps.timeline.clock
+        self.adaptive = registry.cone("adaptive")
+        steps.best.target_gap = steps.best.tol
+        self._search = steps.proof_search()
 
     def run(self) -> Bounds:
-        return self.sandwich.run(self._until_settled)
+        return self.steps.run(self._until_settled)
 
     def _until_settled(self) -> None:
-        for step in self._steps():
+        for step in self._ladder():
             step()
-            if self.best.settled() or not self.sandwich.clock.remaining:
+            if self.steps.best.settled() or not self.clock.remaining:
                 return
 
-    def _steps(self) -> Iterator[Callable[[], None]]:
-        sandwich, clock, n = self.sandwich, self.sandwich.clock, self.best.form.n
-        yield partial(sandwich.solve, self.adaptive, clock.share(FIRST_OUTER_SHARE), first_look=True)
-        if sandwich.family.branches:
-            if sandwich.family.convex or sandwich.options.solver != "auto":
-                yield partial(sandwich.solve, registry.cone("P+N"), clock.share(0.3))
-            yield self._grow_tree
+    def _ladder(self) -> Iterator[Action]:
+        steps, clock = self.steps, self.clock
+        yield partial(steps.solve, self.adaptive, clock.share(FIRST_OUTER_SHARE), first_look=True)
+        if self.inner is not None:
+            for cone in self._affordable(_levels_from(self.inner)):
+                yield from self._both_sides(cone)
+        if steps.branches:
+            if steps.relaxes_before_tree:
+                yield partial(steps.solve, registry.cone("P+N"), clock.share(BEFORE_TREE_SHARE))
+            yield steps.grow_tree
             return
-        for level, cone in enumerate(self._ladder()):
-            if level:
-                yield partial(self._search_exactly, WORK_PER_ENTRY * packed_entries(size_of(cone, n)))
-            yield partial(sandwich.solve, cone, clock.share(0.6 if self._exact or not level else 0.9))
-            yield partial(sandwich.solve, self.adaptive, clock.share(0.5), effort=2**level)
-            if sandwich.timeline.status("inner") == "not_converged" and self._exact is None:
-                yield partial(sandwich.solve, cone, clock.share(0.5), effort=4)
-        yield partial(self._search_exactly, math.inf)
+        for cone in self._affordable([registry.cone("P+N"), *_levels_from(registry.cone("K"))[1:]]):
+            if cone.r:
+                yield partial(self._seek_proof, steps.work_of(cone))
+            yield from self._both_sides(cone)
+        yield partial(self._seek_proof, math.inf)
         # With a time limit, whatever is left goes to the side that can still gain.
-        if clock.remaining < math.inf and sandwich.family.searches:
-            yield partial(sandwich.solve, self.adaptive, clock, effort=16)
+        if clock.remaining < math.inf and steps.searches:
+            yield partial(steps.solve, self.adaptive, clock, effort=LAST_EFFORT)
 
-    def _grow_tree(self) -> None:
-        sandwich, presolved = self.sandwich, self.best.presolved
-        if presolved.prior_bounds.bounded:
-            self.best.offer_lower(entrywise_lower(presolved.form, presolved.prior_bounds))
-        with sandwich.timeline.step("inner", "tree") as outcome:
-            sandwich.outcomes["inner"] = outcome
-            sandwich.family.grow_tree(sandwich, outcome)
+    @property
+    def _can_finish(self) -> bool:
+        return self._search is not None or self.steps.branches
 
-    def _ladder(self) -> Iterator[ConeApproximation]:
-        for level in range(HIGHEST_LEVEL + 1):
-            cone = registry.cone("K", level) if level else registry.cone("P+N")
+    def _both_sides(self, cone: ConeApproximation) -> Iterator[Action]:
+        steps, clock = self.steps, self.clock
+        yield partial(
+            steps.solve, cone, clock.share(INNER_SHARE if self._can_finish or not cone.r else LAST_INNER_SHARE)
+        )
+        yield partial(steps.solve, self.adaptive, clock.share(OUTER_SHARE), effort=2 ** min(cone.r, MOST_LEVELS))
+        if steps.timeline.status("inner") == "not_converged" and not self._can_finish:
+            yield partial(steps.solve, cone, clock.share(OUTER_SHARE), effort=RETRY_EFFORT)
+
+    def _affordable(self, cones: list[ConeApproximation]) -> Iterator[ConeApproximation]:
+        """The first cone if it fits the limits, and the next ones for as long as they are worth their time."""
+        for cone in cones:
             try:
-                self.sandwich.plan(cone)
+                work = self.steps.work_of(cone)
             except TooLargeError:
                 return
-            most = MOST_ENTRIES_BEFORE_SEARCH if self._exact else 10 * MOST_ENTRIES_BEFORE_SEARCH
-            if level and packed_entries(size_of(cone, self.best.form.n)) > most:
+            if cone is not cones[0] and work > (MOST_WORK_BEFORE_SEARCH if self._can_finish else MOST_WORK):
                 return
             yield cone
 
-    def _search_exactly(self, budget: float) -> None:
-        """Continue the exact search, from where it paused, for this much work."""
-        if self._exact is None:
+    def _seek_proof(self, budget: float) -> None:
+        """Continue the proof search, from where it paused, for this much work."""
+        if self._search is None:
             return
-        with self.sandwich.timeline.step("inner", "exact search") as outcome:
-            outcome.engine, outcome.status = "enumeration", "paused"
-            for work in self._exact:
-                outcome.iterations, budget = outcome.iterations + 1, budget - work
-                self.sandwich.clock.check()
+        with self.steps.timeline.step("inner", self.steps.search_name) as outcome:
+            outcome.engine = "enumeration"
+            outcome.status = "paused"
+            for work in self._search:
+                outcome.iterations += 1
+                budget -= work
+                self.clock.check()
                 if budget < 0:
                     return
-            self._exact = None
-            outcome.status = "optimal" if self.best.settled() else "not_converged"
+            self._search = None
+            outcome.status = "optimal" if self.steps.best.settled() else "not_converged"
 
-    def _exact_search(self) -> Iterator[int]:
-        sandwich, best = self.sandwich, self.best
-        if (own := sandwich.family.exact_search(best.solution)) is not None:
-            for step in own:
-                if isinstance(step, Solution):
-                    best.offer(step)
-                elif isinstance(step, Bound):
-                    best.offer_unscaled(step)
-                yield step if isinstance(step, int) else 0
-            return None
-        idle = 0
-        while idle < MOST_IDLE_REFUTATIONS and (outer := sandwich.outcomes.get("outer")) and outer.y is not None:
-            form, prior_bounds, y, before = best.presolved.form, best.presolved.prior_bounds, outer.y, best.upper_value
-            if outer.X is None or math.isinf(before):
-                return None
-            if math.isinf(mass := prior_bounds.mass_below(float(form.b @ y))):
-                return None
-            shift = max(SHIFT_SHARE * (float(form.b @ y) - best.cutoff) / (mass or 1), 4 / exhaustive.GRID)
-            search = exhaustive.ExhaustiveSearch(form, y, shift, mass)
-            yield from search
-            if search.bound is not None:
-                return best.offer_lower(search.bound)
-            assert search.negative is not None
-            self._add_point(search.negative)
-            idle = 0 if best.upper_value < before else idle + 1
-        return None
 
-    def _add_point(self, x: list[int]) -> None:
-        """Give the adaptive cone the point that has refuted its y, and solve again."""
-        sandwich, largest = self.sandwich, max(x)
-        # 26 bits, so that the outer product is exact.
-        point = np.array([(entry << 26) // largest for entry in x]) / 2**26
-        outer = sandwich.outcomes["outer"]
-        rows = sparse.vstack([outer.rows, sparse.csr_array(np.outer(point, point).reshape(1, -1))], format="csr")
-        sandwich.outcomes["outer"] = replace(outer, rows=rows)
-        sandwich.solve(self.adaptive, sandwich.clock)
+def _levels_from(cone: ConeApproximation) -> list[ConeApproximation]:
+    """The cone and, if it has levels, the next few."""
+    higher = range(cone.r + 1, cone.r + MOST_LEVELS + 1) if cone.has_levels else ()
+    return [cone, *(at_level(cone, r) for r in higher)]

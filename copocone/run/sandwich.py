@@ -27,6 +27,7 @@ from copocone.run.matrices import ModelMatrices
 from copocone.run.model_bounds import ModelBounds
 from copocone.run.options import Options
 from copocone.run.reduction import reduced
+from copocone.run.refinement import FIRST_OUTER_SHARE
 from copocone.run.result import check_progress, result_of
 from copocone.run.timeline import Timeline
 from copocone.runtime import threads
@@ -37,7 +38,6 @@ log = logging.getLogger(__name__)
 
 # Shares of the time that is left. The outer side goes first, so that there is soon a bound on each side,
 # and last, when it can start from the inner relaxation's solution.
-FIRST_OUTER_SHARE = 0.25
 MASS_SHARE = 0.3
 INNER_SHARE = 0.9
 # That first look takes this many rounds of an adaptive cone, and one for each of the first constraints; or this

@@ -1,0 +1,107 @@
+"""The steps of `refine` on a standard form.
+
+Its proof search takes the y of the adaptive outer cone, and shows exactly that C - sum y_i A_i is copositive once a
+small multiple of E is added. That multiple is charged to the bound through the bound on <E, X>. Where the search finds
+a negative point instead, the outer cone gets that point and is solved again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from copocone.bounds import Bounds
+from copocone.checks import exhaustive
+from copocone.checks.evidence import Bound, Solution
+from copocone.checks.lower import entrywise_lower
+from copocone.contract import registry
+from copocone.contract.approximation import ConeApproximation
+from copocone.contract.sizes import packed_entries, size_of
+from copocone.run.model_bounds import ModelBounds
+from copocone.run.refinement import Action, Steps
+from copocone.run.sandwich import Sandwich
+from copocone.runtime.clock import Clock
+
+# A relaxation takes about as long as this much work of the exact search, for each of its entries.
+WORK_PER_ENTRY = 100
+# The share of the allowed gap that the exact search gives away as a shift, which keeps it off the boundary.
+SHIFT_SHARE = 0.7
+# Times that the exact search may refute the adaptive cone's y with no gain before it gives up.
+MOST_IDLE_REFUTATIONS = 200
+
+
+class ModelSteps(Steps):
+    best: ModelBounds
+    search_name = "exact search"
+
+    def __init__(self, sandwich: Sandwich) -> None:
+        family = sandwich.family
+        self.sandwich = sandwich
+        self.best = sandwich.best
+        self.timeline = sandwich.timeline
+        self.branches = family.branches
+        self.relaxes_before_tree = family.convex or sandwich.options.solver != "auto"
+        self.searches = family.searches
+
+    def solve(self, cone: ConeApproximation, clock: Clock, *, first_look: bool = False, effort: float = 1.0) -> None:
+        self.sandwich.solve(cone, clock, first_look=first_look, effort=effort)
+
+    def work_of(self, cone: ConeApproximation) -> float:
+        self.sandwich.plan(cone)
+        size = size_of(cone, self.best.form.n)
+        return WORK_PER_ENTRY * (packed_entries(size) or size.rows)
+
+    def proof_search(self) -> Iterator[int] | None:
+        return self._exact_search() if self.sandwich.family.exact else None
+
+    def run(self, steps: Action) -> Bounds:
+        return self.sandwich.run(steps)
+
+    def grow_tree(self) -> None:
+        sandwich, presolved = self.sandwich, self.best.presolved
+        if presolved.prior_bounds.bounded:
+            self.best.offer_lower(entrywise_lower(presolved.form, presolved.prior_bounds))
+        with sandwich.timeline.step("inner", "tree") as outcome:
+            sandwich.outcomes["inner"] = outcome
+            sandwich.family.grow_tree(sandwich, outcome)
+
+    def _exact_search(self) -> Iterator[int]:
+        sandwich, best = self.sandwich, self.best
+        if (own := sandwich.family.exact_search(best.solution)) is not None:
+            for step in own:
+                if isinstance(step, Solution):
+                    best.offer(step)
+                elif isinstance(step, Bound):
+                    best.offer_unscaled(step)
+                yield step if isinstance(step, int) else 0
+            return None
+        idle = 0
+        while idle < MOST_IDLE_REFUTATIONS and (outer := sandwich.outcomes.get("outer")) and outer.y is not None:
+            form, prior_bounds, y, before = best.presolved.form, best.presolved.prior_bounds, outer.y, best.upper_value
+            if outer.X is None or math.isinf(before):
+                return None
+            if math.isinf(mass := prior_bounds.mass_below(float(form.b @ y))):
+                return None
+            shift = max(SHIFT_SHARE * (float(form.b @ y) - best.cutoff) / (mass or 1), 4 / exhaustive.GRID)
+            search = exhaustive.ExhaustiveSearch(form, y, shift, mass)
+            yield from search
+            if search.bound is not None:
+                return best.offer_lower(search.bound)
+            assert search.negative is not None
+            self._add_point(search.negative)
+            idle = 0 if best.upper_value < before else idle + 1
+        return None
+
+    def _add_point(self, x: list[int]) -> None:
+        """Give the adaptive cone the point that has refuted its y, and solve again."""
+        sandwich, largest = self.sandwich, max(x)
+        # 26 bits, so that the outer product is exact.
+        point = np.array([(entry << 26) // largest for entry in x]) / 2**26
+        outer = sandwich.outcomes["outer"]
+        rows = sparse.vstack([outer.rows, sparse.csr_array(np.outer(point, point).reshape(1, -1))], format="csr")
+        sandwich.outcomes["outer"] = replace(outer, rows=rows)
+        sandwich.solve(registry.cone("adaptive"), sandwich.clock)
