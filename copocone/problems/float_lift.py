@@ -37,10 +37,10 @@ class FloatLift:
         noise = 2 * EPS * ((4 + W[:, [0]].nnz) * sizes + data_error)
         A, signs = _symmetric_products(left, right), np.zeros(len(b), dtype=int)
         if quadratic_rows := self.exact.lifted_quadratic_rows(program.exact_quadratic_rows):
-            triangles, senses, ends = zip(*quadratic_rows, strict=True)
+            triangles, senses, sides = zip(*quadratic_rows, strict=True)
             mirrored = [{k: a for (i, j), a in row.items() for k in (i * n + j, j * n + i)} for row in triangles]
             A = sparse.vstack([A, float_rows(mirrored, n * n)], format="csr")
-            b, signs = np.append(b, list(map(nearest, ends))), np.append(signs, senses)
+            b, signs = np.append(b, list(map(nearest, sides))), np.append(signs, senses)
         return StandardForm(program.sign * C, A, b, signs, noise)
 
     def prior_bounds(self) -> PriorBounds:
@@ -67,11 +67,11 @@ class FloatLift:
         """A convex objective is its tangent plus a PSD form, and a linear program bounds the tangent."""
         first, slopes = np.eye(1, form.n)[0], 2 * form.C @ point
         slopes[0] -= point @ form.C @ point
-        if (prices := equation_multipliers(self.B, slopes)) is None:
+        if (duals := equation_multipliers(self.B, slopes)) is None:
             return None
-        priced = self.B.T @ prices
-        P = form.C - (np.outer(first, slopes - priced) + np.outer(slopes - priced, first)) / 2
-        return np.eye(1, form.m)[0] * (slopes[0] - priced[0]), P
+        combination = self.B.T @ duals
+        P = form.C - (np.outer(first, slopes - combination) + np.outer(slopes - combination, first)) / 2
+        return np.eye(1, form.m)[0] * (slopes[0] - combination[0]), P
 
     def point(self, x: np.ndarray) -> np.ndarray:
         """The v of a feasible x."""

@@ -43,11 +43,11 @@ from copocone.standard.quadratic_constraint import QuadraticConstraint
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # A relaxation's point is read as a solution of the program if its integer variables are this close to integers.
-NEARLY_INTEGER = 1e-6
+INTEGRALITY_TOLERANCE = 1e-6
 # A node's search keeps the integers of its relaxation if all are this close.
-DECIDED = 0.05
+FIXING_TOLERANCE = 0.05
 # A tree takes a bound past this as none.
-WIDEST = 1e50
+INFINITE_BOUND = 1e50
 
 
 class Lifted(Family):
@@ -136,7 +136,7 @@ class Lifted(Family):
         if not point[0] > 0:
             return None
         x = self.lift.W @ (point / point[0])
-        x = np.where(self.program.integer & (np.abs(x - x.round()) < NEARLY_INTEGER), x.round(), x)
+        x = np.where(self.program.integer & (np.abs(x - x.round()) < INTEGRALITY_TOLERANCE), x.round(), x)
         return self.solution(x)
 
     def search(self, effort: Effort) -> Iterator[Found]:
@@ -157,13 +157,13 @@ class Lifted(Family):
         """The search from a node, whose relaxation is the matrix of the products of (1, x)."""
         assert effort.relaxed is not None
         program, units, x = self.reduced.balanced, self.reduced.units, effort.relaxed[0, 1:]
-        whole = np.where(program.integer, x.round(), x)
+        rounded = np.where(program.integer, x.round(), x)
         best = None if effort.best is None else effort.best.own
-        promising = best is None or self.program.cost(whole) < self.program.cost(best)
-        if promising and (solution := self.solution(whole)):
+        promising = best is None or self.program.cost(rounded) < self.program.cost(best)
+        if promising and (solution := self.solution(rounded)):
             yield solution
-        if program.integer.any() and np.abs(x - whole).max() < DECIDED and not program.unconstrained:
-            kept = whole.clip(program.lb, program.ub)
+        if program.integer.any() and np.abs(x - rounded).max() < FIXING_TOLERANCE and not program.unconstrained:
+            kept = rounded.clip(program.lb, program.ub)
             lb, ub = np.where(program.integer, kept, program.lb), np.where(program.integer, kept, program.ub)
             program = replace(program, lb=lb, ub=ub)
         search = Search(program, np.eye(len(x), len(x) + 1, 1) / units[:, None], effort)
@@ -172,23 +172,23 @@ class Lifted(Family):
 
     @property
     def branches(self) -> bool:  # type: ignore[override]
-        return bool((np.maximum(-self.reduced.lb, self.reduced.ub) < WIDEST).all())
+        return bool((np.maximum(-self.reduced.lb, self.reduced.ub) < INFINITE_BOUND).all())
 
     @property
     def convex(self) -> bool:  # type: ignore[override]
         return self.reduced.convex
 
     def grow_tree(self, sandwich: Sandwich, outcome: Outcome) -> None:
-        from copocone.tree.growth import Growth
-        from copocone.tree.statement import statement_of
+        from copocone.tree.branch_and_bound import BranchAndBound
+        from copocone.tree.problem_data import problem_data
 
-        statement = statement_of(self.reduced, 2 * EPS * self.data_error())
-        growth = Growth(statement, self.search_near, self._resolution, sandwich, outcome)
+        data = problem_data(self.reduced, 2 * EPS * self.data_error())
+        tree = BranchAndBound(data, self.search_near, self._resolution, sandwich, outcome)
         try:
-            growth.run()
+            tree.run()
         finally:
-            if growth.root is not None:
-                outcome.X = self.relaxed_from(growth.root) * sandwich.best.presolved.scaling.mass
+            if tree.root is not None:
+                outcome.X = self.relaxed_from(tree.root) * sandwich.best.presolved.scaling.mass
 
     def _resolution(self, best: Solution) -> float:
         return sizing.resolution(self.reduced, self.lift.W @ best.point)
@@ -256,7 +256,7 @@ class Lifted(Family):
             "c": numbers(program.c),
             "constant": written(intended(program.constant)),
             "sense": "max" if self.maximise else "min",
-            "rows": [{"terms": sparse_entries(row), "range": written(ends)} for row, ends in rows],
+            "rows": [{"terms": sparse_entries(row), "range": written(sides)} for row, sides in rows],
             "ranges": written(exact.ranges),
             "integer": exact.integer,
             "pairs": program.pairs.tolist(),
@@ -275,8 +275,8 @@ class Lifted(Family):
 
 
 def _quadratic_row_data(row: QuadraticConstraint) -> dict[str, Any]:
-    (function, ends), P = row.exact, row.P.tocoo()
-    return {"P": triangle_entries(P.row, P.col, P.data), "q": sparse_entries(function.c), "range": written(ends)}
+    (function, sides), P = row.exact, row.P.tocoo()
+    return {"P": triangle_entries(P.row, P.col, P.data), "q": sparse_entries(function.c), "range": written(sides)}
 
 
 def _enclosure_data(found: Enclosure | None) -> Any:

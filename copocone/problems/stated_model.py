@@ -37,7 +37,7 @@ def stated_lift(program: QuadraticProgram) -> tuple[Lift, bool]:
     box = narrowed(constraints, claims or [])
     bounded = [j for j in constraints.integer if is_finite(box[j])]
     for j in constraints.integer:
-        box[j] = _whole(box[j])
+        box[j] = _rounded_inward(box[j])
     exact = lift(replace(constraints, integer=bounded), box)
     check_liftable(exact.order)
     return exact, bool(program.quadratic_rows) or len(bounded) < len(constraints.integer)
@@ -47,7 +47,7 @@ def _least_gain(width: float, declared: float, derived: float) -> float:
     return 0.0 if math.isinf(declared) else SHRINKAGE * width
 
 
-def _whole(bounds: Range) -> Range:
+def _rounded_inward(bounds: Range) -> Range:
     lower, upper = bounds
     return None if lower is None else fmpq(lower.ceil()), None if upper is None else fmpq(upper.floor())
 

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 # Equations that are this near to dependent are taken as dependent, which only relaxes them.
-DEPENDENT = 1e-7
+RANK_TOLERANCE = 1e-7
 # A shift leaves the least eigenvalue at least this share of the largest.
-LEAST_CURVATURE = 1e-10
+MIN_EIGENVALUE = 1e-10
 
 
 class AffineSubspace:
@@ -24,7 +24,7 @@ class AffineSubspace:
         self.origin, self.directions = np.eye(1, order)[0], np.eye(order)[:, 1:]
         if len(B) and order > 1:
             left, sizes, right = np.linalg.svd(B[:, 1:], full_matrices=len(B) < order - 1)
-            rank = int((sizes > DEPENDENT * sizes[0]).sum())
+            rank = int((sizes > RANK_TOLERANCE * sizes[0]).sum())
             self.origin[1:] = -right[:rank].T @ (B[:, 0] @ left[:, :rank] / sizes[:rank])
             self.directions = np.vstack([np.zeros(order - 1 - rank), right[rank:].T])
             self._inverse = right[:rank].T @ (left[:, :rank] / sizes[:rank]).T
@@ -47,21 +47,25 @@ class TrustRegion:
 
     def __init__(self, M: np.ndarray, subspace: AffineSubspace) -> None:
         V, self.subspace = subspace.directions, subspace
-        self.curvatures, vectors = np.linalg.eigh(V.T @ M @ V if len(subspace.B) else M[1:, 1:])
+        self.eigenvalues, vectors = np.linalg.eigh(V.T @ M @ V if len(subspace.B) else M[1:, 1:])
         self.axes = V @ vectors if len(subspace.B) else np.vstack([np.zeros(len(vectors)), vectors])
-        self.slopes, self._height = M @ subspace.origin @ self.axes, float(subspace.origin @ M @ subspace.origin)
-        self._room = len(M) - float(subspace.origin @ subspace.origin)
-        self.size = max(np.abs(self.curvatures).max(initial=0), np.abs(self.slopes).max(initial=0), 1e-150)
-        self.least_shift = max(0.0, LEAST_CURVATURE * self.size - self.curvatures.min(initial=np.inf))
+        self.gradient, self._constant = M @ subspace.origin @ self.axes, float(subspace.origin @ M @ subspace.origin)
+        self._squared_radius = len(M) - float(subspace.origin @ subspace.origin)
+        self.size = max(np.abs(self.eigenvalues).max(initial=0), np.abs(self.gradient).max(initial=0), 1e-150)
+        self.least_shift = max(0.0, MIN_EIGENVALUE * self.size - self.eigenvalues.min(initial=np.inf))
 
     def values(self, shifts: np.ndarray) -> np.ndarray:
-        return self._height - shifts * self._room - (self.slopes / self._bent(shifts[:, None])) @ self.slopes
+        return (
+            self._constant
+            - shifts * self._squared_radius
+            - (self.gradient / self._shifted_eigenvalues(shifts[:, None])) @ self.gradient
+        )
 
     def value(self, shift: float) -> float:
         return float(self.values(np.array([shift]))[0])
 
-    def _bent(self, shift: np.ndarray | float) -> np.ndarray:
-        return np.maximum(self.curvatures + shift, LEAST_CURVATURE * self.size / 2)
+    def _shifted_eigenvalues(self, shift: np.ndarray | float) -> np.ndarray:
+        return np.maximum(self.eigenvalues + shift, MIN_EIGENVALUE * self.size / 2)
 
     @cached_property
     def best_shift(self) -> float:
@@ -74,15 +78,15 @@ class TrustRegion:
 
     def factor(self, shift: float) -> np.ndarray:
         """The L for which the function is value(shift) + |L't|^2 on the flat."""
-        roots = np.sqrt(self._bent(shift))
+        roots = np.sqrt(self._shifted_eigenvalues(shift))
         L = self.axes * roots
-        L[0] = self.slopes / roots
+        L[0] = self.gradient / roots
         return L
 
     def ellipsoid(self, shift: float) -> tuple[np.ndarray, np.ndarray]:
         """The centre and the A for which t = centre + A L't on the flat."""
-        bent = self._bent(shift)
-        return self.subspace.origin - self.axes @ (self.slopes / bent), self.axes / np.sqrt(bent)
+        shifted = self._shifted_eigenvalues(shift)
+        return self.subspace.origin - self.axes @ (self.gradient / shifted), self.axes / np.sqrt(shifted)
 
 
 _GRID = np.linspace(-1, 1, 33)

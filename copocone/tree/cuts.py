@@ -9,33 +9,33 @@ from __future__ import annotations
 import numpy as np
 
 from copocone.runtime.compiled import compiled
-from copocone.tree.statement import Terms
+from copocone.tree.problem_data import Terms
 
 WIDTH = 7
-NONE = np.zeros((0, WIDTH), dtype=np.int32)
+NO_CUTS = np.zeros((0, WIDTH), dtype=np.int32)
 # For each coordinate, a round adds this many triangles, and makes this many searches for cuts of 5 and of 7.
 TRIANGLES = 10
 SEARCHES = {5: 8, 7: 4}
 # A search ends after this many sweeps, since in a large iterate rounding can look like a gain for ever.
-MOST_SWEEPS = 20
-LEAST_VIOLATION = 1e-7
+MAX_SWEEPS = 20
+MIN_VIOLATION = 1e-7
 _HASH = np.random.default_rng(0).integers(2**62, size=WIDTH)
 
 
-def separated(
-    Y: np.ndarray, own: int, scales: np.ndarray, known: np.ndarray, rng: np.random.Generator | None
+def separate(
+    Y: np.ndarray, first_slack: int, scales: np.ndarray, known: np.ndarray, rng: np.random.Generator | None
 ) -> np.ndarray:
     """New cuts that Y breaks. Past the first `own` coordinates are slacks, which stand only in products of bounds.
 
     Those products are ranked in the units `scales`. With `rng`, larger cuts are sought too.
     """
-    inner = np.ascontiguousarray(Y[:own, :own])
+    inner = np.ascontiguousarray(Y[:first_slack, :first_slack])
     found = [_most_violated(*_products(Y, scales), max(TRIANGLES * len(Y), len(Y) ** 2 // 8))]
-    found.append(_most_violated(*_triangles(inner), TRIANGLES * own))
+    found.append(_most_violated(*_triangles(inner), TRIANGLES * first_slack))
     for size, count in SEARCHES.items():
-        if rng is not None and own >= size:
-            starts = rng.random((count * own, size))
-            found.append(_most_violated(*_descended(inner, starts), count * own))
+        if rng is not None and first_slack >= size:
+            starts = rng.random((count * first_slack, size))
+            found.append(_most_violated(*_local_search(inner, starts), count * first_slack))
     cuts = np.concatenate(found)
     keys, places = np.unique(np.concatenate([known, cuts]) @ _HASH, return_index=True)
     return cuts[np.sort(places[places >= len(known)]) - len(known)] if len(keys) else cuts
@@ -53,7 +53,7 @@ def _products(Y: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray
         for j in range(i + 1, order):
             alike, unlike = abs(Y[0, i] + Y[0, j]) - Y[i, j], abs(Y[0, i] - Y[0, j]) + Y[i, j]
             violation = (max(alike, unlike) - 1) / (scales[i] * scales[j])
-            if violation > LEAST_VIOLATION:
+            if violation > MIN_VIOLATION:
                 other = 1 if alike > unlike else -1
                 sign = -1 if Y[0, i] + other * Y[0, j] > 0 else 1
                 cuts[count, 0], cuts[count, 1], cuts[count, 2] = 1, sign * (i + 1), sign * other * (j + 1)
@@ -69,7 +69,7 @@ def _triangles(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     cuts, violations = np.zeros((order * order // 2, WIDTH), dtype=np.int32), np.empty(order * order // 2)
     for i in range(1, order):
         for j in range(i + 1, order):
-            most, third = 1 + 100 * LEAST_VIOLATION, 0
+            most, third = 1 + 100 * MIN_VIOLATION, 0
             for k in range(j + 1, order):
                 depth = max(abs(Y[i, k] + Y[j, k]) - Y[i, j], abs(Y[i, k] - Y[j, k]) + Y[i, j])
                 if depth > most:
@@ -84,7 +84,7 @@ def _triangles(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled
-def _descended(Y: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _local_search(Y: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From each start, swap one coordinate and its sign at a time, while that deepens the cut."""
     order, size, count = len(Y), starts.shape[1], 0
     cuts, violations = np.zeros((len(starts), WIDTH), dtype=np.int32), np.empty(len(starts))
@@ -98,7 +98,7 @@ def _descended(Y: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarra
             members[a], signs[j] = j, -1.0 if field[j] > 0 else 1.0
             _add(field, Y[j], signs[j])
         idle = 0
-        for swap in range(MOST_SWEEPS * size):
+        for swap in range(MAX_SWEEPS * size):
             a = swap % size
             j = members[a]
             _add(field, Y[j], -signs[j])
@@ -153,12 +153,12 @@ def _terms_of(cuts: np.ndarray) -> tuple[np.ndarray, ...]:
     return starts, first, second, values, lower, np.full(len(cuts), np.inf)
 
 
-def renamed(cuts: np.ndarray, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def relabelled(cuts: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cuts in a child's coordinates, and which of them are left.
 
     `names` holds each coordinate's signed number there: 1 or -1 if it is now fixed at an end, and 0 if it is gone.
     """
-    new = np.sign(cuts) * np.append(0, names).astype(np.int32)[np.abs(cuts)]
+    new = np.sign(cuts) * np.append(0, labels).astype(np.int32)[np.abs(cuts)]
     kept = ((new == 0) == (cuts == 0)).all(axis=1) & ((np.abs(new) == 1).sum(axis=1) <= 1)
     new = new[kept]
     new = np.take_along_axis(new, np.argsort(np.where(new == 0, 2**30, np.abs(new)), axis=1), axis=1)

@@ -7,7 +7,7 @@ import pytest
 from tree.mixed_programs import hard_knapsack
 
 import copocone as cc
-from copocone.tree import crew
+from copocone.tree import worker_pool
 
 
 class Deserted(Executor):
@@ -24,7 +24,7 @@ class Deserted(Executor):
 
 @pytest.mark.parametrize("workers", [{}, {"only": 1}])
 def test_a_tree_goes_on_here_when_the_cluster_has_no_workers(workers, monkeypatch):
-    monkeypatch.setattr(crew, "TRAVELLING_WORK", 0.0)
+    monkeypatch.setattr(worker_pool, "MIN_REMOTE_WORK", 0.0)
     with pytest.warns(UserWarning, match="no workers"):
         bounds = hard_knapsack().refine(executor=Deserted(workers))
     assert bounds.status == "optimal"

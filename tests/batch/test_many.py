@@ -196,7 +196,7 @@ def cluster(tmp_path):
 
 
 def test_a_tree_on_a_cluster_ends_at_the_same_optimum_though_a_worker_is_killed(cluster, monkeypatch):
-    monkeypatch.setattr("copocone.tree.crew.TRAVELLING_WORK", 0.0)
+    monkeypatch.setattr("copocone.tree.worker_pool.MIN_REMOTE_WORK", 0.0)
     client, worker = cluster
     bounds = hard_knapsack().refine(executor=client, progress=stopped_at(8, worker.kill))
     assert worker.wait(timeout=60) and bounds.lower == bounds.upper == hard_knapsack().refine().upper

@@ -9,7 +9,7 @@ from copocone.contract.blocks import Layout
 from copocone.engines import time_estimates
 from copocone.engines.through_scs import allowance
 from copocone.problems import stable_set
-from copocone.tree import crew
+from copocone.tree import worker_pool
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,7 @@ def test_scs_is_stopped_by_a_count_where_it_would_not_look_at_the_clock_in_time(
 
 def test_a_root_that_cannot_be_bounded_in_time_is_not_begun(monkeypatch):
     monkeypatch.setattr(time_estimates, "VISITING", 1.0)
-    monkeypatch.setattr(crew, "explored", None)
+    monkeypatch.setattr(worker_pool, "process_job", None)
     flow, distance = np.random.default_rng(0).integers(0, 100, (2, 6, 6))
     bounds = cc.problems.qap(flow, distance).refine(time_limit=600)
     assert (bounds.status, bounds.nodes) == ("time_limit", 0)

@@ -36,7 +36,7 @@ def mixed_program(seed):
     }
 
 
-def crowded_program(seed):
+def dense_program(seed):
     """Mostly binaries, under so many dense rows that it takes several of them to show a box empty."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(8, 13))
@@ -56,21 +56,21 @@ def enumerated(p):
     X[:, p["integer"]] = grid
     eye = np.eye(n)[real]
     rows = np.vstack([p["A_ub"], p["A_eq"], eye, eye, eye])
-    ends = np.concatenate([p["b_ub"], p["b_eq"], p["lb"][real], p["ub"][real], 0 * real])
+    sides = np.concatenate([p["b_ub"], p["b_eq"], p["lb"][real], p["ub"][real], 0 * real])
     best = np.inf
     for active in (list(s) for k in range(len(real) + 1) for s in combinations(range(len(rows)), k)):
         G, points = rows[active][:, real], X.copy()
         K = np.block([[2 * p["Q"][np.ix_(real, real)], G.T], [G, np.zeros((len(G), len(G)))]])
-        right = np.hstack([-(2 * X @ p["Q"] + p["c"])[:, real], ends[active] - X @ rows[active].T])
+        right = np.hstack([-(2 * X @ p["Q"] + p["c"])[:, real], sides[active] - X @ rows[active].T])
         points[:, real] = (right @ np.linalg.pinv(K))[:, : len(real)]
-        misses = [points @ p["A_ub"].T - p["b_ub"], abs(points @ p["A_eq"].T - p["b_eq"]), p["lb"] - points]
-        misses += [points - p["ub"], *(abs(points[:, [i]] * points[:, [j]]) for i, j in p["complementarity"])]
+        violations = [points @ p["A_ub"].T - p["b_ub"], abs(points @ p["A_eq"].T - p["b_eq"]), p["lb"] - points]
+        violations += [points - p["ub"], *(abs(points[:, [i]] * points[:, [j]]) for i, j in p["complementarity"])]
         values = sign * (((points @ p["Q"]) * points).sum(axis=1) + points @ p["c"])
-        best = min(best, values[(np.hstack(misses) < 1e-9).all(axis=1)].min(initial=np.inf))
+        best = min(best, values[(np.hstack(violations) < 1e-9).all(axis=1)].min(initial=np.inf))
     return sign * best
 
 
-def curved_program(seed):
+def quadratically_constrained_program(seed):
     """Up to six variables, with quadratic rows of every sense. Some have no bounds but a ball."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(2, 7))
@@ -83,8 +83,8 @@ def curved_program(seed):
     rows = []
     for _ in range(rng.integers(1, 4)):
         P, q, sense = matrix(), rng.integers(-3, 4, n), str(rng.choice(["<=", "<=", ">=", "=="]))
-        room = {"<=": 1, ">=": -1, "==": 0}[sense] * rng.integers(-2, 4)
-        rows.append((P, q, sense, float(inside @ P @ inside + q @ inside + room)))
+        tolerance = {"<=": 1, ">=": -1, "==": 0}[sense] * rng.integers(-2, 4)
+        rows.append((P, q, sense, float(inside @ P @ inside + q @ inside + tolerance)))
     box = {"lb": -2, "ub": 2}
     if rng.random() < 0.3:
         F, box = rng.integers(-1, 2, (n, n)), {"lb": None}
@@ -97,21 +97,21 @@ def curved_program(seed):
 def by_scip(p):
     import pyscipopt
 
-    peer, n = pyscipopt.Model(), len(p["c"])
-    x = np.array([peer.addVar(lb=p["lb"], ub=p.get("ub"), vtype="I" if j in p["integer"] else "C") for j in range(n)])
+    scip, n = pyscipopt.Model(), len(p["c"])
+    x = np.array([scip.addVar(lb=p["lb"], ub=p.get("ub"), vtype="I" if j in p["integer"] else "C") for j in range(n)])
     for P, q, sense, d in [
         *p["quadratic"],
         *((0 * p["Q"], a, "<=", b) for a, b in zip(p["A_ub"], p["b_ub"], strict=True)),
     ]:
         side = x @ P @ x + (0 if q is None else q @ x)
-        peer.addCons(side <= d if sense == "<=" else side >= d if sense == ">=" else side == d)
-    value = peer.addVar(lb=None)
-    peer.addCons(x @ p["Q"] @ x + p["c"] @ x <= value)
-    peer.setObjective(value)
-    peer.hideOutput()
-    peer.setParams({"numerics/feastol": 1e-7, "limits/gap": 1e-5, "limits/time": 1})
-    peer.optimize()
-    return (np.inf, np.inf) if peer.getStatus() == "infeasible" else (peer.getDualbound(), peer.getPrimalbound())
+        scip.addCons(side <= d if sense == "<=" else side >= d if sense == ">=" else side == d)
+    value = scip.addVar(lb=None)
+    scip.addCons(x @ p["Q"] @ x + p["c"] @ x <= value)
+    scip.setObjective(value)
+    scip.hideOutput()
+    scip.setParams({"numerics/feastol": 1e-7, "limits/gap": 1e-5, "limits/time": 1})
+    scip.optimize()
+    return (np.inf, np.inf) if scip.getStatus() == "infeasible" else (scip.getDualbound(), scip.getPrimalbound())
 
 
 def hard_knapsack():

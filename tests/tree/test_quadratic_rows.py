@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pyscipopt
 import pytest
-from tree.mixed_programs import by_scip, curved_program
+from tree.mixed_programs import by_scip, quadratically_constrained_program
 
 import copocone as cc
 from copocone.checks.qp import quadratic_points
@@ -16,14 +16,14 @@ PRODUCT = np.array([[0, 0.5], [0.5, 0]])
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("COPOCONE_SEEDS", 25))))
-def test_the_bounds_hold_the_optimum_of_scip_at_any_stop(seed):
-    program = curved_program(seed)
+def test_the_bounds_enclose_the_optimum_of_scip_at_any_stop(seed):
+    program = quadratically_constrained_program(seed)
     (least, most), model = by_scip(program), cc.problems.burer(**program)
     # SCIP's points may break a row by 1e-7, which can be worth its square root.
-    room = 2e-3 * (1 + abs(most)) if math.isfinite(most) else 0
+    tolerance = 2e-3 * (1 + abs(most)) if math.isfinite(most) else 0
     first, refined = model.bound(), model.refine(time_limit=10)
     for step in [*first.history, first, *refined.history, refined]:
-        assert step.lower <= most + room and step.upper >= least - room
+        assert step.lower <= most + tolerance and step.upper >= least - tolerance
     if refined.safe and refined.status in ("optimal", "infeasible"):
         assert cc.verify(refined.certificate()).startswith("No point") == (refined.status == "infeasible")
 
@@ -58,7 +58,7 @@ def test_an_unbounded_product_is_named_and_gets_what_bounds_there_are():
     assert -1e-9 < Fraction(bounds.certificate().content["claim"]["lower"]) <= 0
 
 
-def test_an_objective_that_falls_without_end_gets_no_lower_bound():
+def test_an_unbounded_objective_gets_no_lower_bound():
     assert cc.problems.burer(0 * I, [-1, 0], quadratic=[(PRODUCT, None, "<=", 1)]).refine(time_limit=2).lower == -np.inf
 
 
@@ -103,22 +103,22 @@ ENDATA
 @pytest.mark.parametrize("again", [None, "lp", "mps"])
 def test_a_quadratic_row_is_read_as_scip_reads_and_writes_it(suffix, text, again, tmp_path):
     (path := tmp_path / f"ball.{suffix}").write_text(text)
-    peer = pyscipopt.Model()
-    peer.hideOutput()
-    peer.readProblem(str(path))
+    scip = pyscipopt.Model()
+    scip.hideOutput()
+    scip.readProblem(str(path))
     if again:
-        peer.writeProblem(str(path := tmp_path / f"again.{again}"), verbose=False)
-    peer.optimize()
-    assert cc.read(path).refine(1e-7).upper == pytest.approx(peer.getObjVal(), rel=1e-5)
+        scip.writeProblem(str(path := tmp_path / f"again.{again}"), verbose=False)
+    scip.optimize()
+    assert cc.read(path).refine(1e-7).upper == pytest.approx(scip.getObjVal(), rel=1e-5)
 
 
 @pytest.mark.corpus
-def test_the_sandwich_holds_every_published_optimum(data):
+def test_the_bounds_enclose_every_published_optimum(data):
     rows = csv.DictReader((data / "optima.csv").read_text().splitlines())
     optima = {row["file"]: float(row["value"]) for row in rows if row["file"].startswith(("qcqp", "qplib/QPLIB_3814"))}
     for name, optimum in optima.items():
-        bounds, room = cc.read(data / name).bound(time_limit=1), 1e-5 * max(1, abs(optimum))
-        assert bounds.lower - room <= optimum <= bounds.upper + room, name
+        bounds, tolerance = cc.read(data / name).bound(time_limit=1), 1e-5 * max(1, abs(optimum))
+        assert bounds.lower - tolerance <= optimum <= bounds.upper + tolerance, name
     assert len(optima) >= 22
 
 
@@ -138,7 +138,7 @@ def test_touching_discs_have_their_common_point_exactly():
     assert bounds.safe and bounds.lower <= 0 == bounds.upper
 
 
-def test_a_point_of_computed_discs_that_touch_pays_the_root_of_its_miss():
+def test_at_touching_computed_discs_the_value_is_corrected_by_the_root_of_the_violation():
     r = math.pi / 3
     discs = [(I, None, "<=", r * r), (I, [-4 * r, 0], "<=", -3 * r * r * (1 + 1e-15))]
     program = cc.problems.burer(0 * I, [0, 1], lb=-5, ub=5, quadratic=discs)._family.program
@@ -146,7 +146,7 @@ def test_a_point_of_computed_discs_that_touch_pays_the_root_of_its_miss():
     assert not found.safe and 0 <= found.value < 1e-5
 
 
-def test_a_computed_row_does_not_excuse_the_miss_of_a_typed_one():
+def test_a_computed_row_does_not_excuse_the_violation_of_an_exact_one():
     discs = [disc(0, 0, 1), (I, [-4, 0], "<=", -3.000000000001), (PRODUCT, [math.pi, 0], "<=", math.pi)]
     program = cc.problems.burer(0 * I, [0, 1], lb=-5, ub=5, quadratic=discs)._family.program
     assert quadratic_points.proved(program, np.array([1.0, 0.0])) is None

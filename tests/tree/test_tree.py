@@ -10,19 +10,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from tree.mixed_programs import crowded_program, enumerated, hard_knapsack, mixed_program, stopped_at
+from tree.mixed_programs import dense_program, enumerated, hard_knapsack, mixed_program, stopped_at
 
 import copocone as cc
 from copocone.tree import cuts
 
 SEEDS = range(int(os.environ.get("COPOCONE_SEEDS", 60)))
 # Each of these trees has a node that only a combination of rows shows to be empty.
-EMPTY_BY_SEVERAL_ROWS = [(mixed_program, 194), *product([crowded_program], (62, 122, 132, 194))]
+EMPTY_BY_SEVERAL_ROWS = [(mixed_program, 194), *product([dense_program], (62, 122, 132, 194))]
 
 
-def holds(lower, upper, optimum):
-    room = 1e-8 * (1 + abs(optimum)) if math.isfinite(optimum) else 0
-    return lower - room <= optimum <= upper + room
+def encloses(lower, upper, optimum):
+    tolerance = 1e-8 * (1 + abs(optimum)) if math.isfinite(optimum) else 0
+    return lower - tolerance <= optimum <= upper + tolerance
 
 
 @pytest.mark.parametrize(("kind", "seed"), [*product([mixed_program], SEEDS), *EMPTY_BY_SEVERAL_ROWS])
@@ -30,12 +30,12 @@ def test_a_mixed_program_ends_at_the_optimum_of_enumeration_with_a_proof(kind, s
     program = kind(seed)
     optimum, bounds = enumerated(program), cc.problems.burer(**program).refine()
     assert bounds.safe and bounds.status == ("optimal" if math.isfinite(optimum) else "infeasible")
-    assert all(holds(step.lower, step.upper, optimum) for step in [*bounds.history, bounds])
+    assert all(encloses(step.lower, step.upper, optimum) for step in [*bounds.history, bounds])
     certificate = bounds.certificate()
     assert cc.verify(certificate).startswith("No point") == math.isinf(optimum)
     if math.isfinite(optimum):
         lower, upper = (float(Fraction(certificate.content["claim"][end])) for end in ("lower", "upper"))
-        assert holds(lower, upper, optimum) and upper - lower <= bounds.upper - bounds.lower + 1e-8
+        assert encloses(lower, upper, optimum) and upper - lower <= bounds.upper - bounds.lower + 1e-8
 
 
 def test_an_assignment_and_a_cut_are_proved_in_their_own_terms():
@@ -48,7 +48,7 @@ def test_an_assignment_and_a_cut_are_proved_in_their_own_terms():
     assert cc.verify(cc.problems.max_cut(W + W.T).refine().certificate()).endswith(f"exactly {best}.")
 
 
-def test_cuts_belong_to_refine():
+def test_refine_adds_cuts_and_bound_does_not():
     triangle = cc.problems.max_cut(1 - np.eye(5))
     assert triangle.bound().upper == pytest.approx(25 / 4, rel=1e-4) and triangle.bound().nodes == 0
     assert triangle.refine().upper == 6
@@ -59,18 +59,18 @@ def test_every_separated_cut_holds_at_every_vertex(seed):
     rng = np.random.default_rng(seed)
     V = rng.normal(size=(9, 3))
     V /= np.linalg.norm(V, axis=1, keepdims=True)
-    terms = cuts.terms_of(cuts.separated(V @ V.T, 9, np.ones(9), cuts.NONE, rng))
+    terms = cuts.terms_of(cuts.separate(V @ V.T, 9, np.ones(9), cuts.NO_CUTS, rng))
 
-    def levels(Y):
+    def activities(Y):
         return np.bincount(terms.owners, terms.values * Y[terms.first, terms.second])
 
-    assert len(terms.lower) and (levels(V @ V.T) < terms.lower).all()
-    assert all((levels(np.outer(t, t)) >= terms.lower).all() for t in product([-1, 1], repeat=9))
+    assert len(terms.lower) and (activities(V @ V.T) < terms.lower).all()
+    assert all((activities(np.outer(t, t)) >= terms.lower).all() for t in product([-1, 1], repeat=9))
 
 
 def test_the_search_for_cuts_ends_on_a_diverged_iterate():
     Y = np.random.default_rng(0).normal(size=(30, 30)) * 10.0 ** np.linspace(0, 30, 30)
-    assert len(cuts.separated(Y + Y.T, 30, np.ones(30), cuts.NONE, np.random.default_rng(0)))
+    assert len(cuts.separate(Y + Y.T, 30, np.ones(30), cuts.NO_CUTS, np.random.default_rng(0)))
 
 
 def test_a_tree_with_no_feasible_leaf_proves_infeasibility():
@@ -108,15 +108,15 @@ def test_an_interrupt_leaves_valid_bounds_and_a_proof_of_them(solved):
 
 
 def test_with_little_memory_the_search_goes_depth_first_and_keeps_no_proof(solved, monkeypatch):
-    monkeypatch.setattr("copocone.tree.frontier.WAITING_SHARE", 0.0)
-    monkeypatch.setattr("copocone.tree.proof.RECORD_SHARE", 0.0)
+    monkeypatch.setattr("copocone.tree.node_queue.QUEUE_MEMORY_SHARE", 0.0)
+    monkeypatch.setattr("copocone.tree.proof.RECORD_MEMORY_SHARE", 0.0)
     bounds = hard_knapsack().refine()
     assert bounds.lower == bounds.upper == solved.lower
     with pytest.warns(UserWarning, match="too large to keep its proof"):
         assert "at most" not in bounds.certificate().statement
 
 
-class Failing(ThreadPoolExecutor):
+class FailingExecutor(ThreadPoolExecutor):
     jobs = 0
 
     def submit(self, function, *arguments):
@@ -128,8 +128,8 @@ class Failing(ThreadPoolExecutor):
 
 
 def test_a_failed_job_costs_only_its_own_time(solved, monkeypatch):
-    monkeypatch.setattr("copocone.tree.crew.TRAVELLING_WORK", 0.0)
-    with Failing(2) as executor:
+    monkeypatch.setattr("copocone.tree.worker_pool.MIN_REMOTE_WORK", 0.0)
+    with FailingExecutor(2) as executor:
         bounds = hard_knapsack().refine(executor=executor)
     assert executor.jobs > 2 and bounds.lower == bounds.upper == solved.lower
     assert cc.verify(bounds.certificate()).endswith(f"exactly {solved.lower:g}.")
@@ -147,7 +147,7 @@ def test_one_seed_gives_one_tree(solved):
     assert again.nodes == solved.nodes and (again.x == solved.x).all()
 
 
-def test_what_is_no_executor_is_refused():
+def test_an_invalid_executor_is_refused():
     with pytest.raises(cc.InputError, match="executor"):
         hard_knapsack().refine(executor=2)
 

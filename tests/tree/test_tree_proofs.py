@@ -31,12 +31,12 @@ def content():
     return copy.deepcopy(proofs()[0])
 
 
-def places(content, *kinds):
+def positions(content, *kinds):
     return [k for k, step in enumerate(content["inner"]["cases"]) if step[0] in kinds]
 
 
-def test_a_dropped_leaf_is_missed(content):
-    leaves = places(content, *LEAVES)
+def test_a_proof_with_a_missing_leaf_is_rejected(content):
+    leaves = positions(content, *LEAVES)
     assert len(leaves) > 2
     for place in (leaves[0], leaves[-1]):
         cases = content["inner"]["cases"]
@@ -45,13 +45,13 @@ def test_a_dropped_leaf_is_missed(content):
 
 @pytest.mark.parametrize("cut", [[1, 1, 2], [-1, 1, 2, 3], [1, 1, 2, -2], [1, 1, 2, 3, 4], [1, 1, 2, 999]])
 def test_an_invalid_cut_is_named(content, cut):
-    content["inner"]["cases"][places(content, "bound")[0]][1]["cuts"].insert(0, cut)
+    content["inner"]["cases"][positions(content, "bound")[0]][1]["cuts"].insert(0, cut)
     rejected(content, r"cuts\[0\] is no valid cut")
 
 
 def test_a_moved_bound_is_refused(content):
     rejected(content | {"claim": {"upper": int(content["claim"]["upper"]) - 1}}, "claim.upper is past")
-    leaf = content["inner"]["cases"][places(content, "bound")[0]]
+    leaf = content["inner"]["cases"][positions(content, "bound")[0]]
     leaf[2] = math.ceil(Fraction(leaf[2])) + 1
     rejected(content, "do not give this bound")
 
@@ -71,7 +71,7 @@ def test_no_mutation_proves_a_bound_past_a_feasible_point(random):
     claim, cases = content["claim"], content["inner"]["cases"]
     proved, attained, sign = ("lower", "upper", 1) if content["problem"]["sense"] == "min" else ("upper", "lower", -1)
     content["claim"] = {proved: str(Fraction(claim[attained]) + Fraction(sign, 10**6))}
-    for k in places(content, "bound"):
+    for k in positions(content, "bound"):
         cases[k][2] = str(max(Fraction(cases[k][2]), sign * Fraction(content["claim"][proved])))
     for _ in range(random.randint(1, 3)):
         if random.random() < 0.2 and len(cases) > 1:

@@ -18,7 +18,7 @@ PADDING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class Lagrangian:
     """At each feasible t, the objective is at least t'Mt - error, and each (Bt)_i is within slips[i] of 0."""
 
     M: np.ndarray
@@ -27,10 +27,10 @@ class Form:
     trust_region: TrustRegion
 
 
-def safe_value(form: Form, shift: float) -> float:
+def safe_value(lagrangian: Lagrangian, shift: float) -> float:
     """A lower bound on the objective, less |L't|^2."""
-    M, subspace, order = form.M, form.trust_region.subspace, len(form.M)
-    value, L = form.trust_region.value(shift), form.trust_region.factor(shift)
+    M, subspace, order = lagrangian.M, lagrangian.trust_region.subspace, len(lagrangian.M)
+    value, L = lagrangian.trust_region.value(shift), lagrangian.trust_region.factor(shift)
     R = M + shift * np.eye(order) - L @ L.T
     R[0, 0] -= value + shift * order
     K = subspace.mixed(R)
@@ -40,22 +40,22 @@ def safe_value(form: Form, shift: float) -> float:
     terms = np.abs(M).sum() + abs(value) + 2 * shift * order + (np.abs(L).sum(axis=0) ** 2).sum()
     terms += 2 * np.abs(subspace.B).sum(axis=1) @ weights
     # The verifier finds its own L and K, whose rest may be a few times ours.
-    loss = 4 * left_over + (order + len(K) + 8) * EPS * terms + 2 * form.row_errors @ weights + form.error
+    loss = 4 * left_over + (order + len(K) + 8) * EPS * terms + 2 * lagrangian.row_errors @ weights + lagrangian.error
     return float(value - loss) if np.isfinite(value - loss) else -np.inf
 
 
-def safe_ranges(form: Form, shift: float, room: float) -> tuple[np.ndarray, np.ndarray]:
+def safe_ranges(lagrangian: Lagrangian, shift: float, gap: float) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest of each t_j where |L't|^2 <= room, since t = centre + A L't + G Bt + E t."""
-    subspace, order = form.trust_region.subspace, len(form.M)
-    (centre, A), L = form.trust_region.ellipsoid(shift), form.trust_region.factor(shift)
+    subspace, order = lagrangian.trust_region.subspace, len(lagrangian.M)
+    (centre, A), L = lagrangian.trust_region.ellipsoid(shift), lagrangian.trust_region.factor(shift)
     E = np.eye(order) - A @ L.T
     E[:, 0] -= centre
     G = E @ subspace.inverse
     terms = 1 + np.abs(centre) + np.abs(A) @ np.abs(L).sum(axis=0) + np.abs(G) @ np.abs(subspace.B).sum(axis=1)
     radii = (
-        np.linalg.norm(A, axis=1) * np.sqrt(room)
+        np.linalg.norm(A, axis=1) * np.sqrt(gap)
         + 4 * np.abs(E - G @ subspace.B).sum(axis=1)
-        + np.abs(G) @ form.row_errors
+        + np.abs(G) @ lagrangian.row_errors
     )
     radii += (order + len(subspace.B) + 8) * EPS * terms + PADDING * (1 + radii + np.abs(centre))
     return centre - radii, centre + radii

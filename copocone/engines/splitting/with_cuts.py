@@ -13,18 +13,18 @@ import numpy as np
 
 from copocone.runtime.compiled import compiled
 
-RELAXATION = 1.6
+OVER_RELAXATION = 1.6
 # On a face the rows pull against each other more, and get more sweeps.
 SWEEPS = 2
 FACE_SWEEPS = 3
 # The penalty makes the scaled dual some multiple of the primal, in norm: at first this one, and always between these.
 FIRST_BALANCE = 4.0
-BALANCES = (0.1, 20.0)
+BALANCE_RANGE = (0.1, 20.0)
 # After a round, the balance moves this share of the way to where the scaled dual would have moved this much further.
 SMOOTHING = 0.35
-DUAL_PACE = 0.6
+DUAL_STEP_RATIO = 0.6
 # The clock is looked at after about this many multiplications.
-STRETCH = 2e8
+OPERATIONS_PER_CHECK = 2e8
 
 
 class Rows(NamedTuple):
@@ -51,25 +51,27 @@ class CutSplitting:
         _subtract(M, rows, multipliers)
         return M
 
-    def run(self, rows: Rows, multipliers: np.ndarray, count: int, rough: bool, stop: Callable[[], bool]) -> np.ndarray:
+    def run(
+        self, rows: Rows, multipliers: np.ndarray, count: int, single_precision: bool, stop: Callable[[], bool]
+    ) -> np.ndarray:
         """Iterate, and return the new multipliers. With `rough`, single precision is accurate enough."""
         S, Y, V = self.dual(rows, multipliers), self.Y, self._basis
         S[0, 0] = S[0, 0] - np.vdot(S, Y) if self._corner is None else self._corner
-        penalty = max(self._size(S) / self._size(Y), 1e-200) / self.balance if self._size(S) else 1.0
+        penalty = max(self._norm(S) / self._norm(Y), 1e-200) / self.balance if self._norm(S) else 1.0
         U, scaled = -S / penalty, multipliers / penalty
-        before, stretch = (Y.copy(), U.copy()), max(1, int(STRETCH / len(Y) ** 3))
-        for done in range(0, count, stretch):
-            _iterate(Y, U, V.astype(np.float32), V, rough, rows, scaled, min(stretch, count - done))
+        before, batch = (Y.copy(), U.copy()), max(1, int(OPERATIONS_PER_CHECK / len(Y) ** 3))
+        for done in range(0, count, batch):
+            _iterate(Y, U, V.astype(np.float32), V, single_precision, rows, scaled, min(batch, count - done))
             if stop():
                 break
         self._corner = -penalty * U[0, 0]
-        primal, dual = self._size(Y - before[0]), self._size(U - before[1])
+        primal, dual = self._norm(Y - before[0]), self._norm(U - before[1])
         if primal > 0 and dual > 0:
-            change = np.clip(DUAL_PACE * primal / dual, 1 / 4, 4) ** SMOOTHING
-            self.balance = float(np.clip(self.balance * change, *BALANCES))
+            change = np.clip(DUAL_STEP_RATIO * primal / dual, 1 / 4, 4) ** SMOOTHING
+            self.balance = float(np.clip(self.balance * change, *BALANCE_RANGE))
         return scaled * penalty
 
-    def _size(self, M: np.ndarray) -> float:
+    def _norm(self, M: np.ndarray) -> float:
         V = self._basis
         return float(np.linalg.norm(V.T @ M @ V if V.size else M))
 
@@ -114,7 +116,7 @@ def _relax(Y: np.ndarray, U: np.ndarray, V: np.ndarray) -> None:
     Z = _projected(M, V)
     for i in range(order):
         for j in range(i, order):
-            Y[i, j] += RELAXATION * (Z[i, j] - Y[i, j])
+            Y[i, j] += OVER_RELAXATION * (Z[i, j] - Y[i, j])
             U[i, j] -= Y[i, j]
 
 
@@ -124,7 +126,7 @@ def _iterate(
     U: np.ndarray,
     single: np.ndarray,
     double: np.ndarray,
-    rough: bool,
+    single_precision: bool,
     rows: Rows,
     multipliers: np.ndarray,
     count: int,
@@ -140,7 +142,7 @@ def _iterate(
             norm += steps[e] * values[e]
         inverse_norms[r] = 1 / norm if norm > 1e-290 else 0.0
     for _ in range(count):
-        if rough:
+        if single_precision:
             _relax(Y, U, single)
         else:
             _relax(Y, U, double)
@@ -149,12 +151,12 @@ def _iterate(
             for r in range(len(multipliers)):
                 if inverse_norms[r] == 0:
                     continue
-                level = 0.0
+                activity = 0.0
                 for e in range(starts[r], starts[r + 1]):
-                    level += values[e] * flat[places[e]]
+                    activity += values[e] * flat[places[e]]
                 old = multipliers[r]
-                new = max(old + (lower[r] - level) * inverse_norms[r], 0.0)
-                new += min(old + (upper[r] - level) * inverse_norms[r], 0.0)
+                new = max(old + (lower[r] - activity) * inverse_norms[r], 0.0)
+                new += min(old + (upper[r] - activity) * inverse_norms[r], 0.0)
                 if new != old:
                     multipliers[r] = new
                     for e in range(starts[r], starts[r + 1]):

@@ -6,29 +6,29 @@ import heapq
 import math
 
 from copocone import limits
-from copocone.tree.visit import Node
+from copocone.tree.node import Node
 
 # Waiting nodes may take this share of the limit on memory.
-WAITING_SHARE = 0.1
+QUEUE_MEMORY_SHARE = 0.1
 # A dive for a first feasible point goes this deep, and then starts again from the best node.
 DIVE_DEPTH = 16
 
 
-class Frontier:
+class NodeQueue:
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, int, Node]] = []
         self._dive: list[tuple[float, int, int, Node]] = []
-        self._room = WAITING_SHARE * limits.MEMORY.value
+        self._room = QUEUE_MEMORY_SHARE * limits.MEMORY.value
 
     def __len__(self) -> int:
         return len(self._heap) + len(self._dive)
 
     @property
-    def floor(self) -> float:
+    def dual_bound(self) -> float:
         return min((entry[0] for entry in (*self._heap[:1], *self._dive)), default=math.inf)
 
     def add(self, number: int, node: Node, *, seeking: bool) -> None:
-        entry = node.floor, -node.depth, number, node
+        entry = node.dual_bound, -node.depth, number, node
         self._room -= _size(node)
         if self._room < 0 or (seeking and node.depth % DIVE_DEPTH):
             self._dive.append(entry)

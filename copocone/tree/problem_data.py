@@ -22,22 +22,22 @@ class Terms(NamedTuple):
     upper: np.ndarray
 
     @property
-    def owners(self) -> np.ndarray:
+    def entry_rows(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.lower)), np.diff(self.starts))
 
     def combined(self, weights: np.ndarray, order: int) -> np.ndarray:
         """A weighted sum of the rows, as a symmetric matrix."""
-        entries = weights[self.owners] * self.values
+        entries = weights[self.entry_rows] * self.values
         half = np.bincount(self.first * order + self.second, entries, minlength=order**2).reshape(order, order)
         return (half + half.T) / 2
 
-    def ends(self, multipliers: np.ndarray) -> np.ndarray:
+    def active_sides(self, multipliers: np.ndarray) -> np.ndarray:
         """The end of each row on which its multiplier leans."""
         return np.where(multipliers > 0, self.lower, np.where(multipliers < 0, self.upper, 0.0))
 
 
 @dataclass(frozen=True, eq=False)
-class Statement:
+class ProblemData:
     """Minimise z'Fz over z = (1, x). An entry of F may be off by `noise`.
 
     `products` holds a row for each pair, and then each quadratic row. `curves` holds the quadratic rows and the
@@ -46,7 +46,7 @@ class Statement:
     """
 
     F: np.ndarray
-    noise: float
+    objective_error: float
     A: sparse.csr_array
     row_lower: np.ndarray
     row_upper: np.ndarray
@@ -55,9 +55,9 @@ class Statement:
     integer: np.ndarray
     pairs: np.ndarray
     products: Terms
-    curves: Terms
+    quadratic_rows: Terms
     concave: np.ndarray
-    choices: np.ndarray
+    partition_rows: np.ndarray
 
     @property
     def n(self) -> int:
@@ -69,33 +69,33 @@ class Statement:
         return 1 + int((self.lb < self.ub).sum() + (self.row_lower < self.row_upper).sum())
 
     @property
-    def ceiling(self) -> float:
+    def objective_limit(self) -> float:
         """A value that the objective stays well below on the whole box. A case bounded by it is empty."""
-        reach = np.append(1, np.maximum(np.abs(self.lb), np.abs(self.ub)))
-        return 1.01 * float(reach @ (np.abs(self.F) + self.noise) @ reach) or 1.0
+        magnitudes = np.append(1, np.maximum(np.abs(self.lb), np.abs(self.ub)))
+        return 1.01 * float(magnitudes @ (np.abs(self.F) + self.objective_error) @ magnitudes) or 1.0
 
 
-def statement_of(program: QuadraticProgram, noise: float) -> Statement:
+def problem_data(program: QuadraticProgram, objective_error: float) -> ProblemData:
     F = program.sign * np.block([[program.constant, program.c / 2], [program.c[:, None] / 2, program.Q]])
     A, pairs = program.A.copy(), program.pairs.astype(np.int64)
     A.eliminate_zeros()
-    curves = [(row.matrix, row.lower, row.upper) for row in program.quadratic_rows]
-    quadratic_rows, zeros = _terms(curves), np.zeros(len(pairs))
+    quadratic_rows = [(row.matrix, row.lower, row.upper) for row in program.quadratic_rows]
+    row_terms, zeros = _terms(quadratic_rows), np.zeros(len(pairs))
     products = Terms(
-        np.append(np.arange(len(pairs)), len(pairs) + quadratic_rows.starts),
-        np.append(pairs.min(axis=1, initial=program.n) + 1, quadratic_rows.first),
-        np.append(pairs.max(axis=1, initial=0) + 1, quadratic_rows.second),
-        np.append(zeros + 1, quadratic_rows.values),
-        np.append(zeros, quadratic_rows.lower),
-        np.append(zeros, quadratic_rows.upper),
+        np.append(np.arange(len(pairs)), len(pairs) + row_terms.starts),
+        np.append(pairs.min(axis=1, initial=program.n) + 1, row_terms.first),
+        np.append(pairs.max(axis=1, initial=0) + 1, row_terms.second),
+        np.append(zeros + 1, row_terms.values),
+        np.append(zeros, row_terms.lower),
+        np.append(zeros, row_terms.upper),
     )
     held = np.isin(np.arange(program.n), np.concatenate([program.A.indices, products.first - 1, products.second - 1]))
     binary = program.integer & (program.lb >= 0) & (program.ub <= 1)
     ones = sparse.csr_array((1.0 * (A.data == 1) * binary[A.indices], A.indices, A.indptr), A.shape).sum(axis=1)
     chooses = (ones == np.diff(A.indptr)) & (program.row_lower == 1) & (program.row_upper == 1)
-    return Statement(
+    return ProblemData(
         F=F,
-        noise=noise,
+        objective_error=objective_error,
         A=A,
         row_lower=program.row_lower,
         row_upper=program.row_upper,
@@ -104,9 +104,9 @@ def statement_of(program: QuadraticProgram, noise: float) -> Statement:
         integer=program.integer,
         pairs=pairs,
         products=products,
-        curves=_terms([*curves, (sparse.csr_array(F), -np.inf, np.inf)] if curves else []),
-        concave=~held & (F.diagonal()[1:] <= -noise),
-        choices=np.flatnonzero(chooses),
+        quadratic_rows=_terms([*quadratic_rows, (sparse.csr_array(F), -np.inf, np.inf)] if quadratic_rows else []),
+        concave=~held & (F.diagonal()[1:] <= -objective_error),
+        partition_rows=np.flatnonzero(chooses),
     )
 
 

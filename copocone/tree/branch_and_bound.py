@@ -15,11 +15,11 @@ from copocone.engines.task import Outcome
 from copocone.run.family import Effort, Found
 from copocone.run.sandwich import Sandwich
 from copocone.runtime.clock import OutOfTime
-from copocone.tree.crew import Crew
-from copocone.tree.frontier import Frontier
+from copocone.tree.node import Job, Node, NodeResult
+from copocone.tree.node_queue import NodeQueue
+from copocone.tree.problem_data import ProblemData
 from copocone.tree.proof import Proof
-from copocone.tree.statement import Statement
-from copocone.tree.visit import Job, Node, Visit
+from copocone.tree.worker_pool import WorkerPool
 
 # The shares of a usual search that start from the root's relaxation, and from another node's.
 ROOT_SEARCH = 0.1
@@ -31,7 +31,7 @@ LONGEST_PAUSE = 0.15
 PATIENCE = 300
 
 
-class Growth:
+class BranchAndBound:
     """`search` starts from a relaxation, given as the products of (1, x). `root` is the root's.
 
     `resolution` gives the gap, at the best solution, that a solver's tolerance may leave.
@@ -39,58 +39,58 @@ class Growth:
 
     def __init__(
         self,
-        statement: Statement,
+        data: ProblemData,
         search: Callable[[Effort], Iterator[Found]],
         resolution: Callable[[Solution], float],
         sandwich: Sandwich,
         outcome: Outcome,
     ) -> None:
         self._resolution, self._halved = resolution, (math.inf, 0)
-        self.statement, self._search, self._sandwich, self._outcome = statement, search, sandwich, outcome
-        self._best, self._ceiling, self._proof = sandwich.best, statement.ceiling, Proof(statement)
-        on_a_face = bool(statement.A.shape[0])
-        root_seconds = time_estimates.node_seconds(statement.order, on_a_face=on_a_face)
+        self.data, self._search, self._sandwich, self._outcome = data, search, sandwich, outcome
+        self._best, self._objective_limit, self._proof = sandwich.best, data.objective_limit, Proof(data)
+        on_a_face = bool(data.A.shape[0])
+        root_seconds = time_estimates.node_seconds(data.order, on_a_face=on_a_face)
         slowdown = time_estimates.slowdown(root_seconds, sandwich.clock)
         self._root_seconds = slowdown * root_seconds
         self._result_seconds = slowdown * time_estimates.REPORTING * sandwich.best.form.n**2
         # The nodes stop early enough for the last one to be bounded, and for the result to be made.
-        overrun = slowdown * time_estimates.overrun_seconds(statement.order, on_a_face=on_a_face) + self._result_seconds
+        overrun = slowdown * time_estimates.overrun_seconds(data.order, on_a_face=on_a_face) + self._result_seconds
         self._clock = replace(
             sandwich.clock, deadline=sandwich.clock.deadline - max(0.0, overrun - time_estimates.GRACE)
         )
-        self._crew = Crew(sandwich.options.executor, statement.n, self._clock)
-        self._waiting = Frontier()
-        self._waiting.add(0, Node(statement.lb, statement.ub), seeking=False)
-        self._given_up, self._numbered = math.inf, 1
+        self._pool = WorkerPool(sandwich.options.executor, data.n, self._clock)
+        self._waiting = NodeQueue()
+        self._waiting.add(0, Node(data.lb, data.ub), seeking=False)
+        self._pruned_bound, self._numbered = math.inf, 1
         self._pause = self._rested = 0.0
         self._searched_root = False
         self.root: np.ndarray | None = None
 
     @property
     def _cutoff(self) -> float:
-        return min(self._best.cutoff * self._best.presolved.scaling.unit, self._ceiling)
+        return min(self._best.cutoff * self._best.presolved.scaling.unit, self._objective_limit)
 
     def run(self) -> None:
-        best, crew = self._best, self._crew
+        best, pool = self._best, self._pool
         self._outcome.engine = "branch and cut"
         try:
             if self._root_seconds + self._result_seconds > self._sandwich.clock.remaining + time_estimates.GRACE:
                 self._search_instead()
             while not (best.settled() or self._stalled()):
                 self._hand_out()
-                if not crew.running:
+                if not pool.running:
                     break
                 # The root is known to fit, at least with one iteration.
                 (self._clock if self._outcome.iterations else self._sandwich.clock).check()
-                self._take(crew.first_result())
+                self._take(pool.first_result())
         except KeyboardInterrupt:
             self._drop_root_unless_within(0.0)
             raise
         finally:
-            crew.close()
+            pool.close()
             self._drop_root_unless_within(self._sandwich.clock.remaining)
-        if not self._waiting and not crew.running:
-            best.offer(empty_tree(self._bound(), self._ceiling))
+        if not self._waiting and not pool.running:
+            best.offer(empty_tree(self._bound(), self._objective_limit))
         self._outcome.status = best.verdict.status if best.verdict else "optimal" if best.settled() else "finished"
 
     def _drop_root_unless_within(self, seconds: float) -> None:
@@ -117,54 +117,54 @@ class Growth:
         return nodes - self._halved[1] > PATIENCE
 
     def _hand_out(self) -> None:
-        while self._waiting and self._crew.has_room:
+        while self._waiting and self._pool.has_capacity:
             number, node = self._waiting.pop()
-            if node.floor >= self._cutoff:
-                self._given_up = min(self._given_up, node.floor)
+            if node.dual_bound >= self._cutoff:
+                self._pruned_bound = min(self._pruned_bound, node.dual_bound)
                 continue
-            alone = not (self._waiting or self._crew.running)
-            self._crew.start(number, Job(self.statement, node, self._cutoff, self._sandwich.options.seed), alone=alone)
+            alone = not (self._waiting or self._pool.running)
+            self._pool.start(number, Job(self.data, node, self._cutoff, self._sandwich.options.seed), alone=alone)
 
-    def _take(self, visits: list[tuple[int, Visit]]) -> None:
+    def _take(self, results: list[tuple[int, NodeResult]]) -> None:
         """Record the oldest job's visits. The job counts in the bound until its children do."""
-        number, job, _ = self._crew.running[0]
+        number, job, _ = self._pool.running[0]
         nodes = [(number, job.node)]
-        for place, visit in visits:
-            numbers = range(self._numbered, self._numbered + len(visit.children))
-            self._proof.add(nodes[place][0], visit, numbers)
-            nodes += zip(numbers, visit.children, strict=True)
+        for place, result in results:
+            numbers = range(self._numbered, self._numbered + len(result.children))
+            self._proof.add(nodes[place][0], result, numbers)
+            nodes += zip(numbers, result.children, strict=True)
             self._numbered = numbers.stop
-            self._given_up = min(self._given_up, visit.given_up)
+            self._pruned_bound = min(self._pruned_bound, result.pruned_bound)
             self._outcome.iterations += 1
-            self._sandwich.timeline.nodes += visit.evidence is not None and not nodes[place][1].seen
-        visited = {place for place, _ in visits}
+            self._sandwich.timeline.nodes += result.bound is not None and not nodes[place][1].revisited
+        visited = {place for place, _ in results}
         for place, (number, node) in enumerate(nodes):
             if place not in visited:
                 self._waiting.add(number, node, seeking=math.isinf(self._best.upper_value))
-        self._crew.running.popleft()
+        self._pool.running.popleft()
         self._report()
-        for place, visit in visits:
-            self._search_from(visit, nodes[place][1].depth == 0)
+        for place, result in results:
+            self._search_from(result, nodes[place][1].depth == 0)
 
     def _bound(self) -> CasesBound:
-        running = [job.node.floor for _, job, _ in self._crew.running]
-        leaves = [self._given_up, self._ceiling, self._waiting.floor, *running]
+        running = [job.node.dual_bound for _, job, _ in self._pool.running]
+        leaves = [self._pruned_bound, self._objective_limit, self._waiting.dual_bound, *running]
         return tree_bound(leaves, replace(self._proof, claim=min(leaves)))
 
     def _report(self) -> None:
-        self._sandwich.timeline.open_nodes = len(self._waiting) + len(self._crew.running)
+        self._sandwich.timeline.open_nodes = len(self._waiting) + len(self._pool.running)
         bound = self._bound()
-        if -math.inf < bound.value < self._ceiling or math.isfinite(self._best.upper_value):
+        if -math.inf < bound.value < self._objective_limit or math.isfinite(self._best.upper_value):
             self._best.offer_unscaled(bound)
 
-    def _search_from(self, visit: Visit, at_root: bool) -> None:
+    def _search_from(self, result: NodeResult, at_root: bool) -> None:
         sandwich, best = self._sandwich, self._best
-        self._rested += visit.work
-        if visit.moments is None or visit.evidence is None or not np.isfinite(visit.moments).all():
+        self._rested += result.work
+        if result.moments is None or result.bound is None or not np.isfinite(result.moments).all():
             return
-        self.root = visit.moments if at_root else self.root
-        too_soon = visit.children and not at_root and self._rested < self._pause
-        if too_soon or visit.evidence.value >= self._cutoff:
+        self.root = result.moments if at_root else self.root
+        too_soon = result.children and not at_root and self._rested < self._pause
+        if too_soon or result.bound.value >= self._cutoff:
             return
         before = best.upper_value
         share = ROOT_SEARCH if at_root else NODE_SEARCH
@@ -172,7 +172,7 @@ class Growth:
         self._searched_root |= at_root
         clock = sandwich.clock.at_least(time_estimates.ROUNDING_SECONDS) if first else sandwich.clock
         clock.check()
-        for found in self._search(Effort(sandwich.rng, clock, visit.moments, share, best.solution)):
+        for found in self._search(Effort(sandwich.rng, clock, result.moments, share, best.solution)):
             best.offer(found)
             clock.check()
         gained = best.upper_value < before - 1e-6 * abs(best.upper_value)
