@@ -48,7 +48,7 @@ class BranchAndBound:
         self._resolution, self._halved = resolution, (math.inf, 0)
         self.data, self._search, self._sandwich, self._outcome = data, search, sandwich, outcome
         self._best, self._objective_limit, self._proof = sandwich.best, data.objective_limit, Proof(data)
-        on_a_face = bool(data.A.shape[0])
+        on_a_face = bool(data.program.A.shape[0])
         root_seconds = time_estimates.node_seconds(data.order, on_a_face=on_a_face)
         slowdown = time_estimates.slowdown(root_seconds, sandwich.clock)
         self._root_seconds = slowdown * root_seconds
@@ -58,9 +58,9 @@ class BranchAndBound:
         self._clock = replace(
             sandwich.clock, deadline=sandwich.clock.deadline - max(0.0, overrun - time_estimates.GRACE)
         )
-        self._pool = WorkerPool(sandwich.options.executor, data.n, self._clock)
+        self._pool = WorkerPool(sandwich.options.executor, data.program.n, self._clock)
         self._waiting = NodeQueue()
-        self._waiting.add(0, Node(data.lb, data.ub), seeking=False)
+        self._waiting.add(0, Node(data.program.lb, data.program.ub), seeking=False)
         self._pruned_bound, self._numbered = math.inf, 1
         self._pause = self._rested = 0.0
         self._searched_root = False

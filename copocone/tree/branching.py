@@ -30,9 +30,11 @@ def branching(subproblem: Subproblem, C: np.ndarray, Y: np.ndarray, multipliers:
     spread = np.abs(Y[first_slack, first_slack] - np.outer(t, t))
     x = subproblem.midpoint[1:].copy()
     x[free] += subproblem.radii[first_slack] * t
-    scores = np.zeros(data.n)
+    scores = np.zeros(data.program.n)
     scores[free] = _scores(subproblem, C, spread, x, multipliers)
-    doubts = np.where(subproblem.two_valued[: len(t)], 1 - t**2, np.abs(x - x.round())[free] * data.integer[free])
+    doubts = np.where(
+        subproblem.two_valued[: len(t)], 1 - t**2, np.abs(x - x.round())[free] * data.program.integer[free]
+    )
     if (doubts > UNDECIDED).any():
         merits = doubts * (scores[free] + 1e-3 * (scores.max() or 1))
         j = free[np.argmax(merits * (doubts > UNDECIDED))]
@@ -40,10 +42,10 @@ def branching(subproblem: Subproblem, C: np.ndarray, Y: np.ndarray, multipliers:
     if (found := _pair(subproblem, x, UNDECIDED**2)) is not None:
         return found
     widths = subproblem.ub - subproblem.lb
-    wide = widths > NARROWEST * np.maximum(subproblem.magnitudes[1:], 1e-6 * (data.ub - data.lb))
-    if not (wide := wide | (data.integer & (widths > 0))).any():
+    wide = widths > NARROWEST * np.maximum(subproblem.magnitudes[1:], 1e-6 * (data.program.ub - data.program.lb))
+    if not (wide := wide | (data.program.integer & (widths > 0))).any():
         return _pair(subproblem, x, -1.0)
-    relative = widths / np.maximum(data.ub - data.lb, 1e-300)
+    relative = widths / np.maximum(data.program.ub - data.program.lb, 1e-300)
     # A narrow range counts for less, so that in the end every variable is split.
     scores *= relative
     j = int(np.argmax(wide * (scores + 1e-6 * relative * (scores.max() or 1))))
@@ -56,8 +58,8 @@ def _scores(
     """What each variable's products cost the bound: in the objective, and in the quadratic rows that x breaks."""
     data, first_slack = subproblem.data, slice(1, subproblem.first_slack)
     weights, products, z = np.abs(C[first_slack, first_slack]), data.products, np.append(1, x)
-    if len(products.lower) > len(data.pairs):
-        entry_rows, radii = products.entry_rows, np.append(0, (data.ub - data.lb) / 2)
+    if len(products.lower) > len(data.program.pairs):
+        entry_rows, radii = products.entry_rows, np.append(0, (data.program.ub - data.program.lb) / 2)
         levels = np.bincount(entry_rows, products.values * z[products.first] * z[products.second], len(multipliers))
         variation = np.abs(products.values) * radii[products.first] * radii[products.second]
         sizes = np.maximum(np.bincount(entry_rows, variation, len(multipliers)), 1e-300)
@@ -80,7 +82,7 @@ def _split(subproblem: Subproblem, j: int, at: float) -> Branching:
     lower, upper = float(subproblem.lb[j]), float(subproblem.ub[j])
     if subproblem.data.concave[j]:
         return Branching(("ends", int(j)), [_with(subproblem, j, lower, lower), _with(subproblem, j, upper, upper)])
-    if subproblem.data.integer[j]:
+    if subproblem.data.program.integer[j]:
         at = min(max(float(np.floor(at)), lower), upper - 1)
         return Branching(("split", int(j), at), [_with(subproblem, j, lower, at), _with(subproblem, j, at + 1, upper)])
     at = float(np.clip(at, lower + (upper - lower) / 4, upper - (upper - lower) / 4))
@@ -89,7 +91,7 @@ def _split(subproblem: Subproblem, j: int, at: float) -> Branching:
 
 def _pair(subproblem: Subproblem, x: np.ndarray, least: float, scores: np.ndarray | None = None) -> Branching | None:
     """The pair that x breaks most, if by more than `least`. With `scores`, only one of the best variable."""
-    pairs, magnitudes = subproblem.data.pairs, subproblem.magnitudes[1:]
+    pairs, magnitudes = subproblem.data.program.pairs, subproblem.magnitudes[1:]
     open_pairs = (magnitudes[pairs] > 0).all(axis=1)
     if scores is not None:
         open_pairs &= (pairs == scores.argmax()).any(axis=1)
@@ -103,7 +105,7 @@ def _pair(subproblem: Subproblem, x: np.ndarray, least: float, scores: np.ndarra
 def _choice(subproblem: Subproblem, scores: np.ndarray, j: int) -> Branching | None:
     """If x_j is in a row that chooses one binary, a case for each binary of the row that scores most."""
     data = subproblem.data
-    if not len(data.partition_rows) or not (rows := data.A[data.partition_rows])[:, [j]].nnz:
+    if not len(data.partition_rows) or not (rows := data.program.A[data.partition_rows])[:, [j]].nnz:
         return None
     free = 1.0 * (subproblem.lb < subproblem.ub)
     undecided = (rows @ subproblem.lb == 0) & (rows @ free > 1)

@@ -200,5 +200,5 @@ def _farkas_multipliers(subproblem: Subproblem) -> np.ndarray | None:
         slack = np.abs(y) @ (subproblem.row_errors + RANK_TOLERANCE * (1 + np.abs(B).sum(axis=1)))
         if combined[0] - np.abs(combined[1:]).sum() > slack:
             needed = np.where(y * subproblem.binding_sides < 0, 0.0, y / subproblem.lengths)
-            return np.bincount(subproblem.rows, needed, minlength=len(subproblem.data.row_lower))
+            return np.bincount(subproblem.rows, needed, minlength=len(subproblem.data.program.row_lower))
     return None

@@ -1,18 +1,28 @@
-"""A program as the tree sees it: plain arrays over (1, x), which travel to a worker."""
+"""The problem data that all nodes share: the quadratic program, and the arrays that the tree derives from it.
+
+The arrays are written over z = (1, x), so that a quadratic function is a sum of products z_i z_j.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from copocone.standard.quadratic_program import QuadraticProgram
 
+# The objective limit exceeds the bound on the objective's terms by this factor, which covers all rounding.
+OBJECTIVE_LIMIT_FACTOR = 1.01
+
 
 class Terms(NamedTuple):
-    """Row r is the sum of values[e] * z[first[e]] * z[second[e]] over its entries, with first <= second, z_0 = 1."""
+    """Quadratic rows lower <= f(z) <= upper, stored by rows.
+
+    Row r is the sum of values[e] * z[first[e]] * z[second[e]] for starts[r] <= e < starts[r + 1], with first <= second.
+    """
 
     starts: np.ndarray
     first: np.ndarray
@@ -23,97 +33,126 @@ class Terms(NamedTuple):
 
     @property
     def entry_rows(self) -> np.ndarray:
+        """The row of each entry."""
         return np.repeat(np.arange(len(self.lower)), np.diff(self.starts))
 
     def combined(self, weights: np.ndarray, order: int) -> np.ndarray:
-        """A weighted sum of the rows, as a symmetric matrix."""
+        """Return the weighted sum of the rows, as a symmetric matrix."""
         entries = weights[self.entry_rows] * self.values
-        half = np.bincount(self.first * order + self.second, entries, minlength=order**2).reshape(order, order)
-        return (half + half.T) / 2
+        triangle = np.bincount(self.first * order + self.second, entries, minlength=order**2).reshape(order, order)
+        return (triangle + triangle.T) / 2
 
     def active_sides(self, multipliers: np.ndarray) -> np.ndarray:
-        """The end of each row on which its multiplier leans."""
+        """Return each row's left-hand side if its multiplier is positive, and its right-hand side if negative."""
         return np.where(multipliers > 0, self.lower, np.where(multipliers < 0, self.upper, 0.0))
 
 
 @dataclass(frozen=True, eq=False)
 class ProblemData:
-    """Minimise z'Fz over z = (1, x). An entry of F may be off by `noise`.
+    """Minimise z'Fz over the feasible points of `program`, all of whose variables are bounded."""
 
-    `products` holds a row for each pair, and then each quadratic row. `curves` holds the quadratic rows and the
-    objective. `concave` marks the variables that some optimum has at an end, and `choices` lists the rows in which
-    exactly one binary is 1.
-    """
-
-    F: np.ndarray
+    program: QuadraticProgram
+    #: A bound on the error of each entry of F.
     objective_error: float
-    A: sparse.csr_array
-    row_lower: np.ndarray
-    row_upper: np.ndarray
-    lb: np.ndarray
-    ub: np.ndarray
-    integer: np.ndarray
-    pairs: np.ndarray
+    #: The rows that the relaxation takes: one for each complementarity pair, and then the quadratic rows.
     products: Terms
+    #: The rows that propagation takes: the quadratic rows, and then the objective. Empty if the program has none.
     quadratic_rows: Terms
+    #: Marks the variables that are in no constraint and in which the objective is concave. They branch to their bounds.
     concave: np.ndarray
+    #: The set partitioning rows, in which exactly one binary is 1.
     partition_rows: np.ndarray
 
-    @property
-    def n(self) -> int:
-        return len(self.lb)
+    def __getstate__(self) -> dict[str, Any]:
+        """Return what is sent to a worker: the fields, without fractions or anything else that has been cached."""
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        rows = tuple(replace(row) for row in self.program.quadratic_rows)
+        state["program"] = replace(self.program, quadratic_rows=rows, exact_objective=None)
+        return state
+
+    @cached_property
+    def F(self) -> np.ndarray:
+        """The objective to minimise, as a symmetric matrix."""
+        return _objective_matrix(self.program)
 
     @property
     def order(self) -> int:
-        """The most that a node's relaxation can have: the constant, the free variables, and the rows' slacks."""
-        return 1 + int((self.lb < self.ub).sum() + (self.row_lower < self.row_upper).sum())
+        """The largest order of a node's relaxation: the constant, the unfixed variables, and the rows' slacks."""
+        program = self.program
+        return 1 + int((program.lb < program.ub).sum() + (program.row_lower < program.row_upper).sum())
 
     @property
     def objective_limit(self) -> float:
-        """A value that the objective stays well below on the whole box. A case bounded by it is empty."""
-        magnitudes = np.append(1, np.maximum(np.abs(self.lb), np.abs(self.ub)))
-        return 1.01 * float(magnitudes @ (np.abs(self.F) + self.objective_error) @ magnitudes) or 1.0
+        """A value above the objective on the whole box. A node whose dual bound reaches it is infeasible."""
+        magnitudes = np.append(1, np.maximum(np.abs(self.program.lb), np.abs(self.program.ub)))
+        largest = float(magnitudes @ (np.abs(self.F) + self.objective_error) @ magnitudes)
+        return OBJECTIVE_LIMIT_FACTOR * largest or 1.0
 
 
 def problem_data(program: QuadraticProgram, objective_error: float) -> ProblemData:
-    F = program.sign * np.block([[program.constant, program.c / 2], [program.c[:, None] / 2, program.Q]])
-    A, pairs = program.A.copy(), program.pairs.astype(np.int64)
+    """Return the tree's data for a program whose objective's entries may each be off by `objective_error`."""
+    # Propagation divides by the stored entries of A, and the compiled loops are built for these types.
+    A = program.A.copy()
     A.eliminate_zeros()
-    quadratic_rows = [(row.matrix, row.lower, row.upper) for row in program.quadratic_rows]
-    row_terms, zeros = _terms(quadratic_rows), np.zeros(len(pairs))
-    products = Terms(
-        np.append(np.arange(len(pairs)), len(pairs) + row_terms.starts),
-        np.append(pairs.min(axis=1, initial=program.n) + 1, row_terms.first),
-        np.append(pairs.max(axis=1, initial=0) + 1, row_terms.second),
-        np.append(zeros + 1, row_terms.values),
-        np.append(zeros, row_terms.lower),
-        np.append(zeros, row_terms.upper),
-    )
-    held = np.isin(np.arange(program.n), np.concatenate([program.A.indices, products.first - 1, products.second - 1]))
-    binary = program.integer & (program.lb >= 0) & (program.ub <= 1)
-    ones = sparse.csr_array((1.0 * (A.data == 1) * binary[A.indices], A.indices, A.indptr), A.shape).sum(axis=1)
-    chooses = (ones == np.diff(A.indptr)) & (program.row_lower == 1) & (program.row_upper == 1)
+    program = replace(program, A=A, lb=program.lb + 0.0, ub=program.ub + 0.0, pairs=program.pairs.astype(np.int64))
+
+    F = _objective_matrix(program)
+    rows = [(row.matrix, row.lower, row.upper) for row in program.quadratic_rows]
+    products = _pairs_and_rows(program, _terms(rows))
+    if rows:
+        rows.append((sparse.csr_array(F), -np.inf, np.inf))
+    constrained = np.isin(np.arange(program.n), np.concatenate([A.indices, products.first - 1, products.second - 1]))
     return ProblemData(
-        F=F,
+        program=program,
         objective_error=objective_error,
-        A=A,
-        row_lower=program.row_lower,
-        row_upper=program.row_upper,
-        lb=program.lb + 0.0,
-        ub=program.ub + 0.0,
-        integer=program.integer,
-        pairs=pairs,
         products=products,
-        quadratic_rows=_terms([*quadratic_rows, (sparse.csr_array(F), -np.inf, np.inf)] if quadratic_rows else []),
-        concave=~held & (F.diagonal()[1:] <= -objective_error),
-        partition_rows=np.flatnonzero(chooses),
+        quadratic_rows=_terms(rows),
+        concave=~constrained & (F.diagonal()[1:] <= -objective_error),
+        partition_rows=_partition_rows(program),
     )
+
+
+def _objective_matrix(program: QuadraticProgram) -> np.ndarray:
+    return program.sign * np.block([[program.constant, program.c / 2], [program.c[:, None] / 2, program.Q]])
+
+
+def _pairs_and_rows(program: QuadraticProgram, rows: Terms) -> Terms:
+    """Return a row x_i x_j = 0 for each complementarity pair, followed by `rows`."""
+    pairs = program.pairs
+    count = len(pairs)
+    return Terms(
+        starts=np.append(np.arange(count), count + rows.starts),
+        first=np.append(pairs.min(axis=1, initial=program.n) + 1, rows.first),
+        second=np.append(pairs.max(axis=1, initial=0) + 1, rows.second),
+        values=np.append(np.ones(count), rows.values),
+        lower=np.append(np.zeros(count), rows.lower),
+        upper=np.append(np.zeros(count), rows.upper),
+    )
+
+
+def _partition_rows(program: QuadraticProgram) -> np.ndarray:
+    """Return the indices of the rows which say that a sum of binaries is 1."""
+    A = program.A
+    binary = program.integer & (program.lb >= 0) & (program.ub <= 1)
+    is_unit_binary = (A.data == 1) & binary[A.indices]
+    counts = sparse.csr_array((is_unit_binary.astype(float), A.indices, A.indptr), A.shape).sum(axis=1)
+    sums_binaries = counts == np.diff(A.indptr)
+    equals_one = (program.row_lower == 1) & (program.row_upper == 1)
+    return np.flatnonzero(sums_binaries & equals_one)
 
 
 def _terms(rows: list[tuple[sparse.csr_array, float, float]]) -> Terms:
-    parts = [sparse.triu(matrix, format="coo") for matrix, _, _ in rows]
-    none = np.zeros(0, dtype=np.int64)
-    first, second = np.concatenate([none, *(p.row for p in parts)]), np.concatenate([none, *(p.col for p in parts)])
-    values = np.concatenate([none, *(p.data for p in parts)]) * np.where(first == second, 1.0, 2.0)
-    lower, upper = (np.array([row[side] for row in rows], dtype=float) for side in (1, 2))
-    return Terms(np.cumsum([0, *(p.nnz for p in parts)]), first, second, values, lower, upper)
+    """Return the rows (symmetric matrix, left-hand side, right-hand side) as `Terms`."""
+    triangles = [sparse.triu(matrix, format="coo") for matrix, _, _ in rows]
+    empty = np.zeros(0, dtype=np.int64)
+    first = np.concatenate([empty, *(triangle.row for triangle in triangles)])
+    second = np.concatenate([empty, *(triangle.col for triangle in triangles)])
+    entries = np.concatenate([empty, *(triangle.data for triangle in triangles)])
+    return Terms(
+        starts=np.cumsum([0, *(triangle.nnz for triangle in triangles)]),
+        first=first,
+        second=second,
+        values=entries * np.where(first == second, 1.0, 2.0),
+        lower=np.array([lower for _, lower, _ in rows], dtype=float),
+        upper=np.array([upper for _, _, upper in rows], dtype=float),
+    )

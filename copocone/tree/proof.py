@@ -44,7 +44,7 @@ class Proof:
         record.slack -= 2000 + result.steps.nbytes
         if bound is not None:
             record.slack -= 40 * len(bound.multipliers.cuts) + 8 * len(bound.multipliers.products)
-            record.slack -= 32 * self.data.n
+            record.slack -= 32 * self.data.program.n
         if record.slack < 0:
             record.results.clear()
         else:
@@ -93,7 +93,7 @@ class Proof:
         return "empty", {i: fmpq(sign)} if kind == tightening.ROW_VIOLATED else {}
 
     def _lagrangian(self, bound: BoundProof, shift: float) -> dict[str, Any]:
-        found, unit, pairs = bound.multipliers, bound.multipliers.unit, len(self.data.pairs)
+        found, unit, pairs = bound.multipliers, bound.multipliers.unit, len(self.data.program.pairs)
         weights = (found.weights / unit).astype(np.int64).tolist()
         return {
             "coordinates": (bound.labels[1:] - 1).tolist(),

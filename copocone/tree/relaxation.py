@@ -185,7 +185,7 @@ def _carried(warm: WarmStart, subproblem: Subproblem) -> WarmStart:
     shrink = 1 / np.sqrt(np.maximum(Y.diagonal(), 1))
     ratios, labels = np.ones(len(warm.labels) + 1), np.zeros(len(warm.labels), dtype=int)
     ratios[old + 1] = np.clip(subproblem.radii[new] / np.maximum(warm.radii[old], 1e-300), 0, 1)
-    first_slack = np.flatnonzero(warm.labels[1:] <= subproblem.data.n) + 1
+    first_slack = np.flatnonzero(warm.labels[1:] <= subproblem.data.program.n) + 1
     labels[first_slack] = np.sign(subproblem.midpoint[warm.labels[first_slack]] - warm.centres[first_slack])
     labels[0], labels[old] = 1, new + 1
     before, diagonal = warm.multipliers, np.zeros(subproblem.order - 1)

@@ -52,19 +52,19 @@ class Subproblem:
     def __init__(self, data: ProblemData, lb: np.ndarray, ub: np.ndarray) -> None:
         self.data, self.lb, self.ub, self.free = data, lb, ub, np.flatnonzero(lb < ub)
         self.midpoint, self.magnitudes = np.append(1, (lb + ub) / 2), np.append(1, np.maximum(np.abs(lb), np.abs(ub)))
-        self.first_slack, self._rounding = 1 + len(self.free), (2 * data.n + 16) * EPS
+        self.first_slack, self._rounding = 1 + len(self.free), (2 * data.program.n + 16) * EPS
         self.labels = np.append(0, 1 + self.free)
         self.centres, self.radii = self.midpoint[self.labels], np.append(0, (ub - lb)[self.free] / 2)
         self.rows, self.row_errors, self.binding_sides = np.zeros(0, dtype=int), np.zeros(0), np.zeros(0)
         self.has_slack = np.zeros(0, dtype=bool)
-        B = self._add_slacks() if data.A.shape[0] else np.zeros((0, self.first_slack))
+        B = self._add_slacks() if data.program.A.shape[0] else np.zeros((0, self.first_slack))
         self.subspace, self.order = AffineSubspace(B), len(self.labels)
-        two_valued = data.concave | (data.integer & (ub - lb == 1))
+        two_valued = data.concave | (data.program.integer & (ub - lb == 1))
         self.two_valued = np.append(two_valued[self.free], np.zeros(self.order - self.first_slack, dtype=bool))
 
     def _add_slacks(self) -> np.ndarray:
         """The equations, each of length 1. A row that hardly varies is left out: it is mostly rounding."""
-        A, lower, upper = self.data.A, self.data.row_lower, self.data.row_upper
+        A, lower, upper = self.data.program.A, self.data.program.row_lower, self.data.program.row_upper
         abs_A = abs(A)
         levels, spreads = A @ self.midpoint[1:], abs_A @ ((self.ub - self.lb) / 2)
         sizes = abs_A @ self.magnitudes[1:]
@@ -77,7 +77,7 @@ class Subproblem:
         B = np.column_stack([levels[rows] - centres, moving, -np.diag(radii)[:, has_slack]])
         largest = np.abs(B[:, 1:]).max(axis=1, initial=0)
         lengths = largest * np.linalg.norm(B[:, 1:] / largest[:, None], axis=1)
-        self.labels = np.append(self.labels, 1 + self.data.n + rows[has_slack])
+        self.labels = np.append(self.labels, 1 + self.data.program.n + rows[has_slack])
         self.centres, self.radii = np.append(self.centres, centres[has_slack]), np.append(self.radii, radii[has_slack])
         self.row_errors, self.lengths = 4 * self._rounding * (sizes[rows] + np.abs(centres)) / lengths, lengths
         self.binding_sides = np.where(has_slack, (1.0 * above - below)[rows], 0.0)

@@ -28,13 +28,13 @@ SHIFTS = (0.0, 0.03, 0.3, 3.0)
 
 def propagate(data: ProblemData, lb: np.ndarray, ub: np.ndarray, cutoff: float) -> np.ndarray:
     """Narrow the box in place, and return the steps. The last one says so if the box is empty."""
-    A, quadratic_rows = data.A, data.quadratic_rows
+    A, quadratic_rows = data.program.A, data.quadratic_rows
     if len(quadratic_rows.upper):
         quadratic_rows = quadratic_rows._replace(upper=np.append(quadratic_rows.upper[:-1], cutoff))
     starts, columns = A.indptr.astype(np.int64), A.indices.astype(np.int64)
-    rows = Terms(starts, columns, columns, A.data + 0.0, data.row_lower + 0.0, data.row_upper + 0.0)
-    steps = np.empty((4 * PASSES * data.n + 8, 6))
-    return steps[: _propagate(rows, quadratic_rows, data.pairs, data.integer, lb, ub, steps)].copy()
+    rows = Terms(starts, columns, columns, A.data + 0.0, data.program.row_lower + 0.0, data.program.row_upper + 0.0)
+    steps = np.empty((4 * PASSES * data.program.n + 8, 6))
+    return steps[: _propagate(rows, quadratic_rows, data.program.pairs, data.program.integer, lb, ub, steps)].copy()
 
 
 def is_empty(steps: np.ndarray) -> bool:
@@ -200,7 +200,7 @@ def _box(subproblem: Subproblem, low: np.ndarray, high: np.ndarray) -> tuple[np.
     lb, ub, integer, slip = (
         subproblem.lb.copy(),
         subproblem.ub.copy(),
-        subproblem.data.integer,
+        subproblem.data.program.integer,
         8 * EPS * subproblem.magnitudes[1 + free],
     )
     lb[free] = np.where(low > 2 * MIN_GAIN - 1, centres + radii * np.minimum(low, 1) - slip, lb[free])
