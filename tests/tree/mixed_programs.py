@@ -8,6 +8,7 @@ import copocone as cc
 
 
 def mixed_program(seed):
+    """Return the arguments of `burer` for a program with integers, rows and complementarity pairs."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(3, 8))
     kinds = rng.choice(["real", "binary", "integer"], n, p=[0.4, 0.4, 0.2])
@@ -16,11 +17,14 @@ def mixed_program(seed):
     lb = np.where(kinds == "binary", 0, rng.integers(-2, 1, n) / np.where(kinds == "real", unit, 1))
     ub = np.where(kinds == "binary", 1, lb + rng.integers(1, 4, n)).round(1)
     Q = rng.integers(-9, 10, (n, n)) / unit
-    inside = np.where(kinds == "real", rng.uniform(lb, ub).round(1), rng.uniform(lb, ub).round())
-    A_ub, A_eq = rng.integers(-4, 5, (rng.integers(4), n)), rng.integers(-3, 4, (rng.integers(2), n))
-    b_ub, b_eq = (A_ub @ inside + rng.integers(-1, 4, len(A_ub))).round(1), (A_eq @ inside).round(1)
+    reference_point = np.where(kinds == "real", rng.uniform(lb, ub).round(1), rng.uniform(lb, ub).round())
+    A_ub = rng.integers(-4, 5, (rng.integers(4), n))
+    A_eq = rng.integers(-3, 4, (rng.integers(2), n))
+    b_ub = (A_ub @ reference_point + rng.integers(-1, 4, len(A_ub))).round(1)
+    b_eq = (A_eq @ reference_point).round(1)
     if (kinds == "binary").sum() > 2 and rng.random() < 0.3:
-        A_eq, b_eq = np.vstack([A_eq, kinds == "binary"]), np.append(b_eq, 1)
+        A_eq = np.vstack([A_eq, kinds == "binary"])
+        b_eq = np.append(b_eq, 1)
     return {
         "Q": (Q + Q.T) / 2,
         "c": rng.integers(-9, 10, n),
@@ -40,16 +44,24 @@ def dense_program(seed):
     """Mostly binaries, under so many dense rows that it takes several of them to show a box empty."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(8, 13))
-    Q, inside = rng.integers(-9, 10, (n, n)), rng.random(n)
-    A_ub, A_eq = rng.integers(-9, 10, (rng.integers(3, 9), n)), rng.integers(-9, 10, (rng.integers(3), n))
-    rows = {"A_ub": A_ub, "b_ub": (A_ub @ inside).round() + 1, "A_eq": A_eq, "b_eq": (A_eq @ inside).round()}
+    Q = rng.integers(-9, 10, (n, n))
+    reference_point = rng.random(n)
+    A_ub = rng.integers(-9, 10, (rng.integers(3, 9), n))
+    A_eq = rng.integers(-9, 10, (rng.integers(3), n))
+    rows = {
+        "A_ub": A_ub,
+        "b_ub": (A_ub @ reference_point).round() + 1,
+        "A_eq": A_eq,
+        "b_eq": (A_eq @ reference_point).round(),
+    }
     box = {"lb": np.zeros(n), "ub": np.ones(n), "integer": np.arange(rng.integers(3), n)}
     return {"Q": (Q + Q.T) / 2, "c": rng.integers(-9, 10, n), **rows, **box, "complementarity": [], "sense": "min"}
 
 
 def enumerated(p):
-    """The best stationary point over every choice of the integers, the zeros and the active rows."""
-    n, sign = len(p["c"]), 1 if p["sense"] == "min" else -1
+    """Return the best value of a stationary point, over every choice of the integers, zeros and active rows."""
+    n = len(p["c"])
+    sign = 1 if p["sense"] == "min" else -1
     real = np.setdiff1d(np.arange(n), p["integer"])
     grid = np.array(list(product(*(np.arange(p["lb"][j], p["ub"][j] + 1) for j in p["integer"]))))
     X = np.zeros((len(grid), n))
@@ -59,7 +71,8 @@ def enumerated(p):
     sides = np.concatenate([p["b_ub"], p["b_eq"], p["lb"][real], p["ub"][real], 0 * real])
     best = np.inf
     for active in (list(s) for k in range(len(real) + 1) for s in combinations(range(len(rows)), k)):
-        G, points = rows[active][:, real], X.copy()
+        G = rows[active][:, real]
+        points = X.copy()
         K = np.block([[2 * p["Q"][np.ix_(real, real)], G.T], [G, np.zeros((len(G), len(G)))]])
         right = np.hstack([-(2 * X @ p["Q"] + p["c"])[:, real], sides[active] - X @ rows[active].T])
         points[:, real] = (right @ np.linalg.pinv(K))[:, : len(real)]
@@ -74,7 +87,8 @@ def quadratically_constrained_program(seed):
     """Up to six variables, with quadratic rows of every sense. Some have no bounds but a ball."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(2, 7))
-    inside, integer = rng.integers(-1, 2, n), np.flatnonzero(rng.random(n) < 0.15)
+    reference_point = rng.integers(-1, 2, n)
+    integer = np.flatnonzero(rng.random(n) < 0.15)
 
     def matrix():
         M = rng.integers(-4, 5, (n, n)) * (rng.random((n, n)) < 0.6)
@@ -82,22 +96,28 @@ def quadratically_constrained_program(seed):
 
     rows = []
     for _ in range(rng.integers(1, 4)):
-        P, q, sense = matrix(), rng.integers(-3, 4, n), str(rng.choice(["<=", "<=", ">=", "=="]))
-        tolerance = {"<=": 1, ">=": -1, "==": 0}[sense] * rng.integers(-2, 4)
-        rows.append((P, q, sense, float(inside @ P @ inside + q @ inside + tolerance)))
+        P = matrix()
+        q = rng.integers(-3, 4, n)
+        sense = str(rng.choice(["<=", "<=", ">=", "=="]))
+        slack = {"<=": 1, ">=": -1, "==": 0}[sense] * rng.integers(-2, 4)
+        rows.append((P, q, sense, float(reference_point @ P @ reference_point + q @ reference_point + slack)))
     box = {"lb": -2, "ub": 2}
     if rng.random() < 0.3:
-        F, box = rng.integers(-1, 2, (n, n)), {"lb": None}
-        rows.append((P := F @ F.T + np.eye(n), None, "<=", float(inside @ P @ inside + 2)))
+        F = rng.integers(-1, 2, (n, n))
+        box = {"lb": None}
+        P = F @ F.T + np.eye(n)
+        rows.append((P, None, "<=", float(reference_point @ P @ reference_point + 2)))
     A = rng.integers(-3, 4, (rng.integers(3), n))
-    linear = {"A_ub": A, "b_ub": A @ inside + 1}
+    linear = {"A_ub": A, "b_ub": A @ reference_point + 1}
     return {"Q": matrix(), "c": rng.integers(-5, 6, n), **linear, **box, "integer": integer, "quadratic": rows}
 
 
 def by_scip(p):
+    """Return SCIP's dual and primal bounds."""
     import pyscipopt
 
-    scip, n = pyscipopt.Model(), len(p["c"])
+    scip = pyscipopt.Model()
+    n = len(p["c"])
     x = np.array([scip.addVar(lb=p["lb"], ub=p.get("ub"), vtype="I" if j in p["integer"] else "C") for j in range(n)])
     for P, q, sense, d in [
         *p["quadratic"],
@@ -117,11 +137,18 @@ def by_scip(p):
 def hard_knapsack():
     """A problem that takes a few branchings."""
     rng = np.random.default_rng(4)
-    weights, Q = rng.integers(20, 60, 34), np.triu(rng.integers(0, 9, (34, 34)))
+    weights = rng.integers(20, 60, 34)
+    Q = np.triu(rng.integers(0, 9, (34, 34)))
     return cc.problems.burer(Q + Q.T, A_ub=[weights], b_ub=[weights.sum() // 2], binary=range(34), sense="max")
 
 
 def stopped_at(nodes, stop):
     """A `progress` that calls `stop` once, when this many nodes are done."""
-    left = [stop]
-    return lambda step: left.pop()() if left and step.nodes >= nodes else None
+    pending = [stop]
+
+    def progress(step):
+        if pending and step.nodes >= nodes:
+            return pending.pop()()
+        return None
+
+    return progress

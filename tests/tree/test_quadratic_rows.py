@@ -18,10 +18,12 @@ PRODUCT = np.array([[0, 0.5], [0.5, 0]])
 @pytest.mark.parametrize("seed", range(int(os.environ.get("COPOCONE_SEEDS", 25))))
 def test_the_bounds_enclose_the_optimum_of_scip_at_any_stop(seed):
     program = quadratically_constrained_program(seed)
-    (least, most), model = by_scip(program), cc.problems.burer(**program)
-    # SCIP's points may break a row by 1e-7, which can be worth its square root.
+    least, most = by_scip(program)
+    model = cc.problems.burer(**program)
+    # SCIP's points may violate a row by 1e-7, which can be worth its square root.
     tolerance = 2e-3 * (1 + abs(most)) if math.isfinite(most) else 0
-    first, refined = model.bound(), model.refine(time_limit=10)
+    first = model.bound()
+    refined = model.refine(time_limit=10)
     for step in [*first.history, first, *refined.history, refined]:
         assert step.lower <= most + tolerance and step.upper >= least - tolerance
     if refined.safe and refined.status in ("optimal", "infeasible"):
@@ -117,7 +119,8 @@ def test_the_bounds_enclose_every_published_optimum(data):
     rows = csv.DictReader((data / "optima.csv").read_text().splitlines())
     optima = {row["file"]: float(row["value"]) for row in rows if row["file"].startswith(("qcqp", "qplib/QPLIB_3814"))}
     for name, optimum in optima.items():
-        bounds, tolerance = cc.read(data / name).bound(time_limit=1), 1e-5 * max(1, abs(optimum))
+        bounds = cc.read(data / name).bound(time_limit=1)
+        tolerance = 1e-5 * max(1, abs(optimum))
         assert bounds.lower - tolerance <= optimum <= bounds.upper + tolerance, name
     assert len(optima) >= 22
 
@@ -159,7 +162,8 @@ def test_dependent_bilinear_equations_have_an_exact_point():
     rows = [(first, -E[3], "==", 0), (second, -E[4], "==", 0)]
     linear = {"A_eq": [[1, 1, 0, 0, 0], [0, 0, -1, 1, 1]], "b_eq": [1, 0]}
     program = cc.problems.burer(0 * E, E[3], ub=9, quadratic=rows, **linear)._family.program
-    p, f = 1 / math.pi, math.e
+    p = 1 / math.pi
+    f = math.e
     found = quadratic_points.proved(program, np.array([p, 1 - p, f, p * f, f - p * f]))
     assert found.safe and found.value == pytest.approx(p * f)
 

@@ -1,6 +1,7 @@
 import _thread
 import math
 import os
+import pickle
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from fractions import Fraction
 from itertools import permutations, product
@@ -14,6 +15,7 @@ from tree.mixed_programs import dense_program, enumerated, hard_knapsack, mixed_
 
 import copocone as cc
 from copocone.tree import cuts
+from copocone.tree.problem_data import problem_data
 
 SEEDS = range(int(os.environ.get("COPOCONE_SEEDS", 60)))
 # Each of these trees has a node that only a combination of rows shows to be empty.
@@ -28,7 +30,8 @@ def encloses(lower, upper, optimum):
 @pytest.mark.parametrize(("kind", "seed"), [*product([mixed_program], SEEDS), *EMPTY_BY_SEVERAL_ROWS])
 def test_a_mixed_program_ends_at_the_optimum_of_enumeration_with_a_proof(kind, seed):
     program = kind(seed)
-    optimum, bounds = enumerated(program), cc.problems.burer(**program).refine()
+    optimum = enumerated(program)
+    bounds = cc.problems.burer(**program).refine()
     assert bounds.safe and bounds.status == ("optimal" if math.isfinite(optimum) else "infeasible")
     assert all(encloses(step.lower, step.upper, optimum) for step in [*bounds.history, bounds])
     certificate = bounds.certificate()
@@ -140,6 +143,16 @@ def test_a_pool_of_processes_gives_the_same_optimum_also_once_it_is_broken(solve
         assert hard_knapsack().refine(executor=pool).upper == solved.upper
         assert pool.submit(os._exit, 1).exception()
         assert hard_knapsack().refine(executor=pool).upper == solved.upper
+
+
+def test_what_is_sent_to_a_worker_holds_no_fractions_and_no_cached_values():
+    model = cc.problems.burer(np.eye(2), [1, -1], ub=1, quadratic=[(np.eye(2), None, ">=", 0.3)])
+    data = problem_data(model._family.reduced, 0.0)
+    size = len(pickle.dumps(data))
+    assert data.program.constraints and data.program.exact_quadratic_rows and data.F.any()
+    sent = pickle.dumps(data)
+    assert len(sent) == size and b"flint" not in sent
+    assert np.array_equal(pickle.loads(sent).F, data.F)
 
 
 def test_one_seed_gives_one_tree(solved):

@@ -68,7 +68,8 @@ def numbers(node):
 @given(st.randoms(use_true_random=False))
 def test_no_mutation_proves_a_bound_past_a_feasible_point(random):
     content = copy.deepcopy(random.choice(proofs()[1:]))
-    claim, cases = content["claim"], content["inner"]["cases"]
+    claim = content["claim"]
+    cases = content["inner"]["cases"]
     proved, attained, sign = ("lower", "upper", 1) if content["problem"]["sense"] == "min" else ("upper", "lower", -1)
     content["claim"] = {proved: str(Fraction(claim[attained]) + Fraction(sign, 10**6))}
     for k in positions(content, "bound"):
