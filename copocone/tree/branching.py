@@ -1,4 +1,10 @@
-"""Splitting a node where its relaxation is furthest from a point."""
+"""Branching: choose how to split a node, given the solution of its relaxation.
+
+A fractional integer variable comes first, then a violated complementarity pair, and then spatial branching on a
+continuous variable. Variables are scored by the errors |Y_ij - t_i t_j| of their products, weighted by the objective
+and the quadratic rows. The scores are heuristic. The bound stays valid because the children always cover the feasible
+points of the node or, for a concave variable, an optimal one.
+"""
 
 from __future__ import annotations
 
@@ -6,115 +12,171 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from copocone.tree.subproblem import Subproblem
+from copocone.tree.subproblem import TINY, Subproblem
 
-# A discrete choice is still open if the relaxation misses it by this much.
-UNDECIDED = 1e-2
-# A range this narrow, beside its own ends or its width at the root, is not split.
-NARROWEST = 1e-11
-# A row that is broken by all its size counts as this share of what the multipliers price.
-BROKEN_PRICE = 0.1
+# An integer variable is fractional if the relaxation misses integrality by more than this.
+FRACTIONAL = 1e-2
+# A domain is not split once its width is this share of its magnitude. A magnitude counts as at least the second
+# share of the width at the root, so that a domain around 0 also stops.
+MIN_RELATIVE_WIDTH = 1e-11
+MIN_MAGNITUDE = 1e-6
+# The most violated quadratic row gets this share of the total weight, in addition to its multiplier.
+VIOLATION_WEIGHT = 0.1
+# Shares of the best score that break ties: by fractionality among integers, and by width in spatial branching.
+FRACTIONALITY_TIE_BREAK = 1e-3
+WIDTH_TIE_BREAK = 1e-6
+# The weight of the coefficients alone. It decides when the relaxation has rank one but its bound is still inaccurate.
+COEFFICIENT_TIE_BREAK = 1e-5
 
 
 class Branching(NamedTuple):
-    """A step of a proof, and the boxes of its cases. The step "choice" lists a row's binaries, of which one is 1."""
+    """A step of the proof, and the bounds (lb, ub) of each child.
+
+    The step is ("split", variable, value), ("ends", concave variable), ("pair", complementarity pair), or
+    ("choice", set partitioning row, its unfixed binaries).
+    """
 
     step: tuple[Any, ...]
     boxes: list[tuple[np.ndarray, np.ndarray]]
 
 
 def branching(subproblem: Subproblem, C: np.ndarray, Y: np.ndarray, multipliers: np.ndarray) -> Branching | None:
-    """`multipliers` are those of the products. None if nothing is left to split."""
-    data, first_slack, free = subproblem.data, slice(1, subproblem.first_slack), subproblem.free
-    t = np.clip(Y[0, first_slack], -1, 1)
-    spread = np.abs(Y[first_slack, first_slack] - np.outer(t, t))
+    """Return the branching for a node, or None if nothing is left to split.
+
+    C and Y are the relaxation's objective and solution. `multipliers` belong to the rows `ProblemData.products`.
+    """
+    program = subproblem.data.program
+    variables = subproblem.variables
+    free = subproblem.free
+    t = np.clip(Y[0, variables], -1, 1)
+    product_errors = np.abs(Y[variables, variables] - np.outer(t, t))
     x = subproblem.midpoint[1:].copy()
-    x[free] += subproblem.radii[first_slack] * t
-    scores = np.zeros(data.program.n)
-    scores[free] = _scores(subproblem, C, spread, x, multipliers)
-    doubts = np.where(
-        subproblem.two_valued[: len(t)], 1 - t**2, np.abs(x - x.round())[free] * data.program.integer[free]
-    )
-    if (doubts > UNDECIDED).any():
-        merits = doubts * (scores[free] + 1e-3 * (scores.max() or 1))
-        j = free[np.argmax(merits * (doubts > UNDECIDED))]
-        return _choice(subproblem, scores, j) or _split(subproblem, j, x[j])
-    if (found := _pair(subproblem, x, UNDECIDED**2)) is not None:
-        return found
-    widths = subproblem.ub - subproblem.lb
-    wide = widths > NARROWEST * np.maximum(subproblem.magnitudes[1:], 1e-6 * (data.program.ub - data.program.lb))
-    if not (wide := wide | (data.program.integer & (widths > 0))).any():
-        return _pair(subproblem, x, -1.0)
-    relative = widths / np.maximum(data.program.ub - data.program.lb, 1e-300)
-    # A narrow range counts for less, so that in the end every variable is split.
-    scores *= relative
-    j = int(np.argmax(wide * (scores + 1e-6 * relative * (scores.max() or 1))))
-    return _pair(subproblem, x, 0.0, scores) or _split(subproblem, j, x[j])
+    x[free] += subproblem.radii[variables] * t
+    scores = np.zeros(program.n)
+    scores[free] = _scores(subproblem, C, product_errors, x, multipliers)
+
+    distances = np.abs(x - x.round())[free] * program.integer[free]
+    fractionality = np.where(subproblem.two_valued[: len(t)], 1 - t**2, distances)
+    fractional = fractionality > FRACTIONAL
+    if fractional.any():
+        merits = fractionality * (scores[free] + FRACTIONALITY_TIE_BREAK * (scores.max() or 1))
+        j = free[np.argmax(merits * fractional)]
+        return _on_partition_row(subproblem, scores, j) or _on_variable(subproblem, j, x[j])
+    return _on_pair(subproblem, x, FRACTIONAL**2) or _spatial(subproblem, x, scores)
 
 
 def _scores(
-    subproblem: Subproblem, C: np.ndarray, spread: np.ndarray, x: np.ndarray, multipliers: np.ndarray
+    subproblem: Subproblem, C: np.ndarray, product_errors: np.ndarray, x: np.ndarray, multipliers: np.ndarray
 ) -> np.ndarray:
-    """What each variable's products cost the bound: in the objective, and in the quadratic rows that x breaks."""
-    data, first_slack = subproblem.data, slice(1, subproblem.first_slack)
-    weights, products, z = np.abs(C[first_slack, first_slack]), data.products, np.append(1, x)
-    if len(products.lower) > len(data.program.pairs):
-        entry_rows, radii = products.entry_rows, np.append(0, (data.program.ub - data.program.lb) / 2)
-        levels = np.bincount(entry_rows, products.values * z[products.first] * z[products.second], len(multipliers))
-        variation = np.abs(products.values) * radii[products.first] * radii[products.second]
-        sizes = np.maximum(np.bincount(entry_rows, variation, len(multipliers)), 1e-300)
-        broken = np.minimum(np.abs(levels - np.clip(levels, products.lower, products.upper)) / sizes, 1)
-        usual = np.abs(multipliers) @ sizes + np.abs(C).sum() - abs(C[0, 0]) or 1.0
-        prices = np.abs(multipliers) + BROKEN_PRICE * usual * broken / max(broken.max(), 1e-300) / sizes
-        priced = products._replace(values=np.abs(products.values)).combined(prices, len(z))
-        weights = weights + subproblem.scaled(priced)[first_slack, first_slack]
-    # The second term decides once the relaxation is a point, and only the accuracy of its bound is wanting.
-    return (weights * spread).sum(axis=1) + 1e-5 * (weights.sum(axis=1) + np.abs(C[0, first_slack]))
+    """Return for each unfixed variable an estimate of what the errors of its products cost the bound."""
+    variables = subproblem.variables
+    weights = np.abs(C[variables, variables])
+    if subproblem.data.program.quadratic_rows:
+        weights = weights + _row_weights(subproblem, C, x, multipliers)[variables, variables]
+    coefficients = weights.sum(axis=1) + np.abs(C[0, variables])
+    return (weights * product_errors).sum(axis=1) + COEFFICIENT_TIE_BREAK * coefficients
 
 
-def _with(subproblem: Subproblem, j: Any, lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
-    lb, ub = subproblem.lb.copy(), subproblem.ub.copy()
-    lb[j], ub[j] = np.maximum(lb[j], lower), np.minimum(ub[j], upper)
+def _row_weights(subproblem: Subproblem, C: np.ndarray, x: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    """Return the weight of each product in the quadratic rows, by their multipliers and their violations at x."""
+    program = subproblem.data.program
+    rows = subproblem.data.products
+    entry_rows = rows.entry_rows
+    z = np.append(1, x)
+    activities = np.bincount(entry_rows, rows.values * z[rows.first] * z[rows.second], len(multipliers))
+    root_radii = np.append(0, (program.ub - program.lb) / 2)
+    variation = np.abs(rows.values) * root_radii[rows.first] * root_radii[rows.second]
+    sizes = np.maximum(np.bincount(entry_rows, variation, len(multipliers)), TINY)
+    violations = np.abs(activities - np.clip(activities, rows.lower, rows.upper))
+    violations = np.minimum(violations / sizes, 1)
+    total = np.abs(multipliers) @ sizes + np.abs(C).sum() - abs(C[0, 0]) or 1.0
+    weights = np.abs(multipliers) + VIOLATION_WEIGHT * total * violations / max(violations.max(), TINY) / sizes
+    absolute_rows = rows._replace(values=np.abs(rows.values))
+    return subproblem.scaled(absolute_rows.combined(weights, len(z)))
+
+
+def _spatial(subproblem: Subproblem, x: np.ndarray, scores: np.ndarray) -> Branching | None:
+    """Branch on the best variable whose domain is wide enough, or on a violated pair that holds it."""
+    program = subproblem.data.program
+    widths = subproblem.ub - subproblem.lb
+    root_widths = program.ub - program.lb
+    wide = widths > MIN_RELATIVE_WIDTH * np.maximum(subproblem.magnitudes[1:], MIN_MAGNITUDE * root_widths)
+    wide |= program.integer & (widths > 0)
+    if not wide.any():
+        return _on_pair(subproblem, x, min_violation=-1.0)
+    # A narrow domain counts for less, so that every variable is split eventually.
+    relative_widths = widths / np.maximum(root_widths, TINY)
+    scores = scores * relative_widths
+    merits = scores + WIDTH_TIE_BREAK * relative_widths * (scores.max() or 1)
+    j = int(np.argmax(wide * merits))
+    return _on_pair(subproblem, x, 0.0, int(scores.argmax())) or _on_variable(subproblem, j, x[j])
+
+
+def _child_box(subproblem: Subproblem, j: Any, lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the node's bounds with the variable, or list of variables, j restricted to [lower, upper]."""
+    lb = subproblem.lb.copy()
+    ub = subproblem.ub.copy()
+    lb[j] = np.maximum(lb[j], lower)
+    ub[j] = np.minimum(ub[j], upper)
     return lb, ub
 
 
-def _split(subproblem: Subproblem, j: int, at: float) -> Branching:
-    lower, upper = float(subproblem.lb[j]), float(subproblem.ub[j])
+def _on_variable(subproblem: Subproblem, j: int, value: float) -> Branching:
+    """Split the domain of x_j near `value`. A concave variable is fixed at each of its bounds instead."""
+    lower = float(subproblem.lb[j])
+    upper = float(subproblem.ub[j])
+    step: tuple[Any, ...]
     if subproblem.data.concave[j]:
-        return Branching(("ends", int(j)), [_with(subproblem, j, lower, lower), _with(subproblem, j, upper, upper)])
-    if subproblem.data.program.integer[j]:
-        at = min(max(float(np.floor(at)), lower), upper - 1)
-        return Branching(("split", int(j), at), [_with(subproblem, j, lower, at), _with(subproblem, j, at + 1, upper)])
-    at = float(np.clip(at, lower + (upper - lower) / 4, upper - (upper - lower) / 4))
-    return Branching(("split", int(j), at), [_with(subproblem, j, lower, at), _with(subproblem, j, at, upper)])
+        step = ("ends", int(j))
+        domains = [(lower, lower), (upper, upper)]
+    elif subproblem.data.program.integer[j]:
+        point = min(max(float(np.floor(value)), lower), upper - 1)
+        step = ("split", int(j), point)
+        domains = [(lower, point), (point + 1, upper)]
+    else:
+        quarter = (upper - lower) / 4
+        point = float(np.clip(value, lower + quarter, upper - quarter))
+        step = ("split", int(j), point)
+        domains = [(lower, point), (point, upper)]
+    return Branching(step, [_child_box(subproblem, j, *domain) for domain in domains])
 
 
-def _pair(subproblem: Subproblem, x: np.ndarray, least: float, scores: np.ndarray | None = None) -> Branching | None:
-    """The pair that x breaks most, if by more than `least`. With `scores`, only one of the best variable."""
-    pairs, magnitudes = subproblem.data.program.pairs, subproblem.magnitudes[1:]
-    open_pairs = (magnitudes[pairs] > 0).all(axis=1)
-    if scores is not None:
-        open_pairs &= (pairs == scores.argmax()).any(axis=1)
-    broken = np.where(open_pairs, np.abs(x / np.maximum(magnitudes, 1e-300))[pairs].prod(axis=1), -np.inf)
-    if not (broken > least).any():
+def _on_pair(
+    subproblem: Subproblem, x: np.ndarray, min_violation: float, variable: int | None = None
+) -> Branching | None:
+    """Branch on the pair that x violates most, if by more than `min_violation`. It must hold `variable`, if given."""
+    pairs = subproblem.data.program.pairs
+    magnitudes = subproblem.magnitudes[1:]
+    candidates = (magnitudes[pairs] > 0).all(axis=1)
+    if variable is not None:
+        candidates &= (pairs == variable).any(axis=1)
+    relative = np.abs(x / np.maximum(magnitudes, TINY))
+    violations = np.where(candidates, relative[pairs].prod(axis=1), -np.inf)
+    if not (violations > min_violation).any():
         return None
-    k = int(broken.argmax())
-    return Branching(("pair", k), [_with(subproblem, j, 0, 0) for j in pairs[k]])
+    k = int(violations.argmax())
+    return Branching(("pair", k), [_child_box(subproblem, j, 0, 0) for j in pairs[k]])
 
 
-def _choice(subproblem: Subproblem, scores: np.ndarray, j: int) -> Branching | None:
-    """If x_j is in a row that chooses one binary, a case for each binary of the row that scores most."""
+def _on_partition_row(subproblem: Subproblem, scores: np.ndarray, j: int) -> Branching | None:
+    """If x_j is in a set partitioning row, branch on the best such row, with a child for each unfixed binary."""
     data = subproblem.data
-    if not len(data.partition_rows) or not (rows := data.program.A[data.partition_rows])[:, [j]].nnz:
+    if not len(data.partition_rows):
         return None
-    free = 1.0 * (subproblem.lb < subproblem.ub)
-    undecided = (rows @ subproblem.lb == 0) & (rows @ free > 1)
-    merits = np.where(undecided, rows @ scores / np.maximum(rows @ free, 1), -1)
+    rows = data.program.A[data.partition_rows]
+    if not rows[:, [j]].nnz:
+        return None
+    is_free = (subproblem.lb < subproblem.ub).astype(float)
+    free_counts = rows @ is_free
+    undecided = (rows @ subproblem.lb == 0) & (free_counts > 1)
+    merits = np.where(undecided, rows @ scores / np.maximum(free_counts, 1), -1)
     if merits.max() < 0:
         return None
     best = int(merits.argmax())
-    members = [int(k) for k in rows[[best]].indices if free[k]]
-    boxes = [_with(subproblem, members[:place], 0, 0) for place in range(len(members))]
-    for (lb, _), k in zip(boxes, members, strict=True):
+    binaries = [int(k) for k in rows[[best]].indices if is_free[k]]
+    boxes = []
+    for position, k in enumerate(binaries):
+        lb, ub = _child_box(subproblem, binaries[:position], 0, 0)
         lb[k] = 1
-    return Branching(("choice", int(data.partition_rows[best]), members), boxes)
+        boxes.append((lb, ub))
+    return Branching(("choice", int(data.partition_rows[best]), binaries), boxes)

@@ -1,7 +1,11 @@
-"""Odd cuts: the sum of s_a s_b t_a t_b over the pairs of k coordinates is at least -(k - 1) / 2 on the box.
+"""Separation of the odd clique inequalities, which include the triangle and the McCormick inequalities.
 
-A cut is a row of signed coordinates, each counted from 1 and in rising order, filled up with zeros. A cut of three
-with the coordinate t_0 is a product of two bounds.
+For an odd number k of coordinates with signs s, the sum of s_a s_b t_a t_b over their pairs is at least -(k - 1) / 2.
+That holds at the vertices of the box, where (s't)^2 >= 1, and so on all of it, since the sum is linear in each t_a.
+These are the clique inequalities of the cut polytope (Barahona and Mahjoub, 1986). For k = 3 they are the triangle
+inequalities, and those that hold t_0 = 1 are McCormick's.
+
+A cut is stored as a row of signed coordinates, counted from 1 and in rising order, and padded with zeros.
 """
 
 from __future__ import annotations
@@ -11,34 +15,43 @@ import numpy as np
 from copocone.runtime.compiled import compiled
 from copocone.tree.problem_data import Terms
 
+# The most coordinates in a cut.
 WIDTH = 7
 NO_CUTS = np.zeros((0, WIDTH), dtype=np.int32)
 # For each coordinate, a round adds this many triangles, and makes this many searches for cuts of 5 and of 7.
 TRIANGLES = 10
 SEARCHES = {5: 8, 7: 4}
-# A search ends after this many sweeps, since in a large iterate rounding can look like a gain for ever.
+# A search ends after this many sweeps, since in a large iterate rounding can look like a gain forever.
 MAX_SWEEPS = 20
+# A cut is added only if it is violated by this much. The larger it is, the more it costs ADMM, and the more it needs.
 MIN_VIOLATION = 1e-7
+MIN_TRIANGLE_VIOLATION = 100 * MIN_VIOLATION
+MIN_CLIQUE_VIOLATION = 1e-3
+# The local search takes a swap only if it gains more than rounding could.
+MIN_SWAP_GAIN = 1e-9
+# Cuts are compared by their products with this vector. A collision only loses a cut.
 _HASH = np.random.default_rng(0).integers(2**62, size=WIDTH)
 
 
 def separate(
     Y: np.ndarray, first_slack: int, scales: np.ndarray, known: np.ndarray, rng: np.random.Generator | None
 ) -> np.ndarray:
-    """New cuts that Y breaks. Past the first `own` coordinates are slacks, which stand only in products of bounds.
+    """Return the cuts that Y violates most, without those that are `known`.
 
-    Those products are ranked in the units `scales`. With `rng`, larger cuts are sought too.
+    Slacks appear only in McCormick inequalities, which are ranked in the units `scales`. With `rng`, cuts on five and
+    seven coordinates are separated too.
     """
-    inner = np.ascontiguousarray(Y[:first_slack, :first_slack])
-    found = [_most_violated(*_products(Y, scales), max(TRIANGLES * len(Y), len(Y) ** 2 // 8))]
-    found.append(_most_violated(*_triangles(inner), TRIANGLES * first_slack))
+    variable_block = np.ascontiguousarray(Y[:first_slack, :first_slack])
+    candidates = [_most_violated(*_mccormick(Y, scales), max(TRIANGLES * len(Y), len(Y) ** 2 // 8))]
+    candidates.append(_most_violated(*_triangles(variable_block), TRIANGLES * first_slack))
     for size, count in SEARCHES.items():
         if rng is not None and first_slack >= size:
             starts = rng.random((count * first_slack, size))
-            found.append(_most_violated(*_local_search(inner, starts), count * first_slack))
-    cuts = np.concatenate(found)
-    keys, places = np.unique(np.concatenate([known, cuts]) @ _HASH, return_index=True)
-    return cuts[np.sort(places[places >= len(known)]) - len(known)] if len(keys) else cuts
+            candidates.append(_most_violated(*_local_search(variable_block, starts), count * first_slack))
+    cuts = np.concatenate(candidates)
+    _, first_indices = np.unique(np.concatenate([known, cuts]) @ _HASH, return_index=True)
+    new = first_indices[first_indices >= len(known)] - len(known)
+    return cuts[np.sort(new)]
 
 
 def _most_violated(cuts: np.ndarray, violations: np.ndarray, count: int) -> np.ndarray:
@@ -46,17 +59,23 @@ def _most_violated(cuts: np.ndarray, violations: np.ndarray, count: int) -> np.n
 
 
 @compiled
-def _products(Y: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    order, count = len(Y), 0
-    cuts, violations = np.zeros((order * order // 2, WIDTH), dtype=np.int32), np.empty(order * order // 2)
+def _mccormick(Y: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the most violated McCormick inequality of each pair of coordinates, and the violations."""
+    order = len(Y)
+    count = 0
+    cuts = np.zeros((order * order // 2, WIDTH), dtype=np.int32)
+    violations = np.empty(order * order // 2)
     for i in range(1, order):
         for j in range(i + 1, order):
-            alike, unlike = abs(Y[0, i] + Y[0, j]) - Y[i, j], abs(Y[0, i] - Y[0, j]) + Y[i, j]
-            violation = (max(alike, unlike) - 1) / (scales[i] * scales[j])
+            same_signs = abs(Y[0, i] + Y[0, j]) - Y[i, j]
+            opposite_signs = abs(Y[0, i] - Y[0, j]) + Y[i, j]
+            violation = (max(same_signs, opposite_signs) - 1) / (scales[i] * scales[j])
             if violation > MIN_VIOLATION:
-                other = 1 if alike > unlike else -1
-                sign = -1 if Y[0, i] + other * Y[0, j] > 0 else 1
-                cuts[count, 0], cuts[count, 1], cuts[count, 2] = 1, sign * (i + 1), sign * other * (j + 1)
+                relative_sign = 1 if same_signs > opposite_signs else -1
+                sign = -1 if Y[0, i] + relative_sign * Y[0, j] > 0 else 1
+                cuts[count, 0] = 1
+                cuts[count, 1] = sign * (i + 1)
+                cuts[count, 2] = sign * relative_sign * (j + 1)
                 violations[count] = violation
                 count += 1
     return cuts[:count], violations[:count]
@@ -64,62 +83,86 @@ def _products(Y: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 @compiled
 def _triangles(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each first two coordinates, the third that breaks its cut most."""
-    order, count = len(Y), 0
-    cuts, violations = np.zeros((order * order // 2, WIDTH), dtype=np.int32), np.empty(order * order // 2)
+    """Return for each pair i < j the most violated triangle inequality with a k > j, and the violations."""
+    order = len(Y)
+    count = 0
+    cuts = np.zeros((order * order // 2, WIDTH), dtype=np.int32)
+    violations = np.empty(order * order // 2)
     for i in range(1, order):
         for j in range(i + 1, order):
-            most, third = 1 + 100 * MIN_VIOLATION, 0
+            deepest = 1 + MIN_TRIANGLE_VIOLATION
+            third = 0
             for k in range(j + 1, order):
                 depth = max(abs(Y[i, k] + Y[j, k]) - Y[i, j], abs(Y[i, k] - Y[j, k]) + Y[i, j])
-                if depth > most:
-                    most, third = depth, k
+                if depth > deepest:
+                    deepest = depth
+                    third = k
             if third:
-                other = 1 if abs(Y[i, third] + Y[j, third]) - Y[i, j] > abs(Y[i, third] - Y[j, third]) + Y[i, j] else -1
-                sign = -1 if Y[i, third] + other * Y[j, third] > 0 else 1
-                cuts[count, 0], cuts[count, 1], cuts[count, 2] = i + 1, other * (j + 1), sign * (third + 1)
-                violations[count] = most - 1
+                same_signs = abs(Y[i, third] + Y[j, third]) - Y[i, j]
+                opposite_signs = abs(Y[i, third] - Y[j, third]) + Y[i, j]
+                relative_sign = 1 if same_signs > opposite_signs else -1
+                sign = -1 if Y[i, third] + relative_sign * Y[j, third] > 0 else 1
+                cuts[count, 0] = i + 1
+                cuts[count, 1] = relative_sign * (j + 1)
+                cuts[count, 2] = sign * (third + 1)
+                violations[count] = deepest - 1
                 count += 1
     return cuts[:count], violations[:count]
 
 
 @compiled
 def _local_search(Y: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From each start, swap one coordinate and its sign at a time, while that deepens the cut."""
-    order, size, count = len(Y), starts.shape[1], 0
-    cuts, violations = np.zeros((len(starts), WIDTH), dtype=np.int32), np.empty(len(starts))
-    members, signs, field = np.empty(size, dtype=np.int64), np.zeros(order), np.empty(order)
+    """Return violated cuts and their violations, from a local search for each row of random numbers in `starts`.
+
+    It swaps one signed coordinate at a time, while that increases the violation. `gradient` is Y @ signs.
+    """
+    order = len(Y)
+    size = starts.shape[1]
+    count = 0
+    cuts = np.zeros((len(starts), WIDTH), dtype=np.int32)
+    violations = np.empty(len(starts))
+    members = np.empty(size, dtype=np.int64)
+    signs = np.zeros(order)
+    gradient = np.empty(order)
     for start in starts:
-        signs[:], field[:] = 0.0, 0.0
+        signs[:] = 0.0
+        gradient[:] = 0.0
         for a in range(size):
             j = int(start[a] * order)
             while signs[j] != 0:
                 j = (j + 1) % order
-            members[a], signs[j] = j, -1.0 if field[j] > 0 else 1.0
-            _add(field, Y[j], signs[j])
+            members[a] = j
+            signs[j] = -1.0 if gradient[j] > 0 else 1.0
+            _add(gradient, Y[j], signs[j])
         idle = 0
         for swap in range(MAX_SWEEPS * size):
             a = swap % size
             j = members[a]
-            _add(field, Y[j], -signs[j])
-            best, gain = j, -signs[j] * field[j] + 1e-9
-            signs[j], idle = 0.0, idle + 1
+            _add(gradient, Y[j], -signs[j])
+            best = j
+            gain = -signs[j] * gradient[j] + MIN_SWAP_GAIN
+            signs[j] = 0.0
+            idle = idle + 1
             for k in range(order):
-                if abs(field[k]) > gain and signs[k] == 0:
-                    best, gain, idle = k, abs(field[k]), 1
-            members[a], signs[best] = best, -1.0 if field[best] > 0 else 1.0
-            _add(field, Y[best], signs[best])
+                if abs(gradient[k]) > gain and signs[k] == 0:
+                    best = k
+                    gain = abs(gradient[k])
+                    idle = 1
+            members[a] = best
+            signs[best] = -1.0 if gradient[best] > 0 else 1.0
+            _add(gradient, Y[best], signs[best])
             if idle >= size:
                 break
         total = size - 1.0
         for member in members:
-            total += signs[member] * field[member] - Y[member, member]
-        if total < -1e-3:
-            a, lead = 0, 0.0
+            total += signs[member] * gradient[member] - Y[member, member]
+        if total < -MIN_CLIQUE_VIOLATION:
+            a = 0
+            first_sign = 0.0
             for j in range(order):
                 if signs[j] != 0:
-                    lead = lead or signs[j]
-                    cuts[count, a] = int(lead * signs[j]) * (j + 1)
+                    first_sign = first_sign or signs[j]
+                    cuts[count, a] = int(first_sign * signs[j]) * (j + 1)
                     a += 1
             violations[count] = -total
             count += 1
@@ -127,39 +170,51 @@ def _local_search(Y: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 @compiled
-def _add(field: np.ndarray, row: np.ndarray, sign: float) -> None:
-    for k in range(len(field)):
-        field[k] += sign * row[k]
+def _add(gradient: np.ndarray, row: np.ndarray, sign: float) -> None:
+    for k in range(len(gradient)):
+        gradient[k] += sign * row[k]
 
 
 def terms_of(cuts: np.ndarray) -> Terms:
+    """Return the cuts as quadratic rows in t."""
     return Terms(*_terms_of(cuts))
 
 
 @compiled
 def _terms_of(cuts: np.ndarray) -> tuple[np.ndarray, ...]:
-    starts, lower = np.zeros(len(cuts) + 1, dtype=np.int64), np.empty(len(cuts))
+    starts = np.zeros(len(cuts) + 1, dtype=np.int64)
+    lower = np.empty(len(cuts))
     for r in range(len(cuts)):
         size = 3 if cuts[r, 3] == 0 else 5 if cuts[r, 5] == 0 else 7
-        starts[r + 1], lower[r] = starts[r] + size * (size - 1) // 2, -(size // 2)
-    first, second = np.empty(starts[-1], dtype=np.int64), np.empty(starts[-1], dtype=np.int64)
-    values, e = np.empty(starts[-1]), 0
+        starts[r + 1] = starts[r] + size * (size - 1) // 2
+        lower[r] = -(size // 2)
+    first = np.empty(starts[-1], dtype=np.int64)
+    second = np.empty(starts[-1], dtype=np.int64)
+    values = np.empty(starts[-1])
+    e = 0
     for cut in cuts:
         for b in range(1, WIDTH):
-            for a in range(b if cut[b] else 0):
-                first[e], second[e] = abs(cut[a]) - 1, abs(cut[b]) - 1
+            if cut[b] == 0:
+                break
+            for a in range(b):
+                first[e] = abs(cut[a]) - 1
+                second[e] = abs(cut[b]) - 1
                 values[e] = 1.0 if (cut[a] > 0) == (cut[b] > 0) else -1.0
                 e += 1
     return starts, first, second, values, lower, np.full(len(cuts), np.inf)
 
 
-def relabelled(cuts: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cuts in a child's coordinates, and which of them are left.
+def relabelled(cuts: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cuts that carry over to a child, in its coordinates, and a mask that marks them in `cuts`.
 
-    `names` holds each coordinate's signed number there: 1 or -1 if it is now fixed at an end, and 0 if it is gone.
+    `numbers` holds each coordinate's signed number in the child: 1 or -1 if it is now fixed, and 0 if it is gone.
     """
-    new = np.sign(cuts) * np.append(0, labels).astype(np.int32)[np.abs(cuts)]
-    kept = ((new == 0) == (cuts == 0)).all(axis=1) & ((np.abs(new) == 1).sum(axis=1) <= 1)
+    new = np.sign(cuts) * np.append(0, numbers).astype(np.int32)[np.abs(cuts)]
+    is_complete = ((new == 0) == (cuts == 0)).all(axis=1)
+    repeats_constant = (np.abs(new) == 1).sum(axis=1) > 1
+    kept = is_complete & ~repeats_constant
     new = new[kept]
-    new = np.take_along_axis(new, np.argsort(np.where(new == 0, 2**30, np.abs(new)), axis=1), axis=1)
+    # Sort each cut with its padding last, and make its first sign positive.
+    keys = np.where(new == 0, np.iinfo(np.int32).max, np.abs(new))
+    new = np.take_along_axis(new, np.argsort(keys, axis=1), axis=1)
     return new * np.sign(new[:, :1]), kept

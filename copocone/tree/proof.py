@@ -1,4 +1,8 @@
-"""The record of a tree, and the cases of a certificate that are written from it when someone asks."""
+"""The record of a tree, from which the cases of a certificate are written on request.
+
+The cases list the tree in preorder: for each node its propagation, and then its bound, its proof of infeasibility, or
+its branching. The verifier replays them in fractions. The names of the steps and their keys are a stored format.
+"""
 
 from __future__ import annotations
 
@@ -21,14 +25,18 @@ from copocone.tree.problem_data import ProblemData
 
 # The record may take this share of the limit on memory. Past it, the tree goes on without one.
 RECORD_MEMORY_SHARE = 0.1
+# About the bytes that the record takes for a node, and for each of its cuts and variables.
+NODE_BYTES = 2000
+CUT_BYTES = 40
+VARIABLE_BYTES = 32
 
 
 @dataclass(eq=False)
 class Record:
-    """Each visit and its children, by the number of its node."""
+    """Each node's result and the numbers of its children, by the node's number."""
 
     results: dict[int, tuple[NodeResult, range]] = field(default_factory=dict)
-    slack: float = field(default_factory=lambda: RECORD_MEMORY_SHARE * limits.MEMORY.value)
+    free_bytes: float = field(default_factory=lambda: RECORD_MEMORY_SHARE * limits.MEMORY.value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,23 +48,26 @@ class Proof:
     claim: float = -np.inf
 
     def add(self, number: int, result: NodeResult, children: range) -> None:
-        record, bound = self.record, result.bound
-        record.slack -= 2000 + result.steps.nbytes
+        """Record a node's result, or discard the whole record if it has outgrown its memory."""
+        record = self.record
+        bound = result.bound
+        record.free_bytes -= NODE_BYTES + result.steps.nbytes
         if bound is not None:
-            record.slack -= 40 * len(bound.multipliers.cuts) + 8 * len(bound.multipliers.products)
-            record.slack -= 32 * self.data.program.n
-        if record.slack < 0:
+            record.free_bytes -= CUT_BYTES * len(bound.multipliers.cuts) + bound.multipliers.products.nbytes
+            record.free_bytes -= VARIABLE_BYTES * self.data.program.n
+        if record.free_bytes < 0:
             record.results.clear()
         else:
             record.results[number] = replace(result, children=[], moments=None), children
 
     def cases(self, rows: Sequence[Vector]) -> list[Any]:
-        """`rows` are the linear rows in fractions. A branch ends at its first bound that reaches the claim."""
-        if self.record.slack < 0:
+        """Return the cases, given the linear rows in fractions. A branch ends once its bound reaches the claim."""
+        if self.record.free_bytes < 0:
             raise CertificateError(f"the tree was too large to keep its proof: raise {limits.MEMORY.variable}")
-        cases, waiting = list[Any](), [0]
-        while waiting:
-            result, children = self.record.results[waiting.pop()]
+        cases: list[Any] = []
+        stack = [0]
+        while stack:
+            result, children = self.record.results[stack.pop()]
             if tightening.uses_cutoff(self.data, result.steps):
                 cases.append(["cutoff", written(binary(result.cutoff))])
             cases += [written_step(self._step(step, rows)) for step in result.steps.tolist()]
@@ -70,44 +81,55 @@ class Proof:
             if bound.tightened is not None:
                 shift, lb, ub = bound.tightened
                 moved = np.flatnonzero(np.isfinite(lb) | np.isfinite(ub)).tolist()
-                ranges = [[j, _end(lb[j]), _end(ub[j])] for j in moved]
+                ranges = [[j, _written_bound(lb[j]), _written_bound(ub[j])] for j in moved]
                 cases.append(["cutoff", written(binary(result.cutoff))])
                 cases.append(["confine", self._lagrangian(bound, shift), ranges])
-            chooses = result.branching is not None and result.branching[0] == "choice"
-            cases += _branching(result.branching) if result.branching else ()
-            waiting += children if chooses else children[::-1]
+            if result.branching:
+                cases += _branching(result.branching)
+            # The chain of splits of a set partitioning row reaches its last child first.
+            is_partition = result.branching is not None and result.branching[0] == "choice"
+            stack += children if is_partition else children[::-1]
         return cases
 
     def _step(self, step: list[float], rows: Sequence[Vector]) -> tuple[Any, ...]:
+        """Return a step of the propagation as a step of the certificate."""
         kind, i, sign, j, upper = map(int, step[:5])
-        curve = "objective" if i == len(self.data.quadratic_rows.upper) - 1 else i
+        quadratic_row = "objective" if i == len(self.data.quadratic_rows.upper) - 1 else i
         match kind:
             case tightening.BY_ROW:
                 return "rows", j, END[bool(upper)], binary(step[5]), {i: sign / abs(rows[i][j])}
             case tightening.BY_QUADRATIC_ROW:
-                return "shave", curve, j, END[bool(upper)], binary(step[5])
+                return "shave", quadratic_row, j, END[bool(upper)], binary(step[5])
             case tightening.BY_PAIR:
                 return "zero", i, j
             case tightening.QUADRATIC_ROW_VIOLATED:
-                return "broken", curve
-        return "empty", {i: fmpq(sign)} if kind == tightening.ROW_VIOLATED else {}
+                return "broken", quadratic_row
+            case tightening.ROW_VIOLATED:
+                return "empty", {i: fmpq(sign)}
+        # The bounds of a variable have crossed, which needs no row.
+        return "empty", {}
 
     def _lagrangian(self, bound: BoundProof, shift: float) -> dict[str, Any]:
-        found, unit, pairs = bound.multipliers, bound.multipliers.unit, len(self.data.program.pairs)
-        weights = (found.weights / unit).astype(np.int64).tolist()
+        """Return the multipliers of a node's bound as the certificate holds them."""
+        multipliers = bound.multipliers
+        unit = bound.multipliers.unit
+        pairs = len(self.data.program.pairs)
+        weights = (multipliers.weights / unit).astype(np.int64).tolist()
         return {
             "coordinates": (bound.labels[1:] - 1).tolist(),
             "rows": bound.rows.tolist(),
             "unit": written(binary(unit)),
-            "diagonal": (-found.diagonal / unit).astype(np.int64).tolist(),
-            "cuts": [[weight, *filter(None, cut)] for weight, cut in zip(weights, found.cuts.tolist(), strict=True)],
-            "pairs": written_step(_sparse(found.products[:pairs])),
-            "curved": written_step(_sparse(found.products[pairs:])),
+            "diagonal": (-multipliers.diagonal / unit).astype(np.int64).tolist(),
+            "cuts": [
+                [weight, *filter(None, cut)] for weight, cut in zip(weights, multipliers.cuts.tolist(), strict=True)
+            ],
+            "pairs": written_step(_sparse(multipliers.products[:pairs])),
+            "curved": written_step(_sparse(multipliers.products[pairs:])),
             "shift": written(binary(shift)),
         }
 
 
-def _end(value: float) -> Any:
+def _written_bound(value: float) -> Any:
     return written(binary(value)) if np.isfinite(value) else None
 
 
@@ -116,7 +138,7 @@ def _sparse(values: np.ndarray) -> Vector:
 
 
 def _branching(step: tuple[Any, ...]) -> Iterator[Any]:
-    """A choice is a chain of splits, which leads first to the case in which all its binaries are 0."""
+    """Yield the steps of a branching. A set partitioning row gives a chain of splits, and its all-zero leaf."""
     if step[0] == "choice":
         yield from (["split", j, 0] for j in step[2])
         yield ["empty", [[step[1], -1]]]

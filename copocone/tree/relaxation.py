@@ -1,4 +1,9 @@
-"""The relaxation of one node: rounds of the splitting, with cuts added and dropped between them."""
+"""The semidefinite relaxation of a node, solved in rounds of ADMM with cuts added and dropped between them.
+
+It minimises <C, Y> over the PSD matrices Y, which stand for tt', subject to Y_00 = 1, BY = 0, Y_jj <= 1, the
+linearised quadratic rows and the cuts. That is Shor's relaxation, strengthened by the cuts. Nothing here needs to be
+accurate: it only proposes multipliers, from which `checks/qp/boxes.py` computes a safe bound.
+"""
 
 from __future__ import annotations
 
@@ -12,25 +17,33 @@ from copocone.runtime.compiled import compiled
 from copocone.standard.trust_region import TrustRegion
 from copocone.tree import cuts
 from copocone.tree.problem_data import Terms
-from copocone.tree.subproblem import Multipliers, Subproblem
+from copocone.tree.subproblem import TINY, Multipliers, Subproblem
 
-# The iterations of a round. On a face the iterate settles more slowly, and cuts chosen before that only come and go.
+# The iterations of a round. With linear rows ADMM converges more slowly, and cuts that are chosen early do not last.
 ITERATIONS = 26
 LONG_ITERATIONS = 50
-# Up to this order a round is long and in double precision, since the interpreter's part of it would be the most.
-SMALL = 24
-# Cuts of five and seven are sought from this round of a branch on.
-LARGER_CUTS = 4
-# Single precision serves while the bound is short of its goal by this share of the objective's terms.
-ROUGH = 3e-7
-# A variable is measured from an end if the equations put it this far from the middle, or the iterate this far.
-PRESSED = 0.25
-LEANING = 0.5
+# Up to this order a round is long and in double precision, since the interpreter's overhead dominates.
+SMALL_ORDER = 24
+# Cuts on five and seven coordinates are separated from this round on, counted from the root.
+FIRST_ROUND_OF_LARGE_CUTS = 4
+# Single precision serves while the bound is below the cutoff by this share of the objective's variation.
+SINGLE_PRECISION_GAP = 3e-7
+# A variable is measured from a bound if the equations' least-norm solution, or the iterate, is this far from 0.
+OFF_CENTRE_BY_ROWS = 0.25
+OFF_CENTRE_BY_ITERATE = 0.5
+# The scales of the coordinates stay in this range, and a slack's coefficient counts as at least the last value.
+MIN_SCALE = 1e-3
+MAX_SCALE = 2.0
+MIN_SLACK_COEFFICIENT = 1e-9
+# A row that varies by at most this share of its constant is mostly rounding error, and is dropped.
+MIN_ROW_VARIATION = 1e-10
+# About the bytes of a warm start's Python objects.
+WARM_START_OVERHEAD = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """Where a relaxation ended, in its own frame. `estimates` holds its bound after each round on this box."""
+    """The final state of a relaxation, in the coordinates of its subproblem."""
 
     labels: np.ndarray
     centres: np.ndarray
@@ -38,166 +51,207 @@ class WarmStart:
     Y: np.ndarray
     multipliers: Multipliers
     balance: float
+    #: The number of rounds since the root, and the estimate of the bound after each round on this box.
     rounds: int
     estimates: tuple[float, ...]
 
     @property
     def nbytes(self) -> int:
-        return self.Y.nbytes + 2 * self.multipliers.cuts.nbytes + self.multipliers.products.nbytes + 2000
+        return self.Y.nbytes + 2 * self.multipliers.cuts.nbytes + self.multipliers.products.nbytes + WARM_START_OVERHEAD
 
 
 class Relaxation:
-    """The splitting runs in coordinates w with t = anchors + scales * w, in which its rows are sparse and even."""
+    """C and Y are in the coordinates t. ADMM runs in w, with t = offsets + scales * w, for sparse, well-scaled rows."""
 
     def __init__(self, subproblem: Subproblem, warm: WarmStart | None, seed: int) -> None:
-        self.subproblem, self._seed, order = subproblem, seed, subproblem.order
-        warm = _carried(warm, subproblem) if warm else _cold(subproblem)
-        self._anchors, self._scales = _units(subproblem, warm.Y[0])
-        self._inward = _affine(-self._anchors[1:] / self._scales[1:], 1 / self._scales[1:])
-        self._outward = _affine(self._anchors[1:], self._scales[1:])
-        self._fixed_rows = self._lasting_rows()
-        self.multipliers, self.rounds, self.estimates = warm.multipliers, warm.rounds, list(warm.estimates)
+        warm = _transferred(warm, subproblem) if warm else _cold_start(subproblem)
+        self.subproblem = subproblem
         self.C = subproblem.scaled(subproblem.data.F)
-        self.variation, self.Y = float(np.abs(self.C).sum() - abs(self.C[0, 0])), warm.Y
-        basis = np.zeros((order, 0))
-        if len(subproblem.subspace.B):
-            basis = np.linalg.qr(
-                self._inward @ np.column_stack([subproblem.subspace.origin, subproblem.subspace.directions])
-            )[0]
-        C, Y = self._outward.T @ self.C @ self._outward, self._inward @ warm.Y @ self._inward.T
+        self.Y = warm.Y
+        #: A bound on how far the objective is from its value at the centre of the box.
+        self.variation = float(np.abs(self.C).sum() - abs(self.C[0, 0]))
+        self.multipliers = warm.multipliers
+        self.rounds = warm.rounds
+        self.estimates = list(warm.estimates)
+        self.best_multipliers = warm.multipliers
+        self._best_estimate = -np.inf
+        self._seed = seed
+
+        self._offsets, self._scales = _offsets_and_scales(subproblem, warm.Y[0])
+        self._t_to_w = _affine_map(-self._offsets[1:] / self._scales[1:], 1 / self._scales[1:])
+        self._w_to_t = _affine_map(self._offsets[1:], self._scales[1:])
+        self._model_rows = _stacked(self._diagonal_rows(), self._product_rows())
+        subspace = subproblem.subspace
+        basis = np.zeros((subproblem.order, 0))
+        if len(subspace.B):
+            basis = np.linalg.qr(self._t_to_w @ np.column_stack([subspace.origin, subspace.directions]))[0]
+        C = self._w_to_t.T @ self.C @ self._w_to_t
+        Y = self._t_to_w @ warm.Y @ self._t_to_w.T
         self._splitting = CutSplitting(C, basis, Y, warm.balance)
-        self.best: tuple[float, Multipliers] = (-np.inf, self.multipliers)
 
     @property
     def warm(self) -> WarmStart:
-        subproblem, balance, estimates = self.subproblem, self._splitting.balance, tuple(self.estimates)
         return WarmStart(
-            subproblem.labels,
-            subproblem.centres,
-            subproblem.radii,
-            self.Y,
-            self.multipliers,
-            balance,
-            self.rounds,
-            estimates,
+            labels=self.subproblem.labels,
+            centres=self.subproblem.centres,
+            radii=self.subproblem.radii,
+            Y=self.Y,
+            multipliers=self.multipliers,
+            balance=self._splitting.balance,
+            rounds=self.rounds,
+            estimates=tuple(self.estimates),
         )
 
     @property
     def value(self) -> float:
-        """The objective at the iterate, which nears the relaxation's optimum from either side."""
+        """The objective at the iterate. It is no bound: it may approach the optimum from either side."""
         return float(np.vdot(self.C, self.Y))
 
-    def _lasting_rows(self) -> Rows:
-        subproblem, places = self.subproblem, np.arange(self.subproblem.order)
-        ones = np.ones(subproblem.order - 1)
-        squares = Terms(places, places[1:], places[1:], ones, np.where(subproblem.two_valued, 1, -np.inf), ones)
-        first_slack, radii = subproblem.labels[: subproblem.first_slack], subproblem.radii[: subproblem.first_slack]
-        centres, scales, where = (
-            subproblem.midpoint.copy(),
-            0 * subproblem.midpoint,
-            np.zeros(len(subproblem.midpoint), dtype=np.int64),
-        )
-        centres[first_slack] += radii * self._anchors[: subproblem.first_slack]
-        scales[first_slack], where[first_slack] = (
-            radii * self._scales[: subproblem.first_slack],
-            places[: subproblem.first_slack],
-        )
-        products = Rows(*_in_units(subproblem.data.products, centres, scales, where, subproblem.order))
-        return _stacked(self._rows(squares), products)
+    def _diagonal_rows(self) -> Rows:
+        """Return the rows t_j^2 <= 1, which are equations for the two-valued coordinates."""
+        indices = np.arange(self.subproblem.order)
+        ones = np.ones(self.subproblem.order - 1)
+        lower = np.where(self.subproblem.two_valued, 1, -np.inf)
+        return self._rows_in_w(Terms(indices, indices[1:], indices[1:], ones, lower, ones))
 
-    def _rows(self, terms: Terms) -> Rows:
-        return Rows(
-            *_in_units(terms, self._anchors, self._scales, np.arange(self.subproblem.order), self.subproblem.order)
-        )
+    def _product_rows(self) -> Rows:
+        """Return the complementarity pairs and the quadratic rows, changed from z = (1, x) to w."""
+        subproblem = self.subproblem
+        count = subproblem.first_slack
+        labels = subproblem.labels[:count]
+        radii = subproblem.radii[:count]
+        offsets = subproblem.midpoint.copy()
+        offsets[labels] += radii * self._offsets[:count]
+        scales = np.zeros(len(offsets))
+        scales[labels] = radii * self._scales[:count]
+        coordinates = np.zeros(len(offsets), dtype=np.int64)
+        coordinates[labels] = np.arange(count)
+        return Rows(*_substituted(subproblem.data.products, offsets, scales, coordinates, subproblem.order))
+
+    def _rows_in_w(self, rows_in_t: Terms) -> Rows:
+        order = self.subproblem.order
+        return Rows(*_substituted(rows_in_t, self._offsets, self._scales, np.arange(order), order))
+
+    def _next_cuts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the active cuts followed by newly separated ones, and their multipliers."""
+        active = self.multipliers.weights > 0
+        pool = self.multipliers.cuts[active]
+        weights = self.multipliers.weights[active]
+        if not self.rounds:
+            return pool, weights
+        rng = np.random.default_rng([self._seed, self.rounds]) if self.rounds >= FIRST_ROUND_OF_LARGE_CUTS else None
+        new = cuts.separate(self.Y, self.subproblem.first_slack, self._scales, pool, rng)
+        return np.concatenate([pool, new]), np.append(weights, np.zeros(len(new)))
 
     def round(self, cutoff: float, stop: Callable[[], bool]) -> float:
-        """Renew the cuts and iterate. Returns an estimate of the bound, which only the gate can confirm."""
-        subproblem, held = self.subproblem, self.multipliers
-        pool, weights = held.cuts[held.weights > 0], held.weights[held.weights > 0]
-        if self.rounds:
-            rng = np.random.default_rng([self._seed, self.rounds]) if self.rounds >= LARGER_CUTS else None
-            pool = np.concatenate([pool, cuts.separate(self.Y, subproblem.first_slack, self._scales, pool, rng)])
-        rows = _stacked(self._fixed_rows, self._rows(cuts.terms_of(pool)))
-        start = np.concatenate([held.diagonal, held.products, weights, np.zeros(len(pool) - len(weights))])
-        small = subproblem.order <= SMALL
-        rough = not small and cutoff - self.best[0] > ROUGH * self.variation
-        count = LONG_ITERATIONS if small or len(subproblem.rows) else ITERATIONS
-        found = self._splitting.run(rows, start, count, rough, stop)
-        diagonal, products, weights = np.split(found, [subproblem.order - 1, len(self._fixed_rows.lower)])
+        """Renew the cuts, iterate, and return an estimate of the bound. The estimate is not safe."""
+        subproblem = self.subproblem
+        pool, weights = self._next_cuts()
+        rows = _stacked(self._model_rows, self._rows_in_w(cuts.terms_of(pool)))
+        start = np.concatenate([self.multipliers.diagonal, self.multipliers.products, weights])
+        is_small = subproblem.order <= SMALL_ORDER
+        single_precision = not is_small and cutoff - self._best_estimate > SINGLE_PRECISION_GAP * self.variation
+        iterations = LONG_ITERATIONS if is_small or len(subproblem.rows) else ITERATIONS
+        y = self._splitting.run(rows, start, iterations, single_precision, stop)
+
+        diagonal, products, weights = np.split(y, [subproblem.order - 1, len(self._model_rows.lower)])
         self.multipliers = Multipliers(diagonal, products, pool, weights)
-        self.Y = self._outward @ self._splitting.Y @ self._outward.T
-        trust_region = TrustRegion(
-            self._inward.T @ self._splitting.dual(rows, found) @ self._inward, subproblem.subspace
-        )
+        self.Y = self._w_to_t @ self._splitting.Y @ self._w_to_t.T
+        M = self._t_to_w.T @ self._splitting.dual(rows, y) @ self._t_to_w
+        trust_region = TrustRegion(M, subproblem.subspace)
+        estimate = trust_region.value(trust_region.best_shift)
         self.rounds += 1
-        self.estimates.append(estimate := trust_region.value(trust_region.best_shift))
-        if estimate > self.best[0]:
-            self.best = estimate, self.multipliers
+        self.estimates.append(estimate)
+        if estimate > self._best_estimate:
+            self._best_estimate = estimate
+            self.best_multipliers = self.multipliers
         return estimate
 
 
-def _units(subproblem: Subproblem, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A slack is measured from the end that binds, as a distance from its row."""
-    origin, B = subproblem.subspace.origin, subproblem.subspace.B
-    anchors, scales = np.sign(mean) * (np.abs(mean) > LEANING), np.ones(subproblem.order)
+def _offsets_and_scales(subproblem: Subproblem, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the offsets and scales of the coordinates w, given the current point t.
+
+    A variable near a bound is measured from it. A slack is measured from its binding side, as a distance from its row.
+    """
+    origin = subproblem.subspace.origin
+    B = subproblem.subspace.B
+    variables = subproblem.variables
+    slacks = slice(subproblem.first_slack, None)
+    offsets = np.sign(t) * (np.abs(t) > OFF_CENTRE_BY_ITERATE)
+    scales = np.ones(subproblem.order)
     if len(B):
-        slacks = np.abs(B[:, subproblem.first_slack :])
-        pressed = (np.abs(origin) > PRESSED) & (np.arange(subproblem.order) < subproblem.first_slack)
-        anchors[pressed], scales[pressed] = np.sign(origin[pressed]), 2.0
-        lengths = np.linalg.norm(B[:, 1 : subproblem.first_slack] * scales[1 : subproblem.first_slack], axis=1)
-        anchors[subproblem.first_slack :] = subproblem.binding_sides[subproblem.has_slack]
-        scales[subproblem.first_slack :] = np.minimum(
-            lengths @ (slacks > 0) / np.maximum(slacks.sum(axis=0), 1e-9), 2.0
-        )
-    anchors[0], scales[0] = 1.0, 0.0
-    return anchors, np.where(np.arange(subproblem.order) > 0, np.maximum(scales, 1e-3), 0)
+        off_centre = np.abs(origin) > OFF_CENTRE_BY_ROWS
+        off_centre[slacks] = False
+        offsets[off_centre] = np.sign(origin[off_centre])
+        scales[off_centre] = MAX_SCALE
+        row_norms = np.linalg.norm(B[:, variables] * scales[variables], axis=1)
+        coefficients = np.abs(B[:, slacks])
+        slack_scales = row_norms @ (coefficients > 0) / np.maximum(coefficients.sum(axis=0), MIN_SLACK_COEFFICIENT)
+        offsets[slacks] = subproblem.binding_sides[subproblem.has_slack]
+        scales[slacks] = np.minimum(slack_scales, MAX_SCALE)
+    scales = np.maximum(scales, MIN_SCALE)
+    offsets[0] = 1.0
+    scales[0] = 0.0
+    return offsets, scales
 
 
-def _affine(offsets: np.ndarray, factors: np.ndarray) -> np.ndarray:
+def _affine_map(offsets: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Return the matrix that takes (1, u) to (1, offsets + factors * u)."""
     matrix = np.diag(np.append(1.0, factors))
     matrix[1:, 0] = offsets
     return matrix
 
 
-def _cold(subproblem: Subproblem) -> WarmStart:
+def _cold_start(subproblem: Subproblem) -> WarmStart:
     origin = np.clip(subproblem.subspace.origin, -1, 1)
     Y = np.outer(origin, origin) + np.diag(1 - origin**2)
-    none = Multipliers(
-        np.zeros(subproblem.order - 1), np.zeros(len(subproblem.data.products.lower)), cuts.NO_CUTS, np.zeros(0)
-    )
-    return WarmStart(subproblem.labels, subproblem.centres, subproblem.radii, Y, none, FIRST_BALANCE, 0, ())
+    diagonal = np.zeros(subproblem.order - 1)
+    products = np.zeros(len(subproblem.data.products.lower))
+    multipliers = Multipliers(diagonal, products, cuts.NO_CUTS, np.zeros(0))
+    return WarmStart(subproblem.labels, subproblem.centres, subproblem.radii, Y, multipliers, FIRST_BALANCE, 0, ())
 
 
-def _carried(warm: WarmStart, subproblem: Subproblem) -> WarmStart:
-    """A parent's end in a child's frame."""
-    if (
-        np.array_equal(warm.radii, subproblem.radii)
-        and np.array_equal(warm.centres, subproblem.centres)
-        and warm.estimates
-    ):
+def _transferred(warm: WarmStart, child: Subproblem) -> WarmStart:
+    """Return a parent's warm start in the coordinates of its child."""
+    same_box = np.array_equal(warm.radii, child.radii) and np.array_equal(warm.centres, child.centres)
+    if same_box and warm.estimates:
         return warm
-    _, old, new = np.intersect1d(warm.labels[1:], subproblem.labels[1:], assume_unique=True, return_indices=True)
-    old, new = old + 1, new + 1
-    radii = np.where(subproblem.radii[new] > 0, subproblem.radii[new], np.inf)
-    T = np.zeros((subproblem.order, len(warm.labels)))
-    T[0, 0], T[new, 0], T[new, old] = 1, (warm.centres[old] - subproblem.centres[new]) / radii, warm.radii[old] / radii
+    # The shared coordinates are at `old` in the parent, and at `new` in the child.
+    _, old, new = np.intersect1d(warm.labels[1:], child.labels[1:], assume_unique=True, return_indices=True)
+    old += 1
+    new += 1
+    radii = np.where(child.radii[new] > 0, child.radii[new], np.inf)
+    T = np.zeros((child.order, len(warm.labels)))
+    T[0, 0] = 1
+    T[new, 0] = (warm.centres[old] - child.centres[new]) / radii
+    T[new, old] = warm.radii[old] / radii
     Y = T @ warm.Y @ T.T
+    # Restore Y_jj <= 1, and keep Y PSD.
     shrink = 1 / np.sqrt(np.maximum(Y.diagonal(), 1))
-    ratios, labels = np.ones(len(warm.labels) + 1), np.zeros(len(warm.labels), dtype=int)
-    ratios[old + 1] = np.clip(subproblem.radii[new] / np.maximum(warm.radii[old], 1e-300), 0, 1)
-    first_slack = np.flatnonzero(warm.labels[1:] <= subproblem.data.program.n) + 1
-    labels[first_slack] = np.sign(subproblem.midpoint[warm.labels[first_slack]] - warm.centres[first_slack])
-    labels[0], labels[old] = 1, new + 1
-    before, diagonal = warm.multipliers, np.zeros(subproblem.order - 1)
-    diagonal[new - 1] = before.diagonal[old - 1] * ratios[old + 1] ** 2
-    diagonal = np.where(subproblem.two_valued, diagonal, np.minimum(diagonal, 0))
-    pool, kept = cuts.relabelled(before.cuts, labels)
-    weights = (before.weights * ratios[np.abs(before.cuts)].prod(axis=1))[kept]
-    multipliers = Multipliers(diagonal, before.products, pool, weights)
     Y *= np.outer(shrink, shrink)
-    return WarmStart(
-        subproblem.labels, subproblem.centres, subproblem.radii, Y, multipliers, warm.balance, warm.rounds, ()
-    )
+    multipliers = _transferred_multipliers(warm, child, old, new)
+    return WarmStart(child.labels, child.centres, child.radii, Y, multipliers, warm.balance, warm.rounds, ())
+
+
+def _transferred_multipliers(warm: WarmStart, child: Subproblem, old: np.ndarray, new: np.ndarray) -> Multipliers:
+    """Return the parent's multipliers for the child's rows, scaled down as the domains have shrunk."""
+    parent = warm.multipliers
+    # Like the entries of a cut, the index of `ratios` counts the coordinates from 1.
+    ratios = np.ones(len(warm.labels) + 1)
+    ratios[old + 1] = np.clip(child.radii[new] / np.maximum(warm.radii[old], TINY), 0, 1)
+    diagonal = np.zeros(child.order - 1)
+    diagonal[new - 1] = parent.diagonal[old - 1] * ratios[old + 1] ** 2
+    diagonal = np.where(child.two_valued, diagonal, np.minimum(diagonal, 0))
+
+    # A variable that the child has fixed becomes t_0 or -t_0, by the side on which it lies.
+    numbers = np.zeros(len(warm.labels), dtype=int)
+    variables = np.flatnonzero(warm.labels[1:] <= child.data.program.n) + 1
+    numbers[variables] = np.sign(child.midpoint[warm.labels[variables]] - warm.centres[variables])
+    numbers[0] = 1
+    numbers[old] = new + 1
+    pool, kept = cuts.relabelled(parent.cuts, numbers)
+    weights = parent.weights * ratios[np.abs(parent.cuts)].prod(axis=1)
+    return Multipliers(diagonal, parent.products, pool, weights[kept])
 
 
 def _stacked(top: Rows, bottom: Rows) -> Rows:
@@ -206,32 +260,41 @@ def _stacked(top: Rows, bottom: Rows) -> Rows:
 
 
 @compiled
-def _in_units(
-    terms: Terms, centres: np.ndarray, scales: np.ndarray, where: np.ndarray, order: int
+def _substituted(
+    terms: Terms, offsets: np.ndarray, scales: np.ndarray, coordinates: np.ndarray, order: int
 ) -> tuple[np.ndarray, ...]:
-    """The rows after z_i = centres[i] + scales[i] * w[where[i]]. One that hardly varies is left free."""
-    starts, lower, upper = np.zeros(len(terms.starts), dtype=np.int64), terms.lower.copy(), terms.upper.copy()
-    places, values = np.empty(3 * len(terms.values), dtype=np.uint32), np.empty(3 * len(terms.values))
-    linear, count = np.zeros(order), 0
+    """Return the fields of the `Rows` that result from z_i = offsets[i] + scales[i] * w[coordinates[i]]."""
+    starts = np.zeros(len(terms.starts), dtype=np.int64)
+    places = np.empty(3 * len(terms.values), dtype=np.uint32)
+    values = np.empty(3 * len(terms.values))
+    lower = terms.lower.copy()
+    upper = terms.upper.copy()
+    linear = np.zeros(order)
+    count = 0
     for r in range(len(lower)):
-        constant, varying = 0.0, 0.0
+        constant = 0.0
+        variation = 0.0
         for e in range(terms.starts[r], terms.starts[r + 1]):
-            i, j, value = terms.first[e], terms.second[e], terms.values[e]
-            constant += value * centres[i] * centres[j]
-            linear[where[i]] += value * scales[i] * centres[j]
-            linear[where[j]] += value * scales[j] * centres[i]
+            i, j = terms.first[e], terms.second[e]
+            value = terms.values[e]
+            constant += value * offsets[i] * offsets[j]
+            linear[coordinates[i]] += value * scales[i] * offsets[j]
+            linear[coordinates[j]] += value * scales[j] * offsets[i]
             if scales[i] != 0 and scales[j] != 0:
-                places[count], values[count] = where[i] * order + where[j], value * scales[i] * scales[j]
-                varying += abs(values[count])
+                places[count] = coordinates[i] * order + coordinates[j]
+                values[count] = value * scales[i] * scales[j]
+                variation += abs(values[count])
                 count += 1
+        # Store the linear terms, and clear them for the next row.
         for e in range(terms.starts[r], terms.starts[r + 1]):
-            for k in (where[terms.first[e]], where[terms.second[e]]):
+            for k in (coordinates[terms.first[e]], coordinates[terms.second[e]]):
                 if linear[k] != 0:
-                    places[count], values[count] = k, linear[k]
-                    varying += abs(linear[k])
+                    places[count] = k
+                    values[count] = linear[k]
+                    variation += abs(linear[k])
                     linear[k] = 0.0
                     count += 1
-        if varying <= 1e-10 * abs(constant):
+        if variation <= MIN_ROW_VARIATION * abs(constant):
             count = starts[r]
         starts[r + 1] = count
         lower[r] -= constant

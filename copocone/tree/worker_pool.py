@@ -1,4 +1,7 @@
-"""Who visits the nodes: this thread, other threads, or an executor's workers."""
+"""Where the nodes are processed: in this thread, in other threads, or by the workers of an executor.
+
+A job whose worker fails is done again in this thread, so no node is lost.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ import time
 from collections import deque
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from copocone.runtime import arguments, interrupts, threads
 from copocone.runtime.clock import Clock
@@ -20,7 +23,7 @@ log = logging.getLogger(__name__)
 
 # Below this many variables a node is mostly the interpreter's work, which threads cannot share.
 THREADED_VARIABLES = 30
-# A job that travels is a subtree of about this many seconds, or of this share of the work so far.
+# A job for an executor is a subtree of about this many seconds, or of this share of the work so far, up to a maximum.
 MIN_REMOTE_WORK = 0.15
 REMOTE_WORK_SHARE = 0.005
 MAX_REMOTE_WORK = 2.0
@@ -28,18 +31,32 @@ MAX_REMOTE_WORK = 2.0
 MAX_FAILURES = 8
 # A cluster is asked for its workers at most once in this many seconds.
 POLL_SECONDS = 1.0
+# While it waits for a result, the main thread checks its clock at this interval.
+WAIT_SECONDS = 0.1
 NO_WORKERS = "the cluster has no workers, so the tree goes on in this process until one joins"
+
+
+class RunningJob(NamedTuple):
+    """A job, with the number of its node. It has no future if it is to run in this thread."""
+
+    number: int
+    job: Job
+    future: Future[Any] | None
 
 
 class WorkerPool:
     """Results come back in the order of their jobs, so that a run does not depend on which worker was quicker."""
 
     def __init__(self, executor: Executor | None, variables: int, clock: Clock) -> None:
-        self._executor, self._clock, self._ended = executor, clock, threading.Event()
+        self._executor = executor
+        self._clock = clock
+        self._closed = threading.Event()
         self._cores = threads.available() if variables >= THREADED_VARIABLES else 1
         self._threads = ThreadPoolExecutor(self._cores)
-        self._failures, self._work, self._woken = 0, 0.0, False
-        self.running: deque[tuple[int, Job, Future[Any] | None]] = deque()
+        self._failures = 0
+        self._work = 0.0
+        self._warmed_up = False
+        self.running: deque[RunningJob] = deque()
         #: The executor of a cluster, while that has no workers.
         self._empty_cluster: Executor | None = None
         self._polled_at = -math.inf
@@ -61,25 +78,34 @@ class WorkerPool:
 
     @property
     def has_capacity(self) -> bool:
+        """Whether another job may start. Each worker gets two, so that it never waits for the next."""
         workers = self._cores if self._executor is None else worker_count(self._executor)
-        return len(self.running) < (2 * workers if workers > 1 or self._executor else 1)
+        is_parallel = workers > 1 or self._executor is not None
+        return len(self.running) < (2 * workers if is_parallel else 1)
 
     def start(self, number: int, job: Job, *, alone: bool) -> None:
-        """A job that is `alone` has nothing to run beside it, so it stays here."""
+        """Start a job. If it is `alone`, nothing could run beside it, so it stays in this thread."""
         self._poll_cluster()
+        self._warm_up(job)
         future = None
-        if self._executor is not None and self._work > MIN_REMOTE_WORK and not self._woken:
-            self._woken = True
-            for _ in range(worker_count(self._executor)):
-                self._sent(replace(job, seconds=0.0))
         if self._executor is not None and not alone:
             work = min(max(MIN_REMOTE_WORK, REMOTE_WORK_SHARE * self._work), MAX_REMOTE_WORK)
-            future = self._sent(replace(job, work=work, seconds=self._clock.remaining))
+            future = self._submit(replace(job, work=work, seconds=self._clock.remaining))
         elif self._cores > 1 and not alone:
             future = self._threads.submit(process_job, job, self._stop)
-        self.running.append((number, job, future))
+        self.running.append(RunningJob(number, job, future))
 
-    def _sent(self, job: Job) -> Future[Any] | None:
+    def _warm_up(self, job: Job) -> None:
+        """Once the tree has proved large enough, send each worker a job with no time, so that it loads the code."""
+        if self._executor is None or self._warmed_up:
+            return
+        if self._work > MIN_REMOTE_WORK:
+            self._warmed_up = True
+            for _ in range(worker_count(self._executor)):
+                self._submit(replace(job, seconds=0.0))
+
+    def _submit(self, job: Job) -> Future[Any] | None:
+        """Return the job's future, or None if the executor refuses it."""
         try:
             return None if self._executor is None else self._executor.submit(process_job, job)
         except Exception as error:
@@ -88,31 +114,38 @@ class WorkerPool:
             return None
 
     def _stop(self) -> bool:
-        return self._ended.is_set() or not self._clock.remaining
+        return self._closed.is_set() or not self._clock.remaining
 
     def _stop_here(self) -> bool:
+        """Return whether to stop a job in the main thread, which also handles interrupts and reports progress."""
         interrupts.check()
         self._clock.heartbeat()
         return self._stop()
 
-    def first_result(self) -> list[tuple[int, NodeResult]]:
-        """The visits of the oldest job. If its worker has failed, the job is done again here."""
+    def oldest_results(self) -> list[tuple[int, NodeResult]]:
+        """Wait for the oldest job, and return its results. If its worker has failed, do the job in this thread."""
         _, job, future = self.running[0]
-        while future is not None and not future.cancelled() and not wait([future], timeout=0.1).done:
-            self._clock.check()
-            self._poll_cluster()
-        results = None
-        if future is not None and not future.cancelled() and future.exception() is None:
-            results, self._failures = future.result(), 0
-        elif future is not None:
-            self._failures += 1
-            self._executor = self._executor if self._failures < MAX_FAILURES else None
-        results = results or process_job(job, self._stop_here)
+        results = None if future is None else self._wait_for(future)
+        if results is None:
+            results = process_job(job, self._stop_here)
         self._work += sum(result.work for _, result in results)
         return results
 
+    def _wait_for(self, future: Future[Any]) -> list[tuple[int, NodeResult]] | None:
+        """Return the future's results, or None if it has failed or was cancelled."""
+        while not future.cancelled() and not wait([future], timeout=WAIT_SECONDS).done:
+            self._clock.check()
+            self._poll_cluster()
+        if future.cancelled() or future.exception() is not None:
+            self._failures += 1
+            if self._failures >= MAX_FAILURES:
+                self._executor = None
+            return None
+        self._failures = 0
+        return future.result()
+
     def close(self) -> None:
-        self._ended.set()
+        self._closed.set()
         self._cancel()
         self._threads.shutdown()
 
@@ -123,7 +156,7 @@ class WorkerPool:
 
 
 def worker_count(executor: Executor) -> int:
-    """The standard library's pools and Dask's have no public size."""
+    """Return the number of workers. The standard library's pools and Dask's have no public attribute for it."""
     if not hasattr(executor, "_max_workers") and (count := cluster_threads(executor)):
         executor._max_workers = count  # type: ignore[attr-defined]
     return int(getattr(executor, "_max_workers", threads.available()))
