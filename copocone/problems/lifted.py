@@ -1,4 +1,8 @@
-"""The model of a quadratic program: its presolve and lift, its search, and the way back."""
+"""The family of quadratic programs: presolve, the lift to a standard form, the local search, and the way back.
+
+The lift is Burer's (2009) completely positive reformulation. It is always a relaxation of the program, so its lower
+bounds are valid. A point counts only after it has been checked against the program's own constraints.
+"""
 
 from __future__ import annotations
 
@@ -44,14 +48,14 @@ from copocone.standard.quadratic_program import QuadraticProgram
 
 # A relaxation's point is read as a solution of the program if its integer variables are this close to integers.
 INTEGRALITY_TOLERANCE = 1e-6
-# A node's search keeps the integers of its relaxation if all are this close.
+# The search from a node fixes the integer variables if its relaxation has all of them this close to integers.
 FIXING_TOLERANCE = 0.05
-# A tree takes a bound past this as none.
+# The tree treats a bound of this magnitude as infinite.
 INFINITE_BOUND = 1e50
 
 
 class Lifted(Family):
-    """Every bound is about the program itself, so none rests on the lift being exact.
+    """A quadratic program and its lift. Every bound is about the program, so none needs the lift to be exact.
 
     `given` is the user's program, and `program` is that without its defined variables. `reduced` is the latter after
     its presolve, which is the one that a run lifts and searches.
@@ -67,7 +71,9 @@ class Lifted(Family):
         check_liftable(_least_order(program))
         self.given = with_quadratic_rows(program, products or {})
         program, self.definitions = without_defined_variables(self.given) if self.presolves else (self.given, [])
-        self.program, self.maximise, self.reduction = program, program.maximise, Reduction(program)
+        self.program = program
+        self.maximise = program.maximise
+        self.reduction = Reduction(program)
         if self.presolves:
             self.reduction.run()
         self.reduced = self.reduction.reduced
@@ -76,21 +82,24 @@ class Lifted(Family):
         self.lift = FloatLift(program, exact)
 
     def _box(self) -> list[Range]:
+        """Return the bounds after presolve. Raise `InputError` if an integer variable has an infinite one."""
         box = list(self.reduction.state.box)
-        for j in (j for j in self.program.constraints.integer if None in box[j]):
-            if not isinstance(self._decided, Refutation):
+        unbounded = [j for j in self.program.constraints.integer if None in box[j]]
+        for j in unbounded:
+            if not isinstance(self._feasibility, Refutation):
                 name = self.program.names[j]
                 raise InputError(f"{name!r} is an unbounded general integer variable: give it finite bounds")
             box[j] = (fmpq(0), fmpq(0))  # Nothing is feasible, so any range will do.
         return box
 
     @cached_property
-    def _decided(self) -> Refutation | np.ndarray | None:
+    def _feasibility(self) -> Refutation | np.ndarray | None:
+        """A proof of infeasibility, a point to start the search from, or None if neither is known."""
         return self.reduction.refutation or decided(self.program)
 
     @cached_property
-    def _refuted(self) -> Verdict | None:
-        return gate.refuted(self.program, self._decided) if isinstance(self._decided, Refutation) else None
+    def _infeasible_verdict(self) -> Verdict | None:
+        return gate.refuted(self.program, self._feasibility) if isinstance(self._feasibility, Refutation) else None
 
     @cached_property
     def lattice(self) -> Lattice | None:  # type: ignore[override]
@@ -107,13 +116,14 @@ class Lifted(Family):
             return None
         exact, is_relaxation = stated_lift(self.given)
         stated = FloatLift(self.given, exact)
-        refuted = (is_relaxation or exact.incomplete) and isinstance(self._decided, Refutation)
-        if exact == self.lift.exact and not (self.definitions or refuted):
+        refuted = (is_relaxation or exact.incomplete) and isinstance(self._feasibility, Refutation)
+        is_unchanged = exact == self.lift.exact and not self.definitions
+        if is_unchanged and not refuted:
             return None
         return StatedLift(stated, None if self.definitions else self.lift, refuted=refuted)
 
     def data_error(self) -> float:
-        """How far an entry of the program's objective may be from the problem's, in units of 2 EPS."""
+        """Return how far an entry of the program's objective may be from the problem's, in units of 2 EPS."""
         return 0.0
 
     def multipliers(self, form: StandardForm, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -124,13 +134,13 @@ class Lifted(Family):
 
     def verdict(self) -> Verdict | None:
         is_suspect = self.reduction.suspect or self.reduction.refutation
-        return self._refuted if is_suspect else None
+        return self._infeasible_verdict if is_suspect else None
 
     def confirmed(self, verdict: Verdict) -> Verdict | Doubt:
-        """An engine has seen the lift in floats, and rounded rows may contradict each other by their rounding."""
-        if self._refuted is not None:
-            return self._refuted
-        return verdict if self._decided is None and not self.program.quadratic_rows else Doubt(verdict.status)
+        """Return an engine's verdict if it stands. It has seen only floats, which rounding may make infeasible."""
+        if self._infeasible_verdict is not None:
+            return self._infeasible_verdict
+        return verdict if self._feasibility is None and not self.program.quadratic_rows else Doubt(verdict.status)
 
     def decode(self, point: np.ndarray) -> Solution | None:
         if not point[0] > 0:
@@ -145,29 +155,33 @@ class Lifted(Family):
         yield from self._checked(search, iter(search))
         if search.best is not None:
             return
-        if isinstance(self._decided, np.ndarray):
-            yield from self._checked(search, search.improved(self._decided / units))
-        elif self._refuted is not None:
-            yield self._refuted
+        if isinstance(self._feasibility, np.ndarray):
+            yield from self._checked(search, search.improved(self._feasibility / units))
+        elif self._infeasible_verdict is not None:
+            yield self._infeasible_verdict
         elif search.repairer.infeasible:
-            plain = plainly_infeasible(self.program, effort.clock)
-            yield Verdict("infeasible", NOT_SAFE) if plain else Doubt("infeasible")
+            is_evident = plainly_infeasible(self.program, effort.clock)
+            yield Verdict("infeasible", NOT_SAFE) if is_evident else Doubt("infeasible")
 
     def search_near(self, effort: Effort) -> Iterator[Found]:
-        """The search from a node, whose relaxation is the matrix of the products of (1, x)."""
+        """Yield the points of a local search from a node's relaxation, which is a moment matrix of (1, x)."""
         assert effort.relaxed is not None
-        program, units, x = self.reduced.balanced, self.reduced.units, effort.relaxed[0, 1:]
+        program = self.reduced.balanced
+        units = self.reduced.units
+        x = effort.relaxed[0, 1:]
         rounded = np.where(program.integer, x.round(), x)
-        best = None if effort.best is None else effort.best.own
-        promising = best is None or self.program.cost(rounded) < self.program.cost(best)
+        incumbent = None if effort.best is None else effort.best.own
+        promising = incumbent is None or self.program.cost(rounded) < self.program.cost(incumbent)
         if promising and (solution := self.solution(rounded)):
             yield solution
-        if program.integer.any() and np.abs(x - rounded).max() < FIXING_TOLERANCE and not program.unconstrained:
-            kept = rounded.clip(program.lb, program.ub)
-            lb, ub = np.where(program.integer, kept, program.lb), np.where(program.integer, kept, program.ub)
+        nearly_integral = program.integer.any() and np.abs(x - rounded).max() < FIXING_TOLERANCE
+        if nearly_integral and not program.unconstrained:
+            fixed = rounded.clip(program.lb, program.ub)
+            lb = np.where(program.integer, fixed, program.lb)
+            ub = np.where(program.integer, fixed, program.ub)
             program = replace(program, lb=lb, ub=ub)
         search = Search(program, np.eye(len(x), len(x) + 1, 1) / units[:, None], effort)
-        search.best = None if best is None else best / units
+        search.best = None if incumbent is None else incumbent / units
         yield from self._checked(search, iter(search))
 
     @property
@@ -194,7 +208,7 @@ class Lifted(Family):
         return sizing.resolution(self.reduced, self.lift.W @ best.point)
 
     def relaxed_from(self, moments: np.ndarray) -> np.ndarray:
-        """The X of the model, from the products of (1, x)."""
+        """Return the X of the model, given the moment matrix of (1, x)."""
         return self.lift.matrix(moments)
 
     def free_bound(self) -> Bound | None:
@@ -204,27 +218,31 @@ class Lifted(Family):
         return tree.cases(self.reduction.state.rows)
 
     def _checked(self, search: Search, proposals: Iterator[np.ndarray | Unbounded]) -> Iterator[Found]:
+        """Yield the proposals that pass the gate, and tell the search its new incumbent."""
         units = self.reduced.units
         try:
-            for found in proposals:
-                if isinstance(found, Unbounded):
-                    yield self._ray(found)
-                elif (solution := self.solution(found * units)) is not None:
-                    search.best = found if solution.safe or search.best is None else search.best
+            for candidate in proposals:
+                if isinstance(candidate, Unbounded):
+                    yield self._unbounded_verdict(candidate)
+                elif (solution := self.solution(candidate * units)) is not None:
+                    if solution.safe or search.best is None:
+                        search.best = candidate
                     yield solution
         except Unbounded as ray:
-            yield self._ray(ray)
+            yield self._unbounded_verdict(ray)
 
-    def _ray(self, ray: Unbounded) -> Verdict | Doubt:
+    def _unbounded_verdict(self, ray: Unbounded) -> Verdict | Doubt:
         units = self.reduced.units
         return linear_points.unboundedness(self.program, ray.x * units, ray.d * units) or Doubt("unbounded")
 
     def solution(self, x: np.ndarray) -> Solution | None:
-        """A point's value counts only once the point has met the original constraints."""
-        if (found := gate.checked_point(self.program, np.clip(x, self.reduced.lb, self.reduced.ub) + 0.0)) is None:
+        """Return x as a solution, or None if it fails the check against the original constraints."""
+        point = gate.checked_point(self.program, np.clip(x, self.reduced.lb, self.reduced.ub) + 0.0)
+        if point is None:
             return None
-        value = outward(found.value, 2 * EPS * self.data_error() * np.abs(found.vector).sum() ** 2, self.maximise)
-        return Solution(value, found.safe, self.present(found.vector), self.encoded(found.vector), found.vector)
+        error = 2 * EPS * self.data_error() * np.abs(point.vector).sum() ** 2
+        value = outward(point.value, error, self.maximise)
+        return Solution(value, point.safe, self.present(point.vector), self.encoded(point.vector), point.vector)
 
     def sizes(self, form: StandardForm, X: np.ndarray) -> tuple[float, float]:
         x = self.lift.W @ X[0]
@@ -234,21 +252,22 @@ class Lifted(Family):
         return sizing.loose_bounds(self.reduced, None if solution is None else self.lift.W @ solution.point)
 
     def present(self, x: np.ndarray) -> np.ndarray:
-        """The program's variables as the user's x."""
+        """Return the user's x, in which the substituted variables have their values again."""
         x = x.copy()
         for definition in reversed(self.definitions):
             x[definition.variable] = nearest(definition.function.at(list(exactly(x, intended)))) + 0.0
         return x
 
     def encoded(self, x: np.ndarray) -> np.ndarray:
-        """The v of a feasible x."""
+        """Return the lifted v of a feasible x."""
         return self.lift.point(x)
 
     def describe(self, x: np.ndarray) -> dict[str, Any]:
         return {"x": dict(zip(self.program.names, x.tolist(), strict=True))}
 
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
-        program, exact = self.given, self.given.constraints
+        program = self.given
+        exact = self.given.constraints
         rows = zip(exact.rows, exact.row_ranges, strict=True)
         return {
             "kind": "qp",
@@ -275,20 +294,26 @@ class Lifted(Family):
 
 
 def _quadratic_row_data(row: QuadraticConstraint) -> dict[str, Any]:
-    (function, sides), P = row.exact, row.P.tocoo()
+    function, sides = row.exact
+    P = row.P.tocoo()
     return {"P": triangle_entries(P.row, P.col, P.data), "q": sparse_entries(function.c), "range": written(sides)}
 
 
-def _enclosure_data(found: Enclosure | None) -> Any:
-    if found is None:
+def _enclosure_data(enclosure: Enclosure | None) -> Any:
+    if enclosure is None:
         raise CertificateError("the point meets its quadratic rows only to a tolerance")
-    moving = {"radii": sparse_entries(found.radii), "levels": sparse_entries(found.levels)}
-    point = written(found.point)
-    return {"point": point, **moving, "inverse": written(found.inverse.tolist())} if found.radii else point
+    moving = {"radii": sparse_entries(enclosure.radii), "levels": sparse_entries(enclosure.levels)}
+    point = written(enclosure.point)
+    return {"point": point, **moving, "inverse": written(enclosure.inverse.tolist())} if enclosure.radii else point
 
 
 def _least_order(program: QuadraticProgram) -> int:
-    """Each variable that is used and not fixed has an entry, and a second if only its own bounds hold it."""
-    best = np.bincount(program.A.indices, minlength=program.n) > 0
-    moving = (program.lb < program.ub) & (best | program.Q.any(axis=0) | (program.c != 0))
-    return 1 + int(moving.sum() + (moving & ~best & np.isfinite(program.ub - program.lb)).sum())
+    """Return an estimate from below of the lift's order, so that a huge program is refused before its presolve.
+
+    Each variable that is used and not fixed has an entry. If it is bounded and in no row, it also has a slack.
+    """
+    in_a_row = np.bincount(program.A.indices, minlength=program.n) > 0
+    is_used = in_a_row | program.Q.any(axis=0) | (program.c != 0)
+    has_entry = (program.lb < program.ub) & is_used
+    has_slack = has_entry & ~in_a_row & np.isfinite(program.ub - program.lb)
+    return 1 + int(has_entry.sum() + has_slack.sum())

@@ -31,7 +31,7 @@ SHRINKAGE = 0.5
 
 
 def stated_lift(program: QuadraticProgram) -> tuple[Lift, bool]:
-    """The lift, and whether it is only a relaxation. An integer that the rows do not bound is continuous in it."""
+    """Return the lift, and whether it is only a relaxation. An unbounded integer variable is continuous in it."""
     constraints = program.constraints
     claims = derived_bounds(program, constraints, program.ub - program.lb > 1, _least_gain)[0]
     box = narrowed(constraints, claims or [])
@@ -44,6 +44,7 @@ def stated_lift(program: QuadraticProgram) -> tuple[Lift, bool]:
 
 
 def _least_gain(width: float, declared: float, derived: float) -> float:
+    """Return by how much a derived bound must improve on the declared one to replace it."""
     return 0.0 if math.isinf(declared) else SHRINKAGE * width
 
 
@@ -53,16 +54,17 @@ def _rounded_inward(bounds: Range) -> Range:
 
 
 class StatedLift(Family, StatedModel):
-    """`presolved` is the lift that runs use. It is None if a variable has been substituted in that.
+    """The model that the user sees. `presolved` is the lift that runs use, or None if that substitutes a variable.
 
-    If the program is `refuted` and its lift does not show that, the model gets the constraint X_00 = 0 at its end.
+    If the program is `refuted` and its lift does not show that, the model gets X_00 = 0 as its last constraint.
     """
 
     kind = "qp"
     exact = False
 
     def __init__(self, stated: FloatLift, presolved: FloatLift | None, *, refuted: bool) -> None:
-        self._lift, self._presolved = stated, presolved
+        self._lift = stated
+        self._presolved = presolved
         self.maximise = stated.program.maximise
         self.family = self
         self.form = stated.form(0.0)
@@ -77,8 +79,12 @@ class StatedLift(Family, StatedModel):
         return self._lift.point(solution.x)
 
     def relaxed(self, X: np.ndarray) -> np.ndarray | None:
-        """Both lifts are linear in x, unless an integer has several binaries or a free variable two parts."""
-        if self._presolved is None or any(len(vector.keys() - {0}) > 1 for vector in self._lift.exact.variables):
+        """Return a matrix of the presolved lift as one of the stated lift, or None if no linear map gives it.
+
+        There is none if an integer has several binaries, or a free variable has two parts.
+        """
+        has_split_variable = any(len(vector.keys() - {0}) > 1 for vector in self._lift.exact.variables)
+        if self._presolved is None or has_split_variable:
             return None
         G = sparse.vstack([sparse.eye_array(1, len(X)), self._presolved.W], format="csr")
         return self._lift.matrix(G @ (G @ X).T)
