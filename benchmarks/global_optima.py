@@ -1,6 +1,6 @@
 """Proved optima: `refine` on the public sets, beside SCIP, with proofs, and on several cores.
 
-python benchmarks/global_optima.py [sets] [scip] [curved] [proofs] [workers] [simplex] [--plot FILE]
+python benchmarks/global_optima.py [sets] [scip] [quadratic] [proofs] [workers] [simplex] [--plot FILE]
 """
 
 import multiprocessing
@@ -196,7 +196,7 @@ def simplex():
 PARTS = {
     "sets": sets,
     "scip": against_scip,
-    "curved": quadratic_rows,
+    "quadratic": quadratic_rows,
     "proofs": proofs,
     "workers": workers,
     "simplex": simplex,
