@@ -19,7 +19,7 @@ def test_a_large_constant_does_not_hide_a_ray(constant, excess):
     assert model.bound(outer=None).lower == plain.bound(outer=None).lower == -math.inf
 
 
-def test_a_cubic_falls_without_end():
+def test_a_cubic_is_unbounded():
     model = burer([[0, -0.05], [-0.05, 0]], [1, 0], constant=1000, quadratic=[(np.diag([0, 1]), [-1, 0], "<=", 0)])
     assert model.refine().lower == -math.inf
 

@@ -27,19 +27,19 @@ def chain(n):
 @pytest.mark.parametrize("door", DOORS)
 @settings(max_examples=40)
 @given(seed=seeds)
-def test_data_of_wide_range_gets_nothing_false(door, seed):
+def test_data_of_wide_range_gets_no_false_result(door, seed):
     assert outcome(door, seed)[0] != "false"
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_shifts_epigraphs_constants_and_free_variables_get_nothing_false(family):
+def test_shifts_epigraphs_constants_and_free_variables_get_no_false_result(family):
     for seed in range(20):
         result, reason = outcome(family, seed)
         assert result != "false", (seed, reason)
 
 
 @pytest.mark.parametrize(("door", "seed"), [("Program", 267), ("Program", 270), ("Program", 2107), ("burer", 7375)])
-def test_the_hardest_of_a_long_run_get_nothing_false(door, seed):
+def test_the_hardest_of_a_long_run_get_no_false_result(door, seed):
     assert outcome(door, seed)[0] != "false"
 
 
@@ -77,7 +77,7 @@ def test_rows_that_agree_up_to_rounding_get_bounds_that_are_not_safe():
         assert not bounds.safe and "rounding" in str(bounds)
 
 
-def test_a_large_feasible_point_is_not_taken_for_none():
+def test_a_large_feasible_point_is_not_reported_infeasible():
     first = np.eye(12)[0]
     bounds = diagonal(first, [first, *chain(12)], first, ["=="] + [">="] * 11).bound()
     assert bounds.lower <= 1 <= bounds.upper

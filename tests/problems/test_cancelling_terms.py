@@ -25,7 +25,7 @@ def test_a_value_beside_large_terms_is_not_taken_for_zero(model, optimum):
 
 
 @pytest.mark.parametrize(("residual", "status"), [(0, "optimal"), (1e-5, "bounded"), (0.1, "optimal")])
-def test_least_squares_ends_whatever_its_residual(residual, status):
+def test_least_squares_terminates_whatever_its_residual(residual, status):
     rng = np.random.default_rng(0)
     A = rng.normal(size=(6, 3))
     b = A @ rng.random(3) + residual * rng.normal(size=6)
@@ -47,5 +47,5 @@ def test_a_wide_gap_that_counts_as_closed_gets_a_note():
         burer([[1, -1], [-1, 1]], [-2 - 1e-7, 2]),
     ],
 )
-def test_a_gentle_endless_fall_is_found(model):
+def test_an_unbounded_ray_with_a_small_slope_is_found(model):
     assert model.refine().status == "unbounded"

@@ -14,7 +14,7 @@ import copocone as cc
 
 
 @given(seeds, st.integers(1, 4), st.sampled_from(["min", "max"]))
-def test_box_qp_holds_the_brute_forced_optimum(seed, n, sense):
+def test_box_qp_brackets_the_brute_forced_optimum(seed, n, sense):
     rng = np.random.default_rng(seed)
     data = {
         "Q": random_symmetric(rng, n),
@@ -32,7 +32,7 @@ def test_box_qp_holds_the_brute_forced_optimum(seed, n, sense):
 
 @settings(max_examples=12)
 @given(seeds, st.integers(1, 5), st.sampled_from([1, 0.37]))
-def test_qap_holds_the_brute_forced_optimum(seed, n, scale):
+def test_qap_brackets_the_brute_forced_optimum(seed, n, scale):
     F, D = np.random.default_rng(seed).integers(-3, 9, size=(2, n, n)) * scale
     optimum = min((F * D[np.ix_(p, p)]).sum() for p in permutations(range(n)))
     bounds = cc.problems.qap(F, D).bound()
@@ -41,7 +41,7 @@ def test_qap_holds_the_brute_forced_optimum(seed, n, scale):
 
 
 @given(seeds, st.integers(1, 8), st.booleans())
-def test_max_cut_holds_the_brute_forced_optimum(seed, n, weighted):
+def test_max_cut_brackets_the_brute_forced_optimum(seed, n, weighted):
     rng = np.random.default_rng(seed)
     W = random_graph(rng, n) * (random_symmetric(rng, n) if weighted else 1)
     optimum = max(x @ W @ (1 - x) for x in np.array(list(product((0, 1), repeat=n))))
@@ -108,7 +108,7 @@ def test_burer_table(data, file, bound, status):
     ],
     ids=lambda prefixes: prefixes[0],
 )
-def test_small_public_files_hold_and_reach_their_published_optimum(data, prefixes):
+def test_small_public_files_bracket_and_reach_their_published_optimum(data, prefixes):
     rows = [
         row
         for row in csv.DictReader((data / "optima.csv").read_text().splitlines())

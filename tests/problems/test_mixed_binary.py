@@ -25,23 +25,23 @@ def check(seed, **options):
 
 
 @pytest.mark.parametrize("first", range(0, 200, 25))
-def test_random_programs_hold_their_brute_forced_optimum(first):
+def test_random_programs_bracket_their_brute_forced_optimum(first):
     for seed in range(first, first + 25):
         check(seed)
 
 
-def test_random_programs_hold_it_through_cvxopt():
+def test_random_programs_bracket_it_through_cvxopt():
     for seed in range(200, 220):
         check(seed, solver="cvxopt")
 
 
-def test_random_programs_hold_it_with_k1():
+def test_random_programs_bracket_it_with_k1():
     for seed in range(40, 46):
         check(seed, inner="K", r=1)
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_polyhedral_cones_and_early_stops_stay_on_their_side(seed):
+def test_polyhedral_cones_and_early_stops_give_valid_bounds(seed):
     program = random_program(seed)
     optimum, model = brute_force(program), burer(**program)
     for options in ({"inner": "I", "outer": "O", "r": 1}, {"max_iterations": 1}, {"max_iterations": 10}):
@@ -50,7 +50,7 @@ def test_polyhedral_cones_and_early_stops_stay_on_their_side(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_model_is_a_real_one(seed):
+def test_the_lift_is_an_ordinary_model(seed):
     program = random_program(seed)
     model, sign = burer(**program), 1 if program["sense"] == "min" else -1
     bounds = model.bound()
@@ -63,7 +63,7 @@ def test_the_model_is_a_real_one(seed):
         assert problem.value == pytest.approx(inner, abs=1e-4)
 
 
-def test_the_face_is_found_in_a_model_written_by_hand_in_any_order_and_scale():
+def test_the_face_is_found_in_a_user_built_model_in_any_order_and_scale():
     rng = np.random.default_rng(0)
     A = np.array([[0.3, 1.7, 2, 1, 0], [1, -1, 0, 0, 1]])
     C, matrices, b = burer_by_hand(-np.eye(5), np.ones(5), A, [2.9, 0.5], [])
@@ -123,7 +123,7 @@ def test_a_row_is_kept_when_a_bound_is_derived_from_it():
     assert burer([[-1]], A_ub=[[1]], b_ub=[3]).bound().lower == pytest.approx(-9, rel=1e-5)
 
 
-def test_decimal_data_means_what_it_says():
+def test_decimal_data_is_read_as_exact_decimals():
     bounds = burer(np.eye(3), A_eq=[[0.1, 0.2, 0.7]], b_eq=[0.3], binary=range(3), names="abc").bound()
     assert (bounds.status, bounds.solution) == ("optimal", {"x": {"a": 1, "b": 1, "c": 0}})
 

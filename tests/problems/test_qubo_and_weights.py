@@ -82,7 +82,7 @@ def test_negative_or_missing_weights_are_an_error(weights, message):
 
 
 @pytest.mark.corpus
-def test_small_public_quadprog_and_qubo_files_hold_their_optima(data):
+def test_small_public_quadprog_and_qubo_files_bracket_their_optima(data):
     rows = [
         row
         for row in csv.DictReader((data / "optima.csv").read_text().splitlines())

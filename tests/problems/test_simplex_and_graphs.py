@@ -17,7 +17,7 @@ import copocone as cc
     st.sampled_from(["min", "max"]),
     st.sampled_from([("P+N", "adaptive"), ("I", "O")]),
 )
-def test_stqp_holds_the_brute_forced_optimum(Q, seed, sense, cones):
+def test_stqp_brackets_the_brute_forced_optimum(Q, seed, sense, cones):
     c, sign = np.random.default_rng(seed).normal(size=len(Q)), 1 if sense == "min" else -1
     optimum = sign * simplex_minimum(sign * (Q + (c[:, None] + c) / 2))
     bounds = cc.problems.stqp(Q, c, sense).bound(*cones, r=2)
@@ -28,7 +28,7 @@ def test_stqp_holds_the_brute_forced_optimum(Q, seed, sense, cones):
 
 
 @given(seeds, st.integers(1, 12), st.floats(0, 1))
-def test_graph_bounds_hold_the_brute_forced_optimum(seed, n, density):
+def test_graph_bounds_bracket_the_brute_forced_optimum(seed, n, density):
     graph = random_graph(np.random.default_rng(seed), n, density)
     alpha = stability_number(graph)
     for model in (cc.problems.stable_set(sparse.csr_array(graph)), cc.problems.clique(1 - np.eye(n) - graph)):
@@ -37,7 +37,7 @@ def test_graph_bounds_hold_the_brute_forced_optimum(seed, n, density):
         assert bounds.x @ graph @ bounds.x == 0
 
 
-def test_one_integer_left_is_optimal():
+def test_bounds_that_leave_one_integer_value_are_optimal():
     bounds = cc.problems.stable_set(cycle(5)).bound()
     assert (bounds.status, bounds.lower, bounds.upper) == ("optimal", 2, pytest.approx(5**0.5))
 
