@@ -21,12 +21,12 @@ from copocone.exact.rational import exactly, intended, simplest, solve_near
 from copocone.exact.supports import SupportSearch
 from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.form import StandardForm, clip_signs, violation
-from copocone.standard.given import ROUNDING
+from copocone.standard.given import SIDE_ROUNDING
 from copocone.standard.prior_bounds import PriorBounds
 from copocone.verifier.exact_form import integer_matrix
 
 # A multiplier this small beside the largest, or an entry this small beside its terms, is meant to be 0.
-NEGLIGIBLE = (1e-13, 1e-6)
+NEGLIGIBLE_SHARES = (1e-13, 1e-6)
 # An entry that looks computed may be off by this share of its size.
 ENTRY_ROUNDING = fmpq(1, 10**12)
 MOST_ENTRIES = 5e5
@@ -58,14 +58,14 @@ def checked_ray(form: StandardForm, ray: Lower) -> Verdict | None:
 
 def _rounding_of_sides(form: StandardForm, y: np.ndarray) -> float:
     used = np.flatnonzero(y * form.b)
-    return ROUNDING * float(np.abs(form.b * y)[used] @ form.given.rounded(used))
+    return SIDE_ROUNDING * float(np.abs(form.b * y)[used] @ form.given.rounded(used))
 
 
 def _made_exact(form: StandardForm, y: np.ndarray) -> Verdict | None:
     verdict = None
     everything, left = np.ones(form.n, dtype=bool), held_at_zero(form)[0]
-    for alive in [everything, left][: 2 - left.all()]:
-        columns = np.flatnonzero(np.outer(alive, alive))
+    for remaining in [everything, left][: 2 - left.all()]:
+        columns = np.flatnonzero(np.outer(remaining, remaining))
         emptied = np.diff(form.A[:, columns].indptr) == 0
         for rows, guess, zeros in _guesses(form, y * (~emptied | (form.b != 0)), columns):
             A, b = form.given.entries(form.A, rows, columns, intended), form.given.sides(form.b, rows, intended)
@@ -84,10 +84,10 @@ def _made_exact(form: StandardForm, y: np.ndarray) -> Verdict | None:
 
 def refuted_by_zeros(form: StandardForm) -> Verdict | None:
     """The ray of one constraint that fails once the variables that must be 0 are, if there is such a constraint."""
-    if not (form.b == 0).any() or (alive := held_at_zero(form)[0]).all():
+    if not (form.b == 0).any() or (remaining := held_at_zero(form)[0]).all():
         return None
-    emptied = form.magnitudes @ np.outer(alive, alive).ravel() == 0
-    clear = np.abs(form.b) > ROUNDING * np.abs(form.b).max() * form.given.rounded(np.arange(form.m))
+    emptied = form.magnitudes @ np.outer(remaining, remaining).ravel() == 0
+    clear = np.abs(form.b) > SIDE_ROUNDING * np.abs(form.b).max() * form.given.rounded(np.arange(form.m))
     for row in np.flatnonzero((violation(0 * form.b, form.b, form.signs) > 0) & emptied & clear):
         return Verdict("infeasible", SAFE, exactly(np.sign(form.b) * (np.arange(form.m) == row)))
     return None
@@ -98,23 +98,23 @@ def held_at_zero(form: StandardForm) -> tuple[np.ndarray, list[tuple[int, int]]]
 
     Each of those comes with the sign of its multiplier.
     """
-    alive, steps = np.ones(form.n, dtype=bool), list[tuple[int, int]]()
+    remaining, steps = np.ones(form.n, dtype=bool), list[tuple[int, int]]()
     i, j = np.divmod(form.A.indices, form.n)
     owners = np.repeat(np.arange(form.m), np.diff(form.A.indptr))
     while True:
-        data = form.A.data * (alive[i] & alive[j])
+        data = form.A.data * (remaining[i] & remaining[j])
         positive, negative = (reduce_rows(np.minimum, sign * data, form.A) >= 0 for sign in (1, -1))
-        closing = (form.b == 0) & ((positive & (form.signs <= 0)) | (negative & (form.signs >= 0)))
-        holding = closing[owners] & (i == j) & (data != 0)
-        if not holding.any():
-            return alive, steps
-        steps += [(row, -1 if positive[row] else 1) for row in np.unique(owners[holding]).tolist()]
-        alive[i[holding]] = False
+        forcing = (form.b == 0) & ((positive & (form.signs <= 0)) | (negative & (form.signs >= 0)))
+        forced = forcing[owners] & (i == j) & (data != 0)
+        if not forced.any():
+            return remaining, steps
+        steps += [(row, -1 if positive[row] else 1) for row in np.unique(owners[forced]).tolist()]
+        remaining[i[forced]] = False
 
 
 def _guesses(form: StandardForm, y: np.ndarray, columns: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     """The rows that count, their multipliers, and the entries of the combination that should be 0."""
-    for negligible in NEGLIGIBLE:
+    for negligible in NEGLIGIBLE_SHARES:
         rows = np.flatnonzero(np.abs(y) > negligible * np.abs(y).max(initial=0))
         if not len(rows) or len(rows) * len(columns) > MOST_ENTRIES:
             continue

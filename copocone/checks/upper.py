@@ -20,7 +20,7 @@ from copocone.standard.form import EPS, StandardForm, violation
 from copocone.standard.given import READINGS
 
 # A constraint this close to its right-hand side, relative to its terms, is treated as tight.
-TIGHT = 1e-8
+TIGHT_SLACK = 1e-8
 # A residual below this is the rounding of the user's data. Such a point counts, but not as safe.
 ROUNDING_RESIDUAL = 1e-14
 # Products of fractions that the exact check may spend, about a second's worth.
@@ -53,13 +53,13 @@ def safe_upper(form: StandardForm, rows: sparse.csr_array, w: np.ndarray) -> Upp
                 upper = _exact(form, rows[support], w[support]) or upper
             found += [upper] if upper else []
     if found and not any(upper.safe for upper in found):
-        found += filter(None, [_enclose(form, *_widened(form, rows, w))[0]])
+        found += filter(None, [_enclose(form, *_moved_inside(form, rows, w))[0]])
     if not any(upper.safe for upper in found):
         found += filter(None, [_exact(form, rows, w, _pivoted)])
     return min(found, key=lambda upper: (not upper.safe, upper.value), default=None)
 
 
-def _widened(form: StandardForm, rows: sparse.csr_array, w: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+def _moved_inside(form: StandardForm, rows: sparse.csr_array, w: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
     """Move a degenerate solution slightly into the interior, onto spare rows, where it can be enclosed.
 
     The steps are Newton's for the projection in entropy, so every weight stays positive.
@@ -88,7 +88,7 @@ def safe_upper_with_blocks(form: StandardForm, layout: Layout, w: np.ndarray) ->
     values = form.A @ layout.matrix(w).ravel()
     least = min(np.linalg.eigvalsh(Z).min() for _, Z in layout.blocks(layout.gram.T @ w))
     error = max(violation(values, form.b, form.signs).max(initial=0.0), -least, -w.min(), 0.0)
-    if error > 100 * TIGHT or not _forgivable(form, form.signs * (values - form.b) <= TIGHT):
+    if error > 100 * TIGHT_SLACK or not _may_ignore_residual(form, form.signs * (values - form.b) <= TIGHT_SLACK):
         return None
     return Upper(float(form.C.ravel() @ (layout.rows.T @ w)) + 10 * form.n * error, NOT_SAFE, layout.rows, w)
 
@@ -106,7 +106,7 @@ def _enclose(form: StandardForm, rows: sparse.csr_array, w: np.ndarray) -> tuple
     M, sizes = (form.A @ rows.T).toarray(), (form.magnitudes @ abs(rows).T).toarray()
     unit = EPS * (np.diff(rows.indptr).max(initial=0) + len(w) + 8)
     scale = sizes @ w + np.abs(form.b)
-    tight = (scale > 0) & (form.signs * (M @ w - form.b) <= TIGHT * scale)
+    tight = (scale > 0) & (form.signs * (M @ w - form.b) <= TIGHT_SLACK * scale)
     T, b = M[tight] / scale[tight, None], form.b[tight] / scale[tight]
     G = w[:, None] * np.linalg.pinv(T * w, rcond=1e-13)
     for _ in range(2):
@@ -118,19 +118,19 @@ def _enclose(form: StandardForm, rows: sparse.csr_array, w: np.ndarray) -> tuple
 
     errors = unit * sizes[tight] / scale[tight, None]
     contraction = (np.abs(np.eye(len(b)) - T @ G) + 2 * errors @ np.abs(G)).sum(axis=1).max(initial=0.0)
-    reach = 2 * (np.abs(b - T @ w) + 2 * errors @ w + unit * np.abs(b)).max(initial=0.0)
-    radius = np.abs(G).sum(axis=1) * reach
-    room = form.signs * (M @ w - form.b) - sizes @ (radius + unit * w) - unit * np.abs(form.b)
-    if contraction < 0.5 and (radius <= w).all() and (room[~tight] >= 0).all():
-        drift = reach * np.abs(c @ G).sum() + unit * (c_sizes @ radius)
+    residual = 2 * (np.abs(b - T @ w) + 2 * errors @ w + unit * np.abs(b)).max(initial=0.0)
+    radius = np.abs(G).sum(axis=1) * residual
+    slacks = form.signs * (M @ w - form.b) - sizes @ (radius + unit * w) - unit * np.abs(form.b)
+    if contraction < 0.5 and (radius <= w).all() and (slacks[~tight] >= 0).all():
+        drift = residual * np.abs(c @ G).sum() + unit * (c_sizes @ radius)
         return Upper(value + float(drift), SAFE, rows, w), radius
-    if (violation(M @ w, form.b, form.signs) <= ROUNDING_RESIDUAL * scale).all() and _forgivable(form, tight):
+    if (violation(M @ w, form.b, form.signs) <= ROUNDING_RESIDUAL * scale).all() and _may_ignore_residual(form, tight):
         # Without an interior, a residual moves the optimum by about its square root.
         return Upper(value + math.sqrt(ROUNDING_RESIDUAL) * float(c_sizes @ w), NOT_SAFE, rows, w), radius
     return None, radius
 
 
-def _forgivable(form: StandardForm, tight: np.ndarray) -> bool:
+def _may_ignore_residual(form: StandardForm, tight: np.ndarray) -> bool:
     """Whether a residual of rounding size may be overlooked. In typed rows of many digits it may be all that counts."""
     return bool(form.given.rounded(np.flatnonzero(tight & ~form.given.modest)).all())
 
@@ -142,7 +142,7 @@ def _on_basis(M: np.ndarray, b: np.ndarray, signs: np.ndarray, w: np.ndarray) ->
 def _pivoted(M: np.ndarray, b: np.ndarray, signs: np.ndarray, w: np.ndarray) -> np.ndarray | None:
     """The best weights on any of the rows, where a solver's tolerance has chosen a basis that is not feasible."""
     vectors, nonnegative = [dict(enumerate(row)) for row in M], [(fmpq(0), None)] * len(w)
-    ranges = [(None if sign < 0 else end, None if sign > 0 else end) for end, sign in zip(b, signs, strict=True)]
+    ranges = [(None if sign < 0 else side, None if sign > 0 else side) for side, sign in zip(b, signs, strict=True)]
     with suppress(BudgetExhausted):
         tableau = Tableau(vectors, [*ranges, (None, None)], nonnegative, Budget(PIVOTING_WORK))
         if tableau.contradiction() is None:

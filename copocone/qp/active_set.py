@@ -13,10 +13,10 @@ ACTIVE = 1e-8
 # A slope, a curvature or a rate of approach this small, relative to the data, is zero.
 FLAT = 1e-10
 # A slope is measured against the terms that its direction touches, and this share of the largest of all.
-SPILL = 1e-4
+SLOPE_FLOOR = 1e-4
 # A ray is proposed only if it bends this much more clearly than that, or falls this much more.
-CLEAR = 1e3
-CLEAR_FALL = 10
+CURVATURE_MARGIN = 1e3
+SLOPE_MARGIN = 10
 
 
 class Unbounded(Exception):
@@ -57,68 +57,76 @@ class _Polyhedron:
     def __init__(self, G: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self.G, self.lower, self.upper, self.n = G, lower, upper, G.shape[1]
         widths = upper - lower
-        self._reach = np.where(widths > 0, widths / 4, np.inf)
+        self._widest_snap = np.where(widths > 0, widths / 4, np.inf)
 
     def minimise(self, H: np.ndarray, linear: np.ndarray, x: np.ndarray, clock: Clock) -> np.ndarray:
-        curvature = FLAT * np.abs(H).max()
+        zero_curvature = FLAT * np.abs(H).max()
         for _ in range(20 + 4 * len(self.G)):
             clock.check()
-            x, low, high = self._settled(x)
+            x, at_lower, at_upper = self._snapped(x)
             g = H @ x + linear
             terms = np.abs(H) @ np.abs(x) + np.abs(linear)
-            slope = FLAT * (terms + SPILL * terms.max())
-            d = self._within_face(H, g, low | high, slope, curvature)
-            d = self._off_face(g, low, high, slope) if d is None else d
+            slope = FLAT * (terms + SLOPE_FLOOR * terms.max())
+            d = self._direction_in_face(H, g, at_lower | at_upper, slope, zero_curvature)
+            d = self._direction_off_face(g, at_lower, at_upper, slope) if d is None else d
             if d is None:
                 break
             d = d / np.linalg.norm(d)
-            bend, fall, room = d @ H @ d, -g @ d, self._room(x, d, low | high)
+            curvature, decrease, max_step = d @ H @ d, -g @ d, self._max_step(x, d, at_lower | at_upper)
             # Along this one direction, only the terms that it touches count.
             along = np.where(np.abs(d) > FLAT, np.abs(d), 0)
-            flat = max(FLAT * (along @ np.abs(H) @ along), FLAT * curvature)
-            step = min(room, fall / bend) if bend > flat / CLEAR or (bend > 0 and room < np.inf) else room
+            flat = max(FLAT * (along @ np.abs(H) @ along), FLAT * zero_curvature)
+            step = (
+                min(max_step, decrease / curvature)
+                if curvature > flat / CURVATURE_MARGIN or (curvature > 0 and max_step < np.inf)
+                else max_step
+            )
             if step == np.inf:
-                if bend < -CLEAR * flat or (abs(bend) <= flat / CLEAR and fall > CLEAR_FALL * slope @ along):
+                if curvature < -CURVATURE_MARGIN * flat or (
+                    abs(curvature) <= flat / CURVATURE_MARGIN and decrease > SLOPE_MARGIN * slope @ along
+                ):
                     raise Unbounded(x, d)
                 break
             x = x + step * d
-        return self._settled(x)[0]
+        return self._snapped(x)[0]
 
-    def _settled(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _snapped(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """x with its active constraints met to the last digit, and which those are."""
         values, n = self.G @ x, self.n
-        near = np.minimum(ACTIVE * (np.abs(self.G) @ np.abs(x) + min(1.0, np.abs(x).max() or 1.0)), self._reach)
-        low, high = values - self.lower <= near, self.upper - values <= near
-        active, ends = low | high, np.where(low, self.lower, self.upper)
-        x, rows, loose = np.where(active[:n], ends[:n], x), self.G[n:][active[n:]], ~active[:n]
-        if len(rows) and loose.any():
-            x[loose] += np.linalg.lstsq(rows[:, loose], ends[n:][active[n:]] - rows @ x, rcond=1e-11)[0]
-        return np.clip(x, self.lower[:n], self.upper[:n]), low, high
+        near = np.minimum(ACTIVE * (np.abs(self.G) @ np.abs(x) + min(1.0, np.abs(x).max() or 1.0)), self._widest_snap)
+        at_lower, at_upper = values - self.lower <= near, self.upper - values <= near
+        active, bounds = at_lower | at_upper, np.where(at_lower, self.lower, self.upper)
+        x, rows, inactive = np.where(active[:n], bounds[:n], x), self.G[n:][active[n:]], ~active[:n]
+        if len(rows) and inactive.any():
+            x[inactive] += np.linalg.lstsq(rows[:, inactive], bounds[n:][active[n:]] - rows @ x, rcond=1e-11)[0]
+        return np.clip(x, self.lower[:n], self.upper[:n]), at_lower, at_upper
 
-    def _within_face(
-        self, H: np.ndarray, g: np.ndarray, active: np.ndarray, slope: np.ndarray, curvature: float
+    def _direction_in_face(
+        self, H: np.ndarray, g: np.ndarray, active: np.ndarray, slope: np.ndarray, zero_curvature: float
     ) -> np.ndarray | None:
         """Negative curvature, else a flat way down, else Newton's step; None at the minimum of the face."""
-        loose, rows = ~active[: self.n], self.G[self.n :][active[self.n :]]
-        if not loose.any():
+        inactive, rows = ~active[: self.n], self.G[self.n :][active[self.n :]]
+        if not inactive.any():
             return None
-        basis = linalg.null_space(rows[:, loose], rcond=1e-11) if len(rows) else np.eye(loose.sum())
+        basis = linalg.null_space(rows[:, inactive], rcond=1e-11) if len(rows) else np.eye(inactive.sum())
         if not basis.size:
             return None
-        values, vectors = np.linalg.eigh(basis.T @ H[np.ix_(loose, loose)] @ basis)
+        values, vectors = np.linalg.eigh(basis.T @ H[np.ix_(inactive, inactive)] @ basis)
         directions, d = basis @ vectors, np.zeros(self.n)
-        slopes, flat = g[loose] @ directions, values <= curvature
-        if values[0] < -curvature:
-            d[loose] = directions[:, 0] * (-1 if slopes[0] > 0 else 1)
-        elif _is_steep(level := directions[:, flat] @ slopes[flat], slope[loose]):
-            d[loose] = -level
-        elif _is_steep(directions[:, ~flat] @ slopes[~flat], slope[loose]):
-            d[loose] = -directions[:, ~flat] @ (slopes[~flat] / values[~flat])
+        slopes, flat = g[inactive] @ directions, values <= zero_curvature
+        if values[0] < -zero_curvature:
+            d[inactive] = directions[:, 0] * (-1 if slopes[0] > 0 else 1)
+        elif _is_steep(level := directions[:, flat] @ slopes[flat], slope[inactive]):
+            d[inactive] = -level
+        elif _is_steep(directions[:, ~flat] @ slopes[~flat], slope[inactive]):
+            d[inactive] = -directions[:, ~flat] @ (slopes[~flat] / values[~flat])
         return d if d.any() else None
 
-    def _off_face(self, g: np.ndarray, low: np.ndarray, high: np.ndarray, slope: np.ndarray) -> np.ndarray | None:
+    def _direction_off_face(
+        self, g: np.ndarray, at_lower: np.ndarray, at_upper: np.ndarray, slope: np.ndarray
+    ) -> np.ndarray | None:
         """The steepest feasible way down, which cannot cycle at a degenerate vertex."""
-        normals = np.vstack([self.G[low], -self.G[high]]).T
+        normals = np.vstack([self.G[at_lower], -self.G[at_upper]]).T
         if not normals.size:
             return None
         try:
@@ -128,8 +136,8 @@ class _Polyhedron:
         length = np.linalg.norm(d)
         return d if _is_steep(d, 100 * slope) and (d @ normals).min() >= -1e-9 * length else None
 
-    def _room(self, x: np.ndarray, d: np.ndarray, active: np.ndarray) -> float:
+    def _max_step(self, x: np.ndarray, d: np.ndarray, active: np.ndarray) -> float:
         values, rates = self.G @ x, self.G @ d
         moving = np.abs(rates) > np.where(active, 1e-8, 1e-14)
-        ends = np.where(rates > 0, self.upper, self.lower)
-        return max(0.0, float(((ends - values)[moving] / rates[moving]).min(initial=np.inf)))
+        bounds = np.where(rates > 0, self.upper, self.lower)
+        return max(0.0, float(((bounds - values)[moving] / rates[moving]).min(initial=np.inf)))

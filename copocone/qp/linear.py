@@ -28,20 +28,20 @@ MOST_BRANCHES = 300
 LOOSE_TOLERANCE = 1e-6
 MODEST_RANGE = 1e6
 # HiGHS refuses a lower end that it takes for infinite, so one past this is loosened. So is an upper one.
-LARGEST_END = 1e19
+LARGEST_BOUND = 1e19
 
 
 def _highs_with(program: QuadraticProgram) -> tuple[highspy.Highs, np.ndarray]:
     """The rows and bounds, and the factor by which each row is scaled."""
     sizes, highs = largest_in_rows(program.A), quiet_highs()
     factors = np.ldexp(1.0, -np.frexp(sizes)[1])
-    highs.addVars(program.n, np.minimum(program.lb, LARGEST_END), np.maximum(program.ub, -LARGEST_END))
+    highs.addVars(program.n, np.minimum(program.lb, LARGEST_BOUND), np.maximum(program.ub, -LARGEST_BOUND))
     _add_rows(highs, scale_rows(factors, program.A), program.row_lower * factors, program.row_upper * factors)
     return highs, factors
 
 
 def _add_rows(highs: highspy.Highs, rows: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
-    lower, upper = np.minimum(lower, LARGEST_END), np.maximum(upper, -LARGEST_END)
+    lower, upper = np.minimum(lower, LARGEST_BOUND), np.maximum(upper, -LARGEST_BOUND)
     highs.addRows(len(lower), lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
 
 
@@ -52,7 +52,7 @@ def _relaxation(program: QuadraticProgram) -> tuple[highspy.Highs, np.ndarray]:
     return highs, factors
 
 
-def _signed(program: QuadraticProgram, y: np.ndarray) -> np.ndarray:
+def _with_valid_signs(program: QuadraticProgram, y: np.ndarray) -> np.ndarray:
     """Multipliers without the noise of the wrong sign, which would lean on an infinite end of its row."""
     return np.where(np.isinf(np.where(y > 0, program.row_upper, program.row_lower)), 0, y)
 
@@ -65,7 +65,7 @@ def farkas_multipliers(program: QuadraticProgram) -> Iterator[Vector]:
     """Candidates for multipliers that show the rows to be contradictory."""
     highs, factors = _relaxation(program)
     if run_highs(highs, Clock()) == "infeasible" and (ray := ray_of(highs, "infeasible")) is not None:
-        y = _signed(program, -ray * factors)
+        y = _with_valid_signs(program, -ray * factors)
         yield from (_fractions(y / np.abs(y).max(), convert) for convert in (simplest, binary) if y.any())
 
 
@@ -85,24 +85,27 @@ def derived_bounds(
     claims, padded, missed, widths = [], {}, [], program.ub - program.lb
     in_rows = np.bincount(program.A.indices, minlength=n) > 0
     for j in np.flatnonzero(variables & in_rows & (np.isinf(widths) | (n <= MOST_RETIGHTENED))).tolist():
-        ends, found = [program.lb[j], program.ub[j]], {}
+        bounds, found = [program.lb[j], program.ub[j]], {}
         for upper in (False, True):
             highs.changeColCost(j, -1.0 if upper else 1.0)
             if run_highs(highs, Clock()) == "optimal":
                 solution = highs.getSolution()
-                ends[upper] = solution.col_value[j] * units[j]
-                found[upper] = _signed(program, -np.array(solution.row_dual) * factors * units[j])
+                bounds[upper] = solution.col_value[j] * units[j]
+                found[upper] = _with_valid_signs(program, -np.array(solution.row_dual) * factors * units[j])
             else:
                 missed.append((j, upper))
         highs.changeColCost(j, 0.0)
-        step = PADDING * 2.0 ** math.frexp(max([abs(end) for end in ends if math.isfinite(end)], default=0) or 1)[1]
+        step = (
+            PADDING
+            * 2.0 ** math.frexp(max([abs(bound) for bound in bounds if math.isfinite(bound)], default=0) or 1)[1]
+        )
         step = min(step, 0.125) if program.integer[j] else step
         for upper, y in found.items():
             declared = program.ub[j] if upper else program.lb[j]
-            value = step * (math.ceil(ends[1] / step) + 1 if upper else math.floor(ends[0] / step) - 1)
+            value = step * (math.ceil(bounds[1] / step) + 1 if upper else math.floor(bounds[0] / step) - 1)
             gain = declared - value if upper else value - declared
             if gain > least_gains(widths[j], declared, value):
-                claims.append(Derived(j, upper, simplest(ends[upper]), _fractions(y, simplest)))
+                claims.append(Derived(j, upper, simplest(bounds[upper]), _fractions(y, simplest)))
                 padded[j, upper] = Derived(j, upper, binary(value), _fractions(y, binary))
     # The exact bound is tried first, since padding leaves a sliver that slows every solver.
     while failures := {claim[:2] for claim in unproved_bounds(constraints, claims)}:
@@ -144,9 +147,9 @@ class Repairer:
         self._highs = highs = _highs_with(program)[0]
         self._all = np.arange(n, dtype=np.int32)
         # Distance is linear in a variable with two values. Any other gets a column for |x - target|.
-        self._two = program.integer & (ub - lb <= 1)
-        self._wide = np.flatnonzero(~self._two)
-        k, pick = len(self._wide), sparse.eye_array(n, format="csr")[self._wide]
+        self._two_valued = program.integer & (ub - lb <= 1)
+        self._general = np.flatnonzero(~self._two_valued)
+        k, pick = len(self._general), sparse.eye_array(n, format="csr")[self._general]
         highs.addVars(k, np.zeros(k), np.full(k, np.inf))
         if k:
             rows = sparse.block_array([[pick, sparse.eye_array(k)], [-pick, sparse.eye_array(k)]], format="csr")
@@ -160,35 +163,35 @@ class Repairer:
 
     def nearest(self, target: np.ndarray, clock: Clock) -> np.ndarray | None:
         """Depth first over the complementary pairs that the nearest point breaks."""
-        self._aim(np.clip(target, self.lb, self.ub))
+        self._set_target(np.clip(target, self.lb, self.ub))
         pairs, stack, complete = self.program.pairs, [np.zeros(self.program.n, dtype=bool)], True
         for _ in range(MOST_BRANCHES + 2 * len(pairs)):
             if not stack:
                 self.infeasible = complete
                 break
             zero = stack.pop()
-            x, settled = self._solve(zero, clock)
-            complete &= settled
+            x, conclusive = self._solve(zero, clock)
+            complete &= conclusive
             if x is None:
                 continue
-            broken = pairs[(np.abs(x[pairs]) > 1e-9).all(axis=1)]
-            if not len(broken):
+            violated = pairs[(np.abs(x[pairs]) > 1e-9).all(axis=1)]
+            if not len(violated):
                 x[pairs[np.arange(len(pairs)), np.abs(x[pairs]).argmin(axis=1)]] = 0
                 return x
-            for j in sorted(set(broken[0]), key=lambda j: -abs(target[j])):
+            for j in sorted(set(violated[0]), key=lambda j: -abs(target[j])):
                 if self.lb[j] <= 0 <= self.ub[j]:
                     stack.append(zero | (self._all == j))
         return None
 
-    def _aim(self, target: np.ndarray) -> None:
-        program, wide, widths = self.program, self._wide, self.ub - self.lb
+    def _set_target(self, target: np.ndarray) -> None:
+        program, general, widths = self.program, self._general, self.ub - self.lb
         # A continuous variable is optimised afterwards, so it only breaks ties.
         weights = np.where(program.integer, 1.0, 0.01) / np.where((widths > 0) & (widths < np.inf), widths, 1.0)
         linear = np.zeros(program.n)
-        linear[self._two] = 1 - 2 * (target[self._two] - self.lb[self._two])
-        costs = np.concatenate([linear, weights[wide]])
+        linear[self._two_valued] = 1 - 2 * (target[self._two_valued] - self.lb[self._two_valued])
+        costs = np.concatenate([linear, weights[general]])
         self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
-        for row, value in enumerate(np.concatenate([target[wide], -target[wide]]), program.A.shape[0]):
+        for row, value in enumerate(np.concatenate([target[general], -target[general]]), program.A.shape[0]):
             self._highs.changeRowBounds(row, value, np.inf)
 
     def _solve(self, zero: np.ndarray, clock: Clock) -> tuple[np.ndarray | None, bool]:

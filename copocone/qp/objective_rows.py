@@ -54,11 +54,11 @@ def _substitutions(program: ExactProgram) -> Iterator[tuple[ExactProgram, Defini
     """The steps that are valid and pay: those by a quadratic row, and those of an objective that is t alone."""
     objective, first_quadratic = program.objective, len(program.constraints.rows)
     is_alone = not objective.Q and len(objective.c) == 1
-    holders: dict[int, list[int]] = {}
+    rows_of: dict[int, list[int]] = {}
     for k, (function, _) in enumerate(program.rows):
         for t in function.c.keys() & objective.c.keys():
-            holders.setdefault(t, []).append(k)
-    for t, rows in sorted(holders.items()):
+            rows_of.setdefault(t, []).append(k)
+    for t, rows in sorted(rows_of.items()):
         if len(rows) == 1 and (is_alone or rows[0] >= first_quadratic):
             with suppress(CertificateError):
                 result, definition = substituted(program, t, rows[0])

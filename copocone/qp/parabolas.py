@@ -17,7 +17,7 @@ def least_on(square: float, slope: float, low: float, high: float) -> float:
 
 @compiled
 def allowed_range(
-    square: float, slopes: tuple[float, float], room: float, spare: float, low: float, high: float
+    square: float, slopes: tuple[float, float], limit: float, margin: float, low: float, high: float
 ) -> tuple[float, float]:
     """A part of a range, outside of which square * x^2 + slope * x is above room + spare for any slope between two.
 
@@ -26,30 +26,30 @@ def allowed_range(
     first, last = np.inf, -np.inf
     for slope, start, stop in ((slopes[1], low, min(high, 0.0)), (slopes[0], max(low, 0.0), high)):
         if start <= stop and abs(slope) < np.inf:
-            start, stop = _below(square, slope, room + 2 * spare, start, stop)
+            start, stop = _sublevel_hull(square, slope, limit + 2 * margin, start, stop)
         if start <= stop:
             first, last = min(first, start), max(last, stop)
     first, last = min(first, high), max(last, low)
     for slope in slopes:
-        if -np.inf < low < first and not least_on(square, slope, low, first) > room + spare and abs(slope) < np.inf:
+        if -np.inf < low < first and not least_on(square, slope, low, first) > limit + margin and abs(slope) < np.inf:
             first = low
-        if last < high < np.inf and not least_on(square, slope, last, high) > room + spare and abs(slope) < np.inf:
+        if last < high < np.inf and not least_on(square, slope, last, high) > limit + margin and abs(slope) < np.inf:
             last = high
     return first, last
 
 
 @compiled
-def _below(square: float, slope: float, room: float, low: float, high: float) -> tuple[float, float]:
+def _sublevel_hull(square: float, slope: float, limit: float, low: float, high: float) -> tuple[float, float]:
     """The hull of the points of a range at which the parabola is at most `room`."""
     if square == 0:
         if slope == 0:
-            return (low, high) if room >= 0 else (np.inf, -np.inf)
-        return (low, min(high, room / slope)) if slope > 0 else (max(low, room / slope), high)
-    discriminant = slope * slope + 4 * square * room
+            return (low, high) if limit >= 0 else (np.inf, -np.inf)
+        return (low, min(high, limit / slope)) if slope > 0 else (max(low, limit / slope), high)
+    discriminant = slope * slope + 4 * square * limit
     if discriminant <= 0:
         return (low, high) if square < 0 or discriminant == 0 else (np.inf, -np.inf)
     half = -(slope + np.copysign(np.sqrt(discriminant), slope)) / 2
-    left, right = min(half / square, -room / half), max(half / square, -room / half)
+    left, right = min(half / square, -limit / half), max(half / square, -limit / half)
     if square > 0:
         return max(low, left), min(high, right)
     return low if low <= left else max(low, right), high if high >= right else min(high, left)

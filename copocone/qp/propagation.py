@@ -22,7 +22,9 @@ MOST_MOVES = 8
 LEAST_GAIN = fmpq(1, 100)
 
 
-def propagated(state: Deduction, rows: Iterable[int], budget: Budget, rooms: Vector | None = None) -> Iterator[Step]:
+def propagated(
+    state: Deduction, rows: Iterable[int], budget: Budget, tolerances: Vector | None = None
+) -> Iterator[Step]:
     """Take and list the steps that these rows give, and then the rows whose variables have moved.
 
     No end moves past the other, so rows that disagree by their rounding leave a box that is not empty. For the
@@ -33,7 +35,7 @@ def propagated(state: Deduction, rows: Iterable[int], budget: Budget, rooms: Vec
     while queue:
         waiting.remove(i := queue.popleft())
         budget.spend(4 * len(state.rows[i]))
-        for claim in list(_claims(state, i, (rooms or {}).get(i, ZERO))):
+        for claim in list(_claims(state, i, (tolerances or {}).get(i, ZERO))):
             j = claim.variable
             if moves[claim[:2]] < MOST_MOVES:
                 budget.spend(2 * len(state.rows[i]))
@@ -45,19 +47,19 @@ def propagated(state: Deduction, rows: Iterable[int], budget: Budget, rooms: Vec
 
 
 def _claims(state: Deduction, i: int, rounding: fmpq) -> Iterator[Derived]:
-    for sign, end in zip((-1, 1), state.row_ranges[i], strict=True):
-        if end is None:
+    for sign, side in zip((-1, 1), state.row_ranges[i], strict=True):
+        if side is None:
             continue
         least = {j: scaled(state.box[j], sign * a)[0] for j, a in state.rows[i].items() if a}
-        open_ended = [j for j, term in least.items() if term is None]
-        room = sign * end - sum((term for term in least.values() if term is not None), ZERO)
-        for j in least if not open_ended else open_ended if len(open_ended) == 1 else ():
-            a, ends = state.rows[i][j], state.box[j]
-            upper, value = sign * a > 0, (room + (least[j] or ZERO)) / (sign * a)
+        unbounded = [j for j, term in least.items() if term is None]
+        slack = sign * side - sum((term for term in least.values() if term is not None), ZERO)
+        for j in least if not unbounded else unbounded if len(unbounded) == 1 else ():
+            a, bounds = state.rows[i][j], state.box[j]
+            upper, value = sign * a > 0, (slack + (least[j] or ZERO)) / (sign * a)
             if j in state.integer:
                 value = fmpq((value + rounding / abs(a)).floor() if upper else (value - rounding / abs(a)).ceil())
-            value = clipped(shortened(value, up=upper), ends)
-            if not is_fixed(ends) and gains(state, j, upper, value):
+            value = clipped(shortened(value, up=upper), bounds)
+            if not is_fixed(bounds) and gains(state, j, upper, value):
                 yield Derived(j, upper, value, {i: sign / abs(a)})
 
 

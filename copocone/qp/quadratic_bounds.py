@@ -20,7 +20,7 @@ from copocone.standard.quadratic_program import QuadraticProgram, float_bounds
 LARGEST_ELLIPSOID = 150
 # A row whose variables times its terms are more than this is not taken one variable at a time.
 MOST_SHAVING = 5e4
-SPARE = 1e-9
+SHAVING_MARGIN = 1e-9
 
 
 def inverse_root(Q: np.ndarray) -> np.ndarray | None:
@@ -37,33 +37,33 @@ def inverse_root(Q: np.ndarray) -> np.ndarray | None:
 def by_intervals(state: Deduction, budget: Budget) -> Iterator[Step]:
     """Take and list the steps that each row gives for each of its variables."""
     for k in [*range(len(state.quadratic_rows)), None] if state.quadratic_rows else ():
-        for side, most in state.sides(k):
+        for side, limit in state.sides(k):
             terms = len(side.c) + sum(map(len, side.Q.values()))
             for j in sorted(side.variables) if terms * len(side.variables) <= MOST_SHAVING else ():
                 budget.spend(4 * terms)
-                for upper, value in _proposals(state, side, most, j):
+                for upper, value in _proposals(state, side, limit, j):
                     if not state.crossed and gains(state, j, upper, value):
                         with suppress(CertificateError):
                             state.shave(k, j, upper, value)
                             yield "shave", "objective" if k is None else k, j, END[upper], value
 
 
-def _proposals(state: Deduction, side: Quadratic, most: fmpq, j: int) -> Iterator[tuple[bool, fmpq]]:
+def _proposals(state: Deduction, side: Quadratic, limit: fmpq, j: int) -> Iterator[tuple[bool, fmpq]]:
     """A simple fraction first, where the end is nearly one."""
     from copocone.qp.parabolas import allowed_range
 
     if is_fixed(state.box[j]) or (rest := side.least(state.box, {j})) is None:
         return
-    if any(abs(number) > 10**100 for number in (most, rest, *state.box[j]) if number is not None):
+    if any(abs(number) > 10**100 for number in (limit, rest, *state.box[j]) if number is not None):
         return
     (low, least_slope), (high, most_slope) = float_bounds([state.box[j], side.coefficient(j, state.box)])
-    spare = SPARE * nearest(abs(most) + abs(rest)) + 1e-30
-    ends = allowed_range(nearest(side.square(j)), (least_slope, most_slope), nearest(most - rest), spare, low, high)
-    for upper, end in zip((False, True), ends, strict=True):
-        if abs(end) < 1e100:
-            whole = fmpq(binary(end).floor() if upper else binary(end).ceil())
-            for value in [whole] if j in state.integer else [simplest(end, 100), binary(end)]:
-                if j in state.integer or abs(nearest(value) - end) <= 1e-6 * max(abs(end), 1e-3):
+    margin = SHAVING_MARGIN * nearest(abs(limit) + abs(rest)) + 1e-30
+    bounds = allowed_range(nearest(side.square(j)), (least_slope, most_slope), nearest(limit - rest), margin, low, high)
+    for upper, bound in zip((False, True), bounds, strict=True):
+        if abs(bound) < 1e100:
+            whole = fmpq(binary(bound).floor() if upper else binary(bound).ceil())
+            for value in [whole] if j in state.integer else [simplest(bound, 100), binary(bound)]:
+                if j in state.integer or abs(nearest(value) - bound) <= 1e-6 * max(abs(bound), 1e-3):
                     yield upper, clipped(value, state.box[j])
 
 
@@ -85,7 +85,7 @@ def by_ellipsoids(program: QuadraticProgram, state: Deduction) -> Iterator[Step]
             continue
         radii = list(map(_short_above, needed))
         sides = zip(support.tolist(), centre, radii, strict=True)
-        ends = [(j, upper, z + r if upper else z - r) for j, z, r in sides for upper in (False, True)]
-        if any(gains(state, j, upper, clipped(value, state.box[j])) for j, upper, value in ends):
+        bounds = [(j, upper, z + r if upper else z - r) for j, z, r in sides for upper in (False, True)]
+        if any(gains(state, j, upper, clipped(value, state.box[j])) for j, upper, value in bounds):
             state.by_ellipsoid(support.tolist(), centre, factor, radii, k)
             yield "ball", k, support.tolist(), centre, factor.tolist(), radii

@@ -20,7 +20,7 @@ from copocone.exact.rational import binary, exactly, nearest, shortened
 from copocone.qp.linear import derived_bounds
 from copocone.qp.propagation import END, LEAST_GAIN, Step, propagated
 from copocone.qp.quadratic_bounds import by_ellipsoids, by_intervals, inverse_root
-from copocone.qp.refutation import loosened, rounding_rooms
+from copocone.qp.refutation import loosened, rounding_tolerances
 from copocone.qp.search import first_point
 from copocone.runtime.sparse_rows import largest_in_rows
 from copocone.standard.quadratic_program import QuadraticProgram, float_bounds
@@ -29,7 +29,7 @@ WORK = 3e6
 LINEAR_WORK = 2e5
 ROUNDS = 4
 # A range is loose if it is this many times the size at which its variable matters in the objective.
-LOOSE = 1e3
+LOOSE_RANGE = 1e3
 # An argument about optima costs a slack, so it is used only to shrink a range this much.
 SHRINKAGE = 8
 WIDEST_EXPONENT = 100
@@ -51,7 +51,7 @@ class Reduction:
         )
         self.steps: list[Step] = []
         self.suspect = self.state.crossed
-        self._budget, self._rooms = Budget(WORK), rounding_rooms(program)
+        self._budget, self._tolerances = Budget(WORK), rounding_tolerances(program)
 
     @property
     def reduced(self) -> QuadraticProgram:
@@ -60,32 +60,32 @@ class Reduction:
     def run(self) -> None:
         self.steps += self._rescaled_rows()
         if not self.suspect:
-            self._settle()
+            self._propagate()
         stages: list[Callable[[], Iterator[Step]]] = [self._by_linear_programs, self._by_convexity]
         if self.program.quadratic_rows:
-            balls = partial(by_ellipsoids, self.program, self.state)
-            stages = [balls, *stages, self._by_best_value, balls, self._by_linear_programs]
+            ellipsoids = partial(by_ellipsoids, self.program, self.state)
+            stages = [ellipsoids, *stages, self._by_cutoff, ellipsoids, self._by_linear_programs]
         for stage in stages:
             taken = len(self.steps)
             self.steps += () if self.suspect else stage()
             if len(self.steps) > taken:
-                self._settle()
+                self._propagate()
 
     def _rescaled_rows(self) -> Iterator[Step]:
         """A lift squares each row, which must neither overflow nor vanish."""
         exponents = np.frexp(largest_in_rows(self.program.A))[1]
         for i in np.flatnonzero(np.abs(exponents) > WIDEST_EXPONENT).tolist():
             self.state.rescale(i, factor := fmpq(2) ** -int(exponents[i]))
-            self._rooms[i] = factor * self._rooms.get(i, ZERO)
+            self._tolerances[i] = factor * self._tolerances.get(i, ZERO)
             yield "scale", i, factor
 
-    def _settle(self) -> None:
+    def _propagate(self) -> None:
         with suppress(BudgetExhausted):
             for _ in range(ROUNDS):
-                for step in propagated(self.state, range(len(self.state.rows)), self._budget, self._rooms):
+                for step in propagated(self.state, range(len(self.state.rows)), self._budget, self._tolerances):
                     self.steps.append(step)
                 taken = len(self.steps)
-                for stage in (self._by_slopes, self._big_ms, partial(by_intervals, self.state, self._budget)):
+                for stage in (self._by_dual_arguments, self._big_ms, partial(by_intervals, self.state, self._budget)):
                     for step in stage():
                         self.steps.append(step)
                 if len(self.steps) == taken:
@@ -96,9 +96,9 @@ class Reduction:
         (lb, ub), Q, c = float_bounds(self.state.box), np.abs(self.program.Q), np.abs(self.program.c)
         squares = Q.diagonal()
         natural = np.minimum(np.divide(c, squares, out=np.ones(len(c)), where=(c > 0) & (squares > 0)), 1)
-        return (ub - lb > LOOSE * natural) & ~(self.program.integer & np.isinf(ub - lb))
+        return (ub - lb > LOOSE_RANGE * natural) & ~(self.program.integer & np.isinf(ub - lb))
 
-    def _by_slopes(self) -> Iterator[Step]:
+    def _by_dual_arguments(self) -> Iterator[Step]:
         """Bound the loose variables where the objective only rises beyond some point, and fix the unused ones."""
         state, unused = self.state, ~self.program.Q.any(axis=0) & (self.program.c == 0)
         for j in np.flatnonzero(unused | self._loose()).tolist():
@@ -131,13 +131,13 @@ class Reduction:
         state = self.state
         for i, row in enumerate(state.rows):
             others = (j for j in row if j not in state.integer or state.box[j] != (0, 1))
-            switches = sorted(row.keys() & state.integer, key=lambda j: -abs(row[j]))
+            indicators = sorted(row.keys() & state.integer, key=lambda j: -abs(row[j]))
             mixed = next(others, None) is not None
-            for j in switches[:3]:
+            for j in indicators[:3]:
                 self._budget.spend(2 * len(row))
-                spare, size = state.coefficient_slack(i, j), abs(state.rows[i][j])
-                if spare is not None and spare > size * (LEAST_GAIN if mixed else 1 - fmpq(1, SHRINKAGE)):
-                    amount = size - shortened(size - spare, up=True)
+                slack, size = state.coefficient_slack(i, j), abs(state.rows[i][j])
+                if slack is not None and slack > size * (LEAST_GAIN if mixed else 1 - fmpq(1, SHRINKAGE)):
+                    amount = size - shortened(size - slack, up=True)
                     state.shrink(i, j, amount)
                     yield "big-M", i, j, amount
 
@@ -155,7 +155,7 @@ class Reduction:
             state.derive(claims)
             yield "derived", [(j, END[upper], value, y) for j, upper, value, y in claims]
         with suppress(BudgetExhausted):
-            ranges = loosened(state.row_ranges, self._rooms)
+            ranges = loosened(state.row_ranges, self._tolerances)
             tableau = Tableau(state.rows, ranges, state.box, Budget(LINEAR_WORK)) if missed else None
             if tableau is None or (multipliers := tableau.contradiction()) is not None:
                 self.suspect = tableau is not None and state.refutes(multipliers or {})
@@ -186,19 +186,19 @@ class Reduction:
         factor = fmpq_mat(exactly(W).tolist())
         if (needed := trial.radii(support.tolist(), centre, factor)) is None:
             return
-        reaches = np.exp2(np.ceil(np.log2([max(1.001 * nearest(radius), 1e-100) for radius in needed])))
-        if (SHRINKAGE * reaches < (ub - lb)[support])[loose[support]].any():
+        radii = np.exp2(np.ceil(np.log2([max(1.001 * nearest(radius), 1e-100) for radius in needed])))
+        if (SHRINKAGE * radii < (ub - lb)[support])[loose[support]].any():
             state.cut_off(cutoff)
-            state.by_ellipsoid(support.tolist(), centre, factor, list(exactly(reaches)))
+            state.by_ellipsoid(support.tolist(), centre, factor, list(exactly(radii)))
             yield "cutoff", cutoff
-            yield "ellipsoid", support.tolist(), centre, factor.tolist(), list(exactly(reaches))
+            yield "ellipsoid", support.tolist(), centre, factor.tolist(), list(exactly(radii))
 
     def _first_point(self) -> Checked | None:
         found = first_point(self.reduced)
         found = found and checked_point(self.program, found.vector)
         return found if found and found.safe else None
 
-    def _by_best_value(self) -> Iterator[Step]:
+    def _by_cutoff(self) -> Iterator[Step]:
         """Give up the points that are clearly worse than a feasible one, so that the objective bounds its variables."""
         lb, ub = float_bounds(self.state.box)
         if np.isinf(ub - lb).any() and self.state.cutoff is None and (found := self._first_point()) is not None:
@@ -209,7 +209,9 @@ class Reduction:
     def refutation(self) -> Refutation | None:
         """The steps so far as a proof that nothing is feasible, if they leave a quadratic row that cannot be met."""
         state = self.state
-        for k in range(len(state.quadratic_rows)) if state.cutoff is None and not any(self._rooms.values()) else ():
+        for k in (
+            range(len(state.quadratic_rows)) if state.cutoff is None and not any(self._tolerances.values()) else ()
+        ):
             if state.crossed or state.is_violated(k):
                 return Refutation([*self.steps, ("broken", k)])
         return None

@@ -19,39 +19,42 @@ from copocone.qp.propagation import Step, propagated
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # Rows that look computed are given this much room, relative to their terms, before they are called contradictory.
-ROUNDING = 1e-12
-WORK = 1e6
+ROW_ROUNDING = 1e-12
+REFUTATION_WORK = 1e6
 
 
-def rounding_rooms(program: QuadraticProgram) -> Vector:
+def rounding_tolerances(program: QuadraticProgram) -> Vector:
     """By how much each row that looks computed may be off."""
     if not len(rounded := np.flatnonzero(program.rounded_rows).tolist()):
         return {}
-    ends = np.abs(np.nan_to_num([program.row_lower, program.row_upper], posinf=0, neginf=0)).max(axis=0)
+    sides = np.abs(np.nan_to_num([program.row_lower, program.row_upper], posinf=0, neginf=0)).max(axis=0)
     totals = program.magnitudes @ program.units
-    typical = (ends[totals > 0] / totals[totals > 0]).max(initial=0) * program.units
+    typical = (sides[totals > 0] / totals[totals > 0]).max(initial=0) * program.units
     sizes = np.maximum(np.abs(np.clip(0, program.lb, program.ub)), typical)
-    rooms = ROUNDING * (program.magnitudes @ sizes + ends)
-    return {i: binary(rooms[i]) for i in rounded}
+    tolerances = ROW_ROUNDING * (program.magnitudes @ sizes + sides)
+    return {i: binary(tolerances[i]) for i in rounded}
 
 
-def loosened(ranges: Sequence[Range], rooms: Vector) -> list[Range]:
+def loosened(ranges: Sequence[Range], tolerances: Vector) -> list[Range]:
     """Ranges with room for their rounding. What holds for these holds for the ranges themselves."""
     return [
-        (None if lower is None else lower - rooms.get(i, 0), None if upper is None else upper + rooms.get(i, 0))
+        (
+            None if lower is None else lower - tolerances.get(i, 0),
+            None if upper is None else upper + tolerances.get(i, 0),
+        )
         for i, (lower, upper) in enumerate(ranges)
     ]
 
 
 def decided(program: QuadraticProgram) -> Refutation | np.ndarray | None:
     """A refutation, or else a point that is feasible up to rounding, or None if the work allowed finds neither."""
-    ranges = loosened(program.constraints.row_ranges, rounding_rooms(program))
+    ranges = loosened(program.constraints.row_ranges, rounding_tolerances(program))
     root = Deduction(replace(program.constraints, row_ranges=ranges), program.objective)
     for multipliers in [{}] if root.crossed else farkas_multipliers(program):
         if root.refutes(multipliers):
             return Refutation([("empty", multipliers)])
     with suppress(BudgetExhausted):
-        return _through_cases(root, Budget(WORK))
+        return _through_cases(root, Budget(REFUTATION_WORK))
     return None
 
 

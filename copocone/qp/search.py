@@ -21,7 +21,7 @@ from copocone.standard.quadratic_program import QuadraticProgram
 # Starts in a usual search, and tabu steps for each variable in a program with bounds alone.
 STARTS = 60
 BOX_STARTS = 30
-CURVED_STARTS = 12
+QUADRATIC_ROW_STARTS = 12
 STEPS_PER_VARIABLE = 40
 # Beyond this many variables each start is dear, so there are fewer.
 SMALL = 100
@@ -33,9 +33,9 @@ def first_point(program: QuadraticProgram) -> Checked | None:
     """One local minimum that is proved feasible: next to the origin or, under quadratic rows, from a few starts."""
     effort = Effort(np.random.default_rng(0), Clock(), share=0.0)
     search = Search(program.balanced, np.zeros((program.n, 0)), effort)
-    for target in islice(search._targets(), CURVED_STARTS if program.quadratic_rows else 1):
+    for target in islice(search._targets(), QUADRATIC_ROW_STARTS if program.quadratic_rows else 1):
         with suppress(Unbounded):
-            for x in sorted((x * program.units for x in search._from(target)), key=program.cost):
+            for x in sorted((x * program.units for x in search._points_near(target)), key=program.cost):
                 if (found := checked_point(program, x)) is not None and found.safe:
                     return found
     return None
@@ -84,13 +84,13 @@ class Search:
         starts = 2 if program.convex else effort.rounds(max(5, round(STARTS * min(1, (SMALL / program.n) ** 2))))
         for target in islice(self._targets(), -(-starts // 2) if program.quadratic_rows else starts):
             try:
-                yield from self._from(target)
+                yield from self._points_near(target)
             except Unbounded as ray:
                 yield ray
             if self.repairer.infeasible:
                 return
 
-    def _from(self, target: np.ndarray) -> Iterator[np.ndarray]:
+    def _points_near(self, target: np.ndarray) -> Iterator[np.ndarray]:
         x = self.repairer.nearest(target, self.effort.clock)
         if x is not None and x.tobytes() not in self._seen:
             self._seen.add(x.tobytes())
@@ -130,9 +130,9 @@ class Search:
         program, rng = self.program, self.effort.rng
         for _ in range(10):
             # Of each pair, one that is zero stays so; where both are, either.
-            free, ends = ~program.integer & (self.lb < self.ub), x[program.pairs] != 0
-            held = np.where(ends.any(axis=1), ends[:, 0], rng.random(len(ends)) < 0.5).astype(int)
-            free[program.pairs[np.arange(len(held)), held]] = False
+            free, nonzero = ~program.integer & (self.lb < self.ub), x[program.pairs] != 0
+            kept_zero = np.where(nonzero.any(axis=1), nonzero[:, 0], rng.random(len(nonzero)) < 0.5).astype(int)
+            free[program.pairs[np.arange(len(kept_zero)), kept_zero]] = False
             x = (slsqp.local_minimum if program.quadratic_rows else descend)(program, x, free, self.effort.clock)
             moved = self._integer_descent(x)
             if moved is x:

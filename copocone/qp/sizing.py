@@ -15,7 +15,7 @@ from copocone.standard.form import EPS
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # A range this many times the size of the solution costs about the square of that in accuracy.
-LOOSE = 300
+NOTABLY_LOOSE = 300
 MOST_NAMED = 3
 # A term this small beside the largest is what rounding has left of 0.
 NOISE = 1e-14
@@ -83,7 +83,7 @@ def loose_bounds(program: QuadraticProgram, x: np.ndarray | None) -> Iterator[st
     if len(unbounded := np.flatnonzero(np.isinf(widths))):
         yield f"no finite bounds are known for {_named(program, unbounded)}"
     size = np.inf if x is None else max(np.abs(x).max(), program.integer.any()) or 1.0
-    if len(loose := np.flatnonzero((widths > LOOSE * size) & (widths < np.inf))):
+    if len(loose := np.flatnonzero((widths > NOTABLY_LOOSE * size) & (widths < np.inf))):
         loose = loose[np.argsort(-widths[loose], kind="stable")]
         yield (
             f"the range of {_named(program, loose)} is up to {widths[loose[0]]:.3g} wide, far more than the solution "

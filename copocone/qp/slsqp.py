@@ -32,23 +32,23 @@ def local_minimum(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, cl
     )
     lengths[lengths == 0] = 1
     equations = np.flatnonzero(equal)[independent_columns((slopes / lengths[:, None])[equal].T, 1e-5)]
-    below, above = (np.flatnonzero(np.isfinite(end) & ~equal) for end in (rows.lower, rows.upper))
+    below, above = (np.flatnonzero(np.isfinite(side) & ~equal) for side in (rows.lower, rows.upper))
     scale = float(np.linalg.norm((2 * program.Q @ x + program.c)[free] * units)) or 1.0
 
-    def whole(z: np.ndarray) -> np.ndarray:
+    def expanded(z: np.ndarray) -> np.ndarray:
         x[free] = z * units
         return x
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
         clock.check()
-        return program.cost(whole(z)) / scale, program.sign * (2 * program.Q @ x + program.c)[free] * units / scale
+        return program.cost(expanded(z)) / scale, program.sign * (2 * program.Q @ x + program.c)[free] * units / scale
 
-    def constraint(kind: str, chosen: np.ndarray, ends: np.ndarray, sign: float) -> dict[str, object]:
+    def constraint(kind: str, chosen: np.ndarray, sides: np.ndarray, sign: float) -> dict[str, object]:
         factors = sign / lengths[chosen]
         return {
             "type": kind,
-            "fun": lambda z: factors * (rows.at(whole(z))[chosen] - ends[chosen]),
-            "jac": lambda z: factors[:, None] * rows.slopes(whole(z))[np.ix_(chosen, free)] * units,
+            "fun": lambda z: factors * (rows.at(expanded(z))[chosen] - sides[chosen]),
+            "jac": lambda z: factors[:, None] * rows.slopes(expanded(z))[np.ix_(chosen, free)] * units,
         }
 
     parts = ("eq", equations, rows.lower, 1.0), ("ineq", below, rows.lower, 1.0), ("ineq", above, rows.upper, -1.0)
@@ -63,4 +63,4 @@ def local_minimum(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, cl
             constraints=[constraint(*part) for part in parts if len(part[1])],
             options={"ftol": 1e-12, "maxiter": ITERATIONS},
         )
-    return np.clip(whole(np.nan_to_num(found.x).clip(-1e30, 1e30)), program.lb, program.ub)
+    return np.clip(expanded(np.nan_to_num(found.x).clip(-1e30, 1e30)), program.lb, program.ub)

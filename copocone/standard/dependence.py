@@ -12,14 +12,14 @@ from scipy import linalg, sparse
 from copocone.exact.rational import approximately
 from copocone.runtime.sparse_rows import largest_in_rows, scale_rows
 from copocone.standard.form import violation
-from copocone.standard.given import READINGS, ROUNDING, Given
+from copocone.standard.given import READINGS, SIDE_ROUNDING, Given
 
 # A row this close, entry by entry, to a combination of others is examined exactly.
-DEPENDENT = 1e-13
+CANCELLATION_TOLERANCE = 1e-13
 # Rows within this squared distance of the span of others are candidates; a Gram matrix resolves no finer.
-SUSPECT = 1e-12
+GRAM_RANK_TOLERANCE = 1e-12
 # The test is cubic in the rows that share all their entries. Past this, the engines' regularisation copes.
-MOST_ENTANGLED_ROWS = 3000
+MOST_CANDIDATE_ROWS = 3000
 # The exact examinations may take this many entries in all, a few seconds' worth. A row left over is kept.
 MOST_EXACT_ENTRIES = 3e6
 
@@ -41,7 +41,7 @@ def essential_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray, given:
     for row in np.flatnonzero(~found.keep & (violation(np.zeros(len(b)), b, signs) > 0))[:1]:
         return Essential(found.keep, conflict=np.sign(b) * (np.arange(len(b)) == row))
     work = 0
-    for rows, y in _combinations(A, _entangled(A, np.flatnonzero(found.keep & (signs == 0)))):
+    for rows, y in _combinations(A, _without_singletons(A, np.flatnonzero(found.keep & (signs == 0)))):
         columns = np.unique(A[rows].indices)
         if (work := work + len(rows) * len(columns)) > MOST_EXACT_ENTRIES:
             break
@@ -55,7 +55,7 @@ def essential_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray, given:
         rounded = given.rounded(rows[y != 0]).any()
         if not found.keep[rows[-1]] or not (dependent or rounded):
             continue
-        if rounded and abs(b[rows] @ y) <= ROUNDING * _sizes_of_sides(A, b, rows, columns) @ np.abs(y):
+        if rounded and abs(b[rows] @ y) <= SIDE_ROUNDING * _sizes_of_sides(A, b, rows, columns) @ np.abs(y):
             found.keep[rows[-1]], found.approximate = False, True
         elif found.conflict is None:
             found.conflict = np.bincount(rows, (np.sign(b[rows] @ y) or 1) * y, minlength=len(b))
@@ -64,7 +64,7 @@ def essential_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray, given:
 
 def _combinations(A: sparse.csr_array, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Rows, and weights under which they cancel up to rounding. The last of them may be the one to drop."""
-    if not 1 < len(rows) <= MOST_ENTANGLED_ROWS:
+    if not 1 < len(rows) <= MOST_CANDIDATE_ROWS:
         return
     M = scale_rows(1 / largest_in_rows(A[rows]), A[rows])
     scales = 1 / np.sqrt(M.multiply(M).sum(axis=1))
@@ -74,16 +74,16 @@ def _combinations(A: sparse.csr_array, rows: np.ndarray) -> Iterator[tuple[np.nd
         M = M.toarray()
     gram = M @ M.T
     gram = gram.toarray() if sparse.issparse(gram) else gram
-    triangle, pivots, rank, _ = linalg.lapack.dpstrf(gram, tol=SUSPECT)
+    triangle, pivots, rank, _ = linalg.lapack.dpstrf(gram, tol=GRAM_RANK_TOLERANCE)
     basis, factor, sizes = pivots[:rank] - 1, (np.asfortranarray(triangle[:rank, :rank]), False), abs(M).T
-    for suspect in pivots[rank:] - 1:
+    for candidate in pivots[rank:] - 1:
         y = np.zeros(len(rows))
-        y[suspect] = 1
+        y[candidate] = 1
         for _ in range(3):
             y[basis] -= linalg.cho_solve(factor, (M @ (M.T @ y))[basis], check_finite=False)
-        y[np.abs(y) < DEPENDENT] = 0
-        if (np.abs(M.T @ y) <= DEPENDENT * (sizes @ np.abs(y))).all():
-            used = np.append(basis[y[basis] != 0], suspect)
+        y[np.abs(y) < CANCELLATION_TOLERANCE] = 0
+        if (np.abs(M.T @ y) <= CANCELLATION_TOLERANCE * (sizes @ np.abs(y))).all():
+            used = np.append(basis[y[basis] != 0], candidate)
             yield rows[used], (y * scales)[used]
 
 
@@ -105,7 +105,7 @@ def _sizes_of_sides(A: sparse.csr_array, b: np.ndarray, rows: np.ndarray, column
     return np.abs(b[rows]) + 1e-3 * largest[rows] * (np.abs(b[neighbours]) / largest[neighbours]).max()
 
 
-def _entangled(A: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
+def _without_singletons(A: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
     """Those of the rows that could be dependent: a row with an entry of its own is not."""
     while len(rows) > 1:
         part = A[rows]

@@ -17,7 +17,7 @@ Reading = Callable[[float], fmpq]
 #: A float stands for a short decimal, or else for itself. Feasibility under either reading is feasibility.
 READINGS: tuple[Reading, ...] = (intended, binary)
 # A right-hand side that looks computed is often a long sum, and may be off by this share of its size.
-ROUNDING = 1e-11
+SIDE_ROUNDING = 1e-11
 MODEST_DIGITS = 6
 
 

@@ -70,18 +70,18 @@ def diagonal_bounds(form: StandardForm) -> np.ndarray:
 def evident_bounds(form: StandardForm) -> PriorBounds:
     """What follows from the constraints whose coefficients all have one sign."""
     A, n, squares, (side, smallest) = form.A, form.n, diagonal_bounds(form), _one_signed(form)
-    ceiling, up = np.maximum(side * form.b, 0), 1 + 4 * (n + 4) * EPS
+    right_sides, up = np.maximum(side * form.b, 0), 1 + 4 * (n + 4) * EPS
     row, _, value = _diagonal_terms(form, side)
     if np.isinf(squares).any():
         return PriorBounds()
     # X is PSD, so X_ij <= sqrt(X_ii X_jj); summed, with Cauchy-Schwarz where one row covers the diagonal.
     box = np.sqrt(squares) * up
     covers = np.bincount(row, minlength=form.m) == n
-    by_trace = (ceiling * np.bincount(row, 1 / value, minlength=form.m))[covers]
+    by_trace = (right_sides * np.bincount(row, 1 / value, minlength=form.m))[covers]
     mass = min([box.sum() ** 2, *by_trace]) * up
 
     for full in np.flatnonzero((side != 0) & (np.diff(A.indptr) == n * n)):
-        if ceiling[full] / smallest[full] <= mass:
+        if right_sides[full] / smallest[full] <= mass:
             direction = side / smallest[full] * (np.arange(form.m) == full)
-            return PriorBounds(ceiling[full] / smallest[full] * (1 + 4 * EPS), box, direction)
+            return PriorBounds(right_sides[full] / smallest[full] * (1 + 4 * EPS), box, direction)
     return PriorBounds(mass, box)

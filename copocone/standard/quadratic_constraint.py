@@ -36,7 +36,7 @@ class QuadraticConstraint:
         ):
             if value:
                 Q.setdefault(i, {})[j] = value
-        lower, upper = (intended(end) if np.isfinite(end) else None for end in (self.lower, self.upper))
+        lower, upper = (intended(side) if np.isfinite(side) else None for side in (self.lower, self.upper))
         return Quadratic(Q, {j: intended(self.q[j]) for j in np.flatnonzero(self.q).tolist()}), (lower, upper)
 
     @cached_property
@@ -77,5 +77,5 @@ class AllRows:
         return (np.abs(self.linear) + self._halves(self._magnitudes, np.abs(x))) @ np.abs(x)
 
     def misses(self, x: np.ndarray) -> np.ndarray:
-        levels = self.at(x)
-        return levels - np.clip(levels, self.lower, self.upper)
+        activities = self.at(x)
+        return activities - np.clip(activities, self.lower, self.upper)

@@ -21,7 +21,7 @@ from copocone.standard.scaling import power_of_two
 # A variable within this power of two of the size 1 keeps its unit.
 HARMLESS_EXPONENT = 10
 # A product of two units and an entry must not overflow.
-WIDEST_EXPONENT = 100
+WIDEST_UNIT_EXPONENT = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,23 +81,23 @@ class QuadraticProgram:
     @cached_property
     def rounded_rows(self) -> np.ndarray:
         """The rows that look computed. They may be meant only up to their rounding."""
-        ends = looks_rounded(np.nan_to_num([self.row_lower, self.row_upper], posinf=0, neginf=0)).any(axis=0)
+        sides = looks_rounded(np.nan_to_num([self.row_lower, self.row_upper], posinf=0, neginf=0)).any(axis=0)
         rounded_box = looks_rounded(np.nan_to_num([self.lb, self.ub], posinf=0, neginf=0)).any(axis=0)
         entries = looks_rounded(self.A.data) | (rounded_box & ~self.integer)[self.A.indices]
-        return ends | (reduce_rows(np.add, 1.0 * entries, self.A) > 0)
+        return sides | (reduce_rows(np.add, 1.0 * entries, self.A) > 0)
 
     @cached_property
     def units(self) -> np.ndarray:
         """A power of two for each continuous variable whose size is far from 1: the size at which it matters in a
         row or in the objective, within its own bounds."""
-        ends = np.abs(np.nan_to_num([self.row_lower, self.row_upper], posinf=0, neginf=0)).max(axis=0, initial=0)
+        sides = np.abs(np.nan_to_num([self.row_lower, self.row_upper], posinf=0, neginf=0)).max(axis=0, initial=0)
         A, diagonal = self.A.tocoo(), np.abs(self.Q.diagonal())
         sizes = np.abs(self.c) / np.where(diagonal > 0, 2 * diagonal, np.inf)
-        np.maximum.at(sizes, A.col, ends[A.row] / np.where(A.data != 0, np.abs(A.data), np.inf))
+        np.maximum.at(sizes, A.col, sides[A.row] / np.where(A.data != 0, np.abs(A.data), np.inf))
         reach = np.maximum(np.abs(self.lb), np.abs(self.ub))
         sizes = np.where(sizes > 0, np.minimum(sizes, reach), reach)
         sizes = np.where((sizes > 0) & (sizes < np.inf), sizes, 1)
-        units = power_of_two(np.log2(sizes), WIDEST_EXPONENT)
+        units = power_of_two(np.log2(sizes), WIDEST_UNIT_EXPONENT)
         return np.where(self.integer | (np.abs(np.log2(units)) <= HARMLESS_EXPONENT), 1.0, units)
 
     @cached_property
@@ -196,12 +196,12 @@ def float_rows(vectors: Sequence[Vector], n: int) -> sparse.csr_array:
 
 
 def float_bounds(ranges: Sequence[Range]) -> tuple[np.ndarray, np.ndarray]:
-    lower = np.array([-np.inf if end is None else nearest(end) for end, _ in ranges])
-    return lower, np.array([np.inf if end is None else nearest(end) for _, end in ranges])
+    lower = np.array([-np.inf if bound is None else nearest(bound) for bound, _ in ranges])
+    return lower, np.array([np.inf if bound is None else nearest(bound) for _, bound in ranges])
 
 
 def _ranges(lower: np.ndarray, upper: np.ndarray) -> list[Range]:
-    def end(value: float) -> object:
+    def bound(value: float) -> object:
         return intended(value) if np.isfinite(value) else None
 
-    return [(end(low), end(high)) for low, high in zip(lower.tolist(), upper.tolist(), strict=True)]  # type: ignore[misc]
+    return [(bound(low), bound(high)) for low, high in zip(lower.tolist(), upper.tolist(), strict=True)]  # type: ignore[misc]

@@ -17,10 +17,10 @@ from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clip
 from copocone.exact.rational import binary, intended, nearest, simplest
 
 # As shares of a variable's scale: it moves at most by NEAR, and is put on a simple fraction within SIMPLE.
-NEAR = 1e-6
+LARGEST_MOVE = 1e-6
 SIMPLE = 1e-10
 LARGEST_DENOMINATOR = 10**4
-WORK = 5e4
+PIVOTING_WORK = 5e4
 
 
 def bilinear_points(
@@ -36,64 +36,66 @@ def bilinear_points(
     from theirs.
     """
     start = [
-        clipped(_simple(value, SIMPLE * scale * movable), ends)
-        for value, scale, movable, ends in zip(x.tolist(), scales, free, constraints.ranges, strict=True)
+        clipped(_simple(value, SIMPLE * scale * movable), bounds)
+        for value, scale, movable, bounds in zip(x.tolist(), scales, free, constraints.ranges, strict=True)
     ]
-    held = {*constraints.integer, *(j for pair in constraints.pairs for j in pair if not x[j])}
+    fixed = {*constraints.integer, *(j for pair in constraints.pairs for j in pair if not x[j])}
     neighbours: dict[int, set[int]] = {}
     for function, _ in exact_quadratic_rows:
         for i, row in function.Q.items():
             neighbours.setdefault(i, set()).update(row)
-    held.update(j for j in neighbours if not x[j] or is_fixed(constraints.ranges[j]))
-    for function, ends in exact_quadratic_rows:
-        if (moved := _on_ellipsoid(function, ends, start, held)) is not None:
+    fixed.update(j for j in neighbours if not x[j] or is_fixed(constraints.ranges[j]))
+    for function, bounds in exact_quadratic_rows:
+        if (moved := _on_ellipsoid(function, bounds, start, fixed)) is not None:
             start = moved
-            held.update(function.variables)
-    if any(clipped(value, ends) != value for value, ends in zip(start, constraints.ranges, strict=True)):
+            fixed.update(function.variables)
+    if any(clipped(value, bounds) != value for value, bounds in zip(start, constraints.ranges, strict=True)):
         return
-    reaches = [ZERO if j in held else binary(NEAR * scale) for j, scale in enumerate(scales)]
+    radii = [ZERO if j in fixed else binary(LARGEST_MOVE * scale) for j, scale in enumerate(scales)]
     box: list[Range] = [
-        (clipped(value - reach, ends), clipped(value + reach, ends))
-        for value, reach, ends in zip(start, reaches, constraints.ranges, strict=True)
+        (clipped(value - radius, bounds), clipped(value + radius, bounds))
+        for value, radius, bounds in zip(start, radii, constraints.ranges, strict=True)
     ]
     rows = [
         *zip((Quadratic({}, row) for row in constraints.rows), constraints.row_ranges, strict=True),
         *exact_quadratic_rows,
     ]
-    for cover in _covers({i: others - held for i, others in neighbours.items() if i not in held}):
+    for cover in _covers({i: others - fixed for i, others in neighbours.items() if i not in fixed}):
         # The cover first meets the linear rows among its own variables, such as shares that add up to 1.
-        own = [(row, ends) for row, ends in rows if not row.Q and row.variables <= cover | held]
+        own = [(row, bounds) for row, bounds in rows if not row.Q and row.variables <= cover | fixed]
         with suppress(BudgetExhausted):
-            point = _solved(own, start, box, held)
-            if point is not None and (point := _solved(rows, point, box, cover | held)) is not None:
+            point = _solved(own, start, box, fixed)
+            if point is not None and (point := _solved(rows, point, box, cover | fixed)) is not None:
                 yield point
 
 
-def _simple(value: float, reach: float) -> fmpq:
+def _simple(value: float, radius: float) -> fmpq:
     fraction = simplest(value, LARGEST_DENOMINATOR)
-    return fraction if reach and abs(nearest(fraction) - value) <= reach else intended(value)
+    return fraction if radius and abs(nearest(fraction) - value) <= radius else intended(value)
 
 
-def _on_ellipsoid(function: Quadratic, ends: Range, point: list[fmpq], held: set[int]) -> list[fmpq] | None:
+def _on_ellipsoid(function: Quadratic, bounds: Range, point: list[fmpq], fixed: set[int]) -> list[fmpq] | None:
     """Return the point moved onto an equation in squares alone, such as cos^2 + sin^2 = 1, or None.
 
     The line through a rational point on an axis meets the ellipsoid again in a rational point.
     """
-    level = ends[0]
+    level = bounds[0]
     squares_only = not function.c and all(row.keys() == {j} for j, row in function.Q.items())
-    if level is None or not is_fixed(ends) or not squares_only:
+    if level is None or not is_fixed(bounds) or not squares_only:
         return None
     if function.at(point) == level:
         return point
-    for j in sorted(function.variables - held):
+    for j in sorted(function.variables - fixed):
         square = level / function.square(j)
         if square <= 0 or not (square.p.is_square() and square.q.is_square()):
             continue
         pole = fmpq(square.p.isqrt(), square.q.isqrt()) * (-1 if point[j] > 0 else 1)
-        way = [value - pole * (k == j) for k, value in enumerate(point)]
-        if bend := function.at(way):
-            step = -2 * function.square(j) * pole * way[j] / bend
-            return [pole * (k == j) + step * way[k] if k in function.Q else value for k, value in enumerate(point)]
+        direction = [value - pole * (k == j) for k, value in enumerate(point)]
+        if curvature := function.at(direction):
+            step = -2 * function.square(j) * pole * direction[j] / curvature
+            return [
+                pole * (k == j) + step * direction[k] if k in function.Q else value for k, value in enumerate(point)
+            ]
     return None
 
 
@@ -127,7 +129,7 @@ def _solved(rows: Sequence[QuadraticRow], point: list[fmpq], box: list[Range], f
         constant = function.at(point) - sum((a * point[j] for j, a in slopes.items()), ZERO)
         vectors.append(slopes)
         ranges.append((None if lower is None else lower - constant, None if upper is None else upper - constant))
-    tableau = Tableau(vectors, ranges, box, Budget(WORK), point)
+    tableau = Tableau(vectors, ranges, box, Budget(PIVOTING_WORK), point)
     return tableau.point if tableau.contradiction() is None else None
 
 

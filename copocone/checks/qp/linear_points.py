@@ -29,10 +29,10 @@ from copocone.standard.quadratic_program import QuadraticProgram
 # Sums of multiples of 1/4 are exact in floats up to this size.
 EXACT_SUMS = 2.0**50
 # The exact search for a point looks this far from the proposed one, relatively, with this much work.
-NEAR = 1e-9
+SEARCH_RADIUS = 1e-9
 POINT_WORK = 3e5
 # A component of a ray, or its rate in a row, is zero if it is this small beside the others.
-NEGLIGIBLE = 1e-9
+NEGLIGIBLE_RATE = 1e-9
 
 
 def proved(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
@@ -51,12 +51,12 @@ def proved(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
         doubtful = program.rounded_rows[tight].any()
     except BudgetExhausted:
         doubtful = True
-    if not doubtful or not _meets(program, x, tight & _unforgiving(program, x)):
+    if not doubtful or not _meets(program, x, tight & _rows_without_tolerance(program, x)):
         return None
-    return Checked(_value(program, x, 0 * x, _worth_of_rounding(program, x, free, tight)), NOT_SAFE, x)
+    return Checked(_value(program, x, 0 * x, _cost_of_rounding(program, x, free, tight)), NOT_SAFE, x)
 
 
-def _unforgiving(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
+def _rows_without_tolerance(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
     """The rows of integers alone, apart from computed equations in which rounding is far less than any term."""
     smallest = reduce_rows(np.minimum, program.magnitudes.data, program.A)
     computed = program.rounded_rows & (program.row_lower == program.row_upper)
@@ -65,20 +65,20 @@ def _unforgiving(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
 
 def _free(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
     """The variables that may move a little either way."""
-    held = np.isin(np.arange(program.n), program.pairs) & (x == 0)
-    return ~program.integer & (program.lb < x) & (x < program.ub) & ~held
+    complementary = np.isin(np.arange(program.n), program.pairs) & (x == 0)
+    return ~program.integer & (program.lb < x) & (x < program.ub) & ~complementary
 
 
-def _room(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
+def _slacks(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
     values = program.A @ x
     return np.minimum(values - program.row_lower, program.row_upper - values)
 
 
 def _tight(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
-    return _room(program, x) <= 100 * program.tolerances(x)
+    return _slacks(program, x) <= 100 * program.tolerances(x)
 
 
-def _nearer_ends(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
+def _nearer_sides(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
     values = program.A @ x
     return np.where(values - program.row_lower <= program.row_upper - values, program.row_lower, program.row_upper)
 
@@ -93,8 +93,8 @@ def _meets_rows(constraints: Constraints, point: Sequence[fmpq], rows: Sequence[
     return all(_inside(value, constraints.row_ranges[i]) for i, value in zip(rows, values, strict=True))
 
 
-def _inside(value: fmpq, ends: Range) -> bool:
-    return clipped(value, ends) == value
+def _inside(value: fmpq, bounds: Range) -> bool:
+    return clipped(value, bounds) == value
 
 
 def _enclosure(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight: np.ndarray) -> np.ndarray | None:
@@ -112,13 +112,13 @@ def _enclosure(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight
     T /= lengths[:, None]
     G = np.linalg.pinv(T, rcond=1e-13)
     defect = np.abs(np.eye(len(T)) - T @ G) + (len(G) + 4) * EPS * (np.abs(T) @ np.abs(G))
-    misses = np.abs(program.A @ x - _nearer_ends(program, x)) + 2 * tolerances
+    residuals = np.abs(program.A @ x - _nearer_sides(program, x)) + 2 * tolerances
     radius = np.zeros(program.n)
-    radius[free] = 2.01 * units * np.abs(G).sum(axis=1) * (misses[tight] / lengths).max()
+    radius[free] = 2.01 * units * np.abs(G).sum(axis=1) * (residuals[tight] / lengths).max()
     inside = (radius + 4 * EPS * np.abs(x) < np.minimum(x - program.lb, program.ub - x))[free].all()
     moved = program.magnitudes @ radius
-    others_hold = (tight | (moved == 0) | (_room(program, x) >= 2 * (moved + tolerances))).all()
-    small = (radius <= NEAR * (np.abs(x) + np.abs(x / program.units).max() * program.units)).all()
+    others_hold = (tight | (moved == 0) | (_slacks(program, x) >= 2 * (moved + tolerances))).all()
+    small = (radius <= SEARCH_RADIUS * (np.abs(x) + np.abs(x / program.units).max() * program.units)).all()
     return radius if defect.sum(axis=1).max() < 0.5 and inside and others_hold and small else None
 
 
@@ -126,11 +126,11 @@ def exact_point(program: QuadraticProgram, x: np.ndarray, budget: Budget) -> np.
     """A feasible point in fractions next to x, with the same integers and the same zeros in its pairs."""
     constraints, free, tight = program.constraints, _free(program, x), _tight(program, x)
     point = np.where(free, tidy(x), exactly(x, intended))
-    reaches = NEAR * (np.abs(x) + np.abs(x / program.units).max() * program.units)
-    reaches[program.integer | (np.isin(np.arange(program.n), program.pairs) & (x == 0))] = 0
+    radii = SEARCH_RADIUS * (np.abs(x) + np.abs(x / program.units).max() * program.units)
+    radii[program.integer | (np.isin(np.arange(program.n), program.pairs) & (x == 0))] = 0
     near: list[Range] = [
-        (clipped(value - reach, ends), clipped(value + reach, ends))
-        for value, reach, ends in zip(point, exactly(reaches), constraints.ranges, strict=True)
+        (clipped(value - radius, bounds), clipped(value + radius, bounds))
+        for value, radius, bounds in zip(point, exactly(radii), constraints.ranges, strict=True)
     ]
 
     def holds(point: np.ndarray) -> bool:
@@ -140,7 +140,7 @@ def exact_point(program: QuadraticProgram, x: np.ndarray, budget: Budget) -> np.
         return point
     budget.spend(tight.sum() ** 2 * free.sum() / 10)
     A = exactly(program.A[tight].toarray(), intended)
-    rest = exactly(_nearer_ends(program, x)[tight], intended) - A[:, ~free] @ point[~free]
+    rest = exactly(_nearer_sides(program, x)[tight], intended) - A[:, ~free] @ point[~free]
     if free.any() and (moved := solve_near(A[:, free], list(rest), list(point[free]))) is not None:
         solved = point.copy()
         solved[free] = moved
@@ -160,7 +160,7 @@ def _value(program: QuadraticProgram, x: np.ndarray, radius: np.ndarray, error: 
     return outward(program.sign * program.cost(x), error, program.maximise)
 
 
-def _worth_of_rounding(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight: np.ndarray) -> float:
+def _cost_of_rounding(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight: np.ndarray) -> float:
     """A row that is met only up to rounding is worth that much times its multiplier."""
     slopes, rows = (2 * program.Q @ x + program.c) * program.units, program.balanced.A[tight][:, free].toarray()
     lengths = np.maximum(np.abs(rows).max(axis=1, initial=0), 1e-300)
@@ -182,12 +182,12 @@ def unboundedness(program: QuadraticProgram, x: np.ndarray, d: np.ndarray) -> Ve
         if moving[program.pairs].all(axis=1).any() or not _recedes(program, ray):
             continue
         ahead, here, behind = (program.objective.at(list(start + t * ray)) for t in (1, 0, -1))
-        bend, slope = ahead + behind - 2 * here, ahead - behind
-        if bend < 0 or (bend == 0 and slope < 0):
+        curvature, slope = ahead + behind - 2 * here, ahead - behind
+        if curvature < 0 or (curvature == 0 and slope < 0):
             return Verdict("unbounded", SAFE)
         # A Q that was computed as a singular product keeps a trace of curvature in its null space.
         sizes, used = np.abs(approximately(ray)), np.flatnonzero(ray)
-        flat = bend <= binary(100 * EPS * sizes @ np.abs(program.Q) @ sizes)
+        flat = curvature <= binary(100 * EPS * sizes @ np.abs(program.Q) @ sizes)
         steep = slope < -binary(math.sqrt(EPS) * (np.abs(program.c) + np.abs(program.Q) @ np.abs(x)) @ sizes)
         if flat and steep and looks_rounded(program.Q[np.ix_(used, used)]).any():
             verdict = Verdict("unbounded", NOT_SAFE)
@@ -197,10 +197,10 @@ def unboundedness(program: QuadraticProgram, x: np.ndarray, d: np.ndarray) -> Ve
 def _rays(program: QuadraticProgram, d: np.ndarray) -> Iterator[np.ndarray]:
     """Fractions next to d that keep exactly to the rows along which it runs, and then to the null space of Q too."""
     relative = np.abs(d / program.units)
-    for least in (NEGLIGIBLE, 0):
+    for least in (NEGLIGIBLE_RATE, 0):
         used = np.flatnonzero(relative > least * relative.max())
         A, part = program.A[:, used].toarray(), d[used] / np.abs(d[used]).max()
-        along = A[np.abs(A @ part) <= 100 * NEGLIGIBLE * (np.abs(A) @ np.abs(part))]
+        along = A[np.abs(A @ part) <= 100 * NEGLIGIBLE_RATE * (np.abs(A) @ np.abs(part))]
         order = np.argsort(relative[used], kind="stable")
         for rows in (along, np.vstack([along, program.Q[np.ix_(used, used)]])):
             for guess in (exactly(part, lambda value: simplest(value, 1000)), exactly(part)):
@@ -214,6 +214,6 @@ def _rays(program: QuadraticProgram, d: np.ndarray) -> Iterator[np.ndarray]:
 def _recedes(program: QuadraticProgram, ray: np.ndarray) -> bool:
     constraints = program.constraints
     rates = [*ray, *(sum((a * ray[j] for j, a in row.items()), ZERO) for row in constraints.rows)]
-    ends = [*constraints.ranges, *constraints.row_ranges]
-    open_ended = all(not rate or pair[rate > 0] is None for rate, pair in zip(rates, ends, strict=True))
-    return open_ended and not ray[program.integer].any()
+    bounds = [*constraints.ranges, *constraints.row_ranges]
+    unblocked = all(not rate or pair[rate > 0] is None for rate, pair in zip(rates, bounds, strict=True))
+    return unblocked and not ray[program.integer].any()

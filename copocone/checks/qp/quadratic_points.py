@@ -26,10 +26,10 @@ from copocone.standard.quadratic_program import QuadraticProgram
 
 # As shares of a row's terms: a point is polished if it misses by no more than NEAR, a tight inequality is given
 # MARGIN, and a computed row holds to TOLERANCE.
-NEAR = 1e-6
+POLISHABLE = 1e-6
 MARGIN = 1e-12
 TOLERANCE = 1e-11
-DEPENDENT = 1e-8
+JACOBIAN_RANK_TOLERANCE = 1e-8
 # Where rows only touch, a local solver ends far from their common point. It is sought with these denominators.
 DENOMINATORS = (2000, 100, 10)
 # A value that is not proved pays for this multiple of the estimated distance to a feasible point.
@@ -52,7 +52,7 @@ def proved(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
     if (found := _up_to_rounding(program, x)) is None:
         return None
     cost = directed(found.range_of(program.objective)[1], up=True)
-    value = outward(program.sign * cost, _worth_of_misses(program, found), program.maximise)
+    value = outward(program.sign * cost, _cost_of_violations(program, found), program.maximise)
     return Checked(value, NOT_SAFE, _centre(found))
 
 
@@ -74,8 +74,8 @@ def _up_to_rounding(program: QuadraticProgram, x: np.ndarray) -> Enclosure | Non
     ranges = list(map(_widened, program.constraints.row_ranges, slacks))
     constraints = replace(program.constraints, row_ranges=ranges)
     exact_quadratic_rows = [
-        (row, _widened(ends, slack))
-        for (row, ends), slack in zip(program.exact_quadratic_rows, slacks[linear:], strict=True)
+        (row, _widened(sides, slack))
+        for (row, sides), slack in zip(program.exact_quadratic_rows, slacks[linear:], strict=True)
     ]
     candidates = chain(
         [plain(list(exactly(x, intended))), _enclosed(program, x, free, tight & ~computed)],
@@ -84,8 +84,8 @@ def _up_to_rounding(program: QuadraticProgram, x: np.ndarray) -> Enclosure | Non
     return _first_proved(candidates, constraints, exact_quadratic_rows)
 
 
-def _widened(ends: Range, slack: float) -> Range:
-    lower, upper = ends
+def _widened(sides: Range, slack: float) -> Range:
+    lower, upper = sides
     return None if lower is None else lower - binary(slack), None if upper is None else upper + binary(slack)
 
 
@@ -106,7 +106,7 @@ def _tolerances(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
     return np.append(program.tolerances(x), TOLERANCE * np.minimum(sizes, centred))
 
 
-def _worth_of_misses(program: QuadraticProgram, found: Enclosure) -> float:
+def _cost_of_violations(program: QuadraticProgram, found: Enclosure) -> float:
     """Return what the objective may lose on the way to a feasible point.
 
     Tight rows that no enclosure proves are dependent, or nearly so. Where they touch with the radius of curvature R,
@@ -114,15 +114,17 @@ def _worth_of_misses(program: QuadraticProgram, found: Enclosure) -> float:
     """
     rows, x, linear = program.all_rows, _centre(found), program.A.shape[0]
     functions = [
-        (Quadratic({}, row), ends)
-        for row, ends in zip(program.constraints.rows, program.constraints.row_ranges, strict=True)
+        (Quadratic({}, row), sides)
+        for row, sides in zip(program.constraints.rows, program.constraints.row_ranges, strict=True)
     ]
-    levels = [(function.at(found.point), ends) for function, ends in [*functions, *program.exact_quadratic_rows]]
-    misses = np.array([abs(nearest(level - clipped(level, ends))) for level, ends in levels]) + EPS * rows.sizes(x)
+    activities = [(function.at(found.point), sides) for function, sides in [*functions, *program.exact_quadratic_rows]]
+    misses = np.array(
+        [abs(nearest(activity - clipped(activity, sides))) for activity, sides in activities]
+    ) + EPS * rows.sizes(x)
     slopes = rows.slopes(x) * ~program.integer
     lengths = np.linalg.norm(slopes, axis=1)
-    room = np.minimum(rows.at(x) - rows.lower, rows.upper - rows.at(x))
-    tight = (room <= 100 * (_tolerances(program, x) + misses)) & (lengths > 0)
+    slacks = np.minimum(rows.at(x) - rows.lower, rows.upper - rows.at(x))
+    tight = (slacks <= 100 * (_tolerances(program, x) + misses)) & (lengths > 0)
     distance = (misses[tight] / lengths[tight]).max(initial=0)
     with np.errstate(over="ignore"):
         radius = (lengths[linear:] / _curvatures(program))[tight[linear:]].max(initial=0)
@@ -131,10 +133,10 @@ def _worth_of_misses(program: QuadraticProgram, found: Enclosure) -> float:
     return float((np.abs(2 * program.Q @ x + program.c) + np.abs(program.Q) @ moves) @ moves)
 
 
-def _is_near(program: QuadraticProgram, x: np.ndarray, share: float = NEAR) -> bool:
+def _is_near(program: QuadraticProgram, x: np.ndarray, share: float = POLISHABLE) -> bool:
     if not np.isfinite(x).all() or (x[program.integer] % 1).any() or (x[program.pairs] != 0).all(axis=1).any():
         return False
-    sizes = program.all_rows.sizes(np.abs(x) + (1e-2 if share == NEAR else 1e-4) * _scales(program, x))
+    sizes = program.all_rows.sizes(np.abs(x) + (1e-2 if share == POLISHABLE else 1e-4) * _scales(program, x))
     return bool((np.abs(program.all_rows.misses(x)) <= share * sizes).all())
 
 
@@ -197,20 +199,22 @@ def _polished(
     A variable within `snap` of a bound is put there. A negative `snap` moves it that far inside instead.
     """
     rows, scales, lb, ub = program.all_rows, _scales(program, x), program.lb, program.ub
-    held = program.integer | (np.isin(np.arange(program.n), program.pairs) & (x == 0)) | (lb == ub)
+    fixed = program.integer | (np.isin(np.arange(program.n), program.pairs) & (x == 0)) | (lb == ub)
     if snap > 0:
-        x = np.where(held, x, np.where(x - lb <= snap * scales, lb, np.where(ub - x <= snap * scales, ub, x)))
+        x = np.where(fixed, x, np.where(x - lb <= snap * scales, lb, np.where(ub - x <= snap * scales, ub, x)))
     else:
-        x = np.where(held, x, np.clip(x, lb - snap * scales, ub + snap * scales))
-    free, levels, sizes = ~held & (lb < x) & (x < ub), rows.at(x), rows.sizes(np.abs(x) + 1e-2 * scales)
-    low = levels - rows.lower <= rows.upper - levels
-    tight = np.minimum(levels - rows.lower, rows.upper - levels) <= NEAR / 100 * sizes
+        x = np.where(fixed, x, np.clip(x, lb - snap * scales, ub + snap * scales))
+    free, activities, sizes = ~fixed & (lb < x) & (x < ub), rows.at(x), rows.sizes(np.abs(x) + 1e-2 * scales)
+    low = activities - rows.lower <= rows.upper - activities
+    tight = np.minimum(activities - rows.lower, rows.upper - activities) <= POLISHABLE / 100 * sizes
     inward = margin * sizes * (rows.lower < rows.upper)
     targets = np.where(low, rows.lower + inward, rows.upper - inward)[tight]
     for _ in range(4 * bool(tight.any() and free.any())):
         sized = np.maximum(sizes[tight], 1e-300)
         J = rows.slopes(x)[np.ix_(tight, free)] * scales[free] / sized[:, None]
-        x[free] -= scales[free] * linalg.lstsq(J, (rows.at(x)[tight] - targets) / sized, DEPENDENT)[0].clip(-1, 1)
+        x[free] -= scales[free] * linalg.lstsq(J, (rows.at(x)[tight] - targets) / sized, JACOBIAN_RANK_TOLERANCE)[
+            0
+        ].clip(-1, 1)
     return np.clip(x, lb, ub), free, tight
 
 
@@ -218,17 +222,17 @@ def _enclosed(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight:
     rows, scales, point = program.all_rows, _scales(program, x), list(exactly(x, intended))
     sizes = np.maximum(rows.sizes(np.abs(x) + 1e-2 * scales), 1e-300)
     J = rows.slopes(x) * (scales * free) / sizes[:, None]
-    chosen = np.flatnonzero(tight)[independent_columns(J[tight].T, DEPENDENT)]
+    chosen = np.flatnonzero(tight)[independent_columns(J[tight].T, JACOBIAN_RANK_TOLERANCE)]
     moving = independent_columns(J[chosen], 0.0)[: len(chosen)]
     if not len(chosen) or len(moving) < len(chosen):
         return plain(point)
     G = np.linalg.pinv(J[np.ix_(chosen, moving)]) * scales[moving, None] / sizes[chosen]
-    levels = rows.at(x)
-    ends = np.where(levels - rows.lower <= rows.upper - levels, rows.lower, rows.upper)[chosen]
-    radii = 2 * np.abs(G) @ (np.abs(levels[chosen] - ends) + 8 * EPS * sizes[chosen])
+    activities = rows.at(x)
+    sides = np.where(activities - rows.lower <= rows.upper - activities, rows.lower, rows.upper)[chosen]
+    radii = 2 * np.abs(G) @ (np.abs(activities[chosen] - sides) + 8 * EPS * sizes[chosen])
     return Enclosure(
         point,
         dict(zip(moving.tolist(), map(binary, radii), strict=True)),
-        dict(zip(chosen.tolist(), map(intended, ends), strict=True)),
+        dict(zip(chosen.tolist(), map(intended, sides), strict=True)),
         fmpq_mat(exactly(G).tolist()),
     )
