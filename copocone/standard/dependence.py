@@ -1,4 +1,9 @@
-"""Constraints that follow from others, or contradict them."""
+"""Detection of equations that follow from others, or contradict them.
+
+A pivoted Cholesky factorisation of the rows' Gram matrix finds candidates, and each is examined in fractions. A row is
+dropped if it follows exactly from others. If the data looks computed, it may also follow only up to rounding, and the
+result then says so.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +27,12 @@ GRAM_RANK_TOLERANCE = 1e-12
 MOST_CANDIDATE_ROWS = 3000
 # The exact examinations may take this many entries in all, a few seconds' worth. A row left over is kept.
 MOST_EXACT_ENTRIES = 3e6
+# Above this density, the Gram matrix is faster to compute from a dense array.
+DENSE_SHARE = 0.05
+# The Gram matrix squares the condition number, so a combination is improved by iterative refinement.
+REFINEMENT_STEPS = 3
+# A right-hand side is taken to have terms of at least this share of those of the rows that share its columns.
+NEIGHBOUR_SHARE = 1e-3
 
 
 @dataclass(eq=False)
@@ -37,18 +48,24 @@ class Essential:
 
 
 def essential_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray, given: Given | None = None) -> Essential:
-    found, given = Essential(np.diff(A.indptr) > 0), given or Given(A, b)
-    for row in np.flatnonzero(~found.keep & (violation(np.zeros(len(b)), b, signs) > 0))[:1]:
-        return Essential(found.keep, conflict=np.sign(b) * (np.arange(len(b)) == row))
+    """Return the constraints to keep, and a candidate for a Farkas ray if some appear to contradict each other."""
+    given = given or Given(A, b)
+    found = Essential(np.diff(A.indptr) > 0)
+    empty_and_violated = np.flatnonzero(~found.keep & (violation(np.zeros(len(b)), b, signs) > 0))
+    if len(empty_and_violated):
+        return Essential(found.keep, conflict=np.sign(b) * (np.arange(len(b)) == empty_and_violated[0]))
+    equations = np.flatnonzero(found.keep & (signs == 0))
     work = 0
-    for rows, y in _combinations(A, _without_singletons(A, np.flatnonzero(found.keep & (signs == 0)))):
+    for rows, y in _combinations(A, _without_singletons(A, equations)):
         columns = np.unique(A[rows].indices)
-        if (work := work + len(rows) * len(columns)) > MOST_EXACT_ENTRIES:
+        work += len(rows) * len(columns)
+        if work > MOST_EXACT_ENTRIES:
             break
         dependent = False
         for reading in READINGS:
             if (exact := _last_as_combination(given.entries(A, rows, columns, reading))) is not None:
-                dependent, y = True, approximately(exact)
+                dependent = True
+                y = approximately(exact)
                 if exact @ given.sides(b, rows, reading) == 0:
                     found.keep[rows[-1]] = False
                     break
@@ -56,30 +73,35 @@ def essential_rows(A: sparse.csr_array, b: np.ndarray, signs: np.ndarray, given:
         if not found.keep[rows[-1]] or not (dependent or rounded):
             continue
         if rounded and abs(b[rows] @ y) <= SIDE_ROUNDING * _sizes_of_sides(A, b, rows, columns) @ np.abs(y):
-            found.keep[rows[-1]], found.approximate = False, True
+            found.keep[rows[-1]] = False
+            found.approximate = True
         elif found.conflict is None:
             found.conflict = np.bincount(rows, (np.sign(b[rows] @ y) or 1) * y, minlength=len(b))
     return found
 
 
 def _combinations(A: sparse.csr_array, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Rows, and weights under which they cancel up to rounding. The last of them may be the one to drop."""
+    """Yield rows, and weights under which they cancel up to rounding. The last row is the candidate to drop."""
     if not 1 < len(rows) <= MOST_CANDIDATE_ROWS:
         return
     M = scale_rows(1 / largest_in_rows(A[rows]), A[rows])
     scales = 1 / np.sqrt(M.multiply(M).sum(axis=1))
-    M, scales = scale_rows(scales, M), scales / largest_in_rows(A[rows])
+    M = scale_rows(scales, M)
+    scales = scales / largest_in_rows(A[rows])
     M = M[:, np.unique(M.indices)]
-    if M.nnz > 0.05 * np.prod(M.shape):
+    if M.nnz > DENSE_SHARE * np.prod(M.shape):
         M = M.toarray()
     gram = M @ M.T
     gram = gram.toarray() if sparse.issparse(gram) else gram
     triangle, pivots, rank, _ = linalg.lapack.dpstrf(gram, tol=GRAM_RANK_TOLERANCE)
-    basis, factor, sizes = pivots[:rank] - 1, (np.asfortranarray(triangle[:rank, :rank]), False), abs(M).T
+    # LAPACK counts the pivots from 1.
+    basis = pivots[:rank] - 1
+    factor = (np.asfortranarray(triangle[:rank, :rank]), False)
+    sizes = abs(M).T
     for candidate in pivots[rank:] - 1:
         y = np.zeros(len(rows))
         y[candidate] = 1
-        for _ in range(3):
+        for _ in range(REFINEMENT_STEPS):
             y[basis] -= linalg.cho_solve(factor, (M @ (M.T @ y))[basis], check_finite=False)
         y[np.abs(y) < CANCELLATION_TOLERANCE] = 0
         if (np.abs(M.T @ y) <= CANCELLATION_TOLERANCE * (sizes @ np.abs(y))).all():
@@ -88,11 +110,13 @@ def _combinations(A: sparse.csr_array, rows: np.ndarray) -> Iterator[tuple[np.nd
 
 
 def _last_as_combination(M: np.ndarray) -> np.ndarray | None:
-    """A y with y'M = 0 whose last entry is 1, if there is one."""
+    """Return a y with y'M = 0 whose last entry is 1, or None."""
     reduced, rank = fmpq_mat(M.T.tolist()).rref()
-    y, last = np.full(len(M), fmpq(0)), len(M) - 1
+    y = np.full(len(M), fmpq(0))
+    last = len(M) - 1
     for row in range(rank):
-        if (pivot := next(k for k in range(row, len(M)) if reduced[row, k])) == last:
+        pivot = next(k for k in range(row, len(M)) if reduced[row, k])
+        if pivot == last:
             return None
         y[pivot] = -reduced[row, last]
     y[last] = fmpq(1)
@@ -100,13 +124,17 @@ def _last_as_combination(M: np.ndarray) -> np.ndarray | None:
 
 
 def _sizes_of_sides(A: sparse.csr_array, b: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A right-hand side that has cancelled to nearly zero carries the rounding of its terms, which others suggest."""
-    largest, neighbours = largest_in_rows(A), np.diff(A[:, columns].indptr) > 0
-    return np.abs(b[rows]) + 1e-3 * largest[rows] * (np.abs(b[neighbours]) / largest[neighbours]).max()
+    """Return an estimate of the terms from which each right-hand side was computed.
+
+    One that has cancelled to nearly zero still carries the rounding of its terms. Neighbouring rows suggest their size.
+    """
+    largest = largest_in_rows(A)
+    neighbours = np.diff(A[:, columns].indptr) > 0
+    return np.abs(b[rows]) + NEIGHBOUR_SHARE * largest[rows] * (np.abs(b[neighbours]) / largest[neighbours]).max()
 
 
 def _without_singletons(A: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
-    """Those of the rows that could be dependent: a row with an entry of its own is not."""
+    """Return the rows that could be dependent. A row with the only entry of some column is not, and is removed."""
     while len(rows) > 1:
         part = A[rows]
         _, column, users = np.unique(part.indices, return_inverse=True, return_counts=True)

@@ -62,11 +62,11 @@ class StandardForm:
         return self.A[:, np.arange(self.n) * (self.n + 1)]
 
     def slack(self, y: np.ndarray) -> np.ndarray:
-        """S = C - sum y_i A_i."""
+        """Return S = C - sum y_i A_i."""
         return self.C - (self.A.T @ y).reshape(self.C.shape)
 
     def matrix(self, i: int) -> sparse.coo_array:
-        """A_i."""
+        """Return A_i."""
         span = slice(self.A.indptr[i], self.A.indptr[i + 1])
         return sparse.coo_array((self.A.data[span], np.divmod(self.A.indices[span], self.n)), self.C.shape)
 
@@ -83,12 +83,12 @@ class StandardForm:
 
 
 def over_simplex(C: np.ndarray, noise: float = 0.0) -> StandardForm:
-    """The form whose only constraint is <E, X> = 1."""
+    """Return the form whose only constraint is <E, X> = 1."""
     return StandardForm(C, sparse.csr_array(np.ones((1, C.size))), np.ones(1), np.zeros(1, dtype=int), noise)
 
 
 def checked_form(C: Any, A: Any, b: Any, senses: Any, name: str = "C") -> StandardForm:
-    """The standard form of the caller's arguments."""
+    """Return the standard form of the caller's arguments, or raise `InputError`."""
     C = arguments.symmetric_matrix(C, name)
     rows = _constraint_rows(_matrices(A), len(C), name)
     m = rows.shape[0]
@@ -110,6 +110,7 @@ def _matrices(A: Any) -> list[Any]:
 
 
 def _constraint_rows(matrices: list[Any], n: int, name: str) -> sparse.csr_array:
+    """Return the matrix whose row k is the symmetric part of matrices[k], flattened."""
     if not matrices:
         return sparse.csr_array((0, n * n))
     places, values = [], []
@@ -120,7 +121,8 @@ def _constraint_rows(matrices: list[Any], n: int, name: str) -> sparse.csr_array
         values.append(matrix.ravel()[places[-1]] if dense else matrix.data)
     owner = np.repeat(np.arange(len(matrices)), [len(place) for place in places])
     i, j = np.divmod(np.concatenate(places), n)
-    data, shape = np.concatenate(values), (len(matrices), n * n)
+    data = np.concatenate(values)
+    shape = (len(matrices), n * n)
     rows = sparse.csr_array((data, (owner, i * n + j)), shape)
     transposes = sparse.csr_array((data, (owner, j * n + i)), shape)
     uneven = largest_in_rows(rows - transposes) > arguments.ROUNDING_ASYMMETRY * largest_in_rows(rows)
@@ -133,7 +135,7 @@ def _constraint_rows(matrices: list[Any], n: int, name: str) -> sparse.csr_array
 
 
 def _mean(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
-    """The mean of two matrices, in which typed entries add up as decimals."""
+    """Return the mean of two matrices. Entries that are short decimals are added as decimals."""
     places = sparse.coo_array(abs(first) + abs(second)).coords
     return sparse.csr_array((decimal_mean(first[places], second[places]), places), first.shape)
 
@@ -151,9 +153,10 @@ def _signs(senses: Any, m: int, reason: str) -> np.ndarray:
 
 
 def violation(values: np.ndarray, b: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """By how much each of the constraints `values` (==, <=, >=) b fails."""
+    """Return by how much each of the constraints `values` (==, <=, >=) b fails."""
     return np.where(signs == 0, np.abs(b - values), np.maximum(signs * (b - values), 0))
 
 
 def clip_signs(y: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """Return y with 0 for each multiplier of the wrong sign."""
     return np.where(signs * y < 0, 0.0, y)

@@ -1,4 +1,8 @@
-"""How large a feasible X can be. This is what turns a solver's residual into a safe correction."""
+"""A-priori bounds on a feasible X, and above all on its mass <E, X>.
+
+If S + tE is copositive, then <S, X> >= -t <E, X>. So a bound on the mass turns a solver's residual into a safe
+correction. X has no negative entry, so a constraint whose coefficients have one sign bounds each of its terms.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +35,7 @@ class PriorBounds:
         return self.mass < math.inf
 
     def mass_below(self, value: float) -> float:
-        """A bound on <E, X> over the feasible X with <C, X> <= value. No other X can break a bound of that value."""
+        """Return a bound on <E, X> over the feasible X with <C, X> <= value. Only those could refute that bound."""
         if self.bounded or self.level_sets is None:
             return self.mass
         offset, slope = self.level_sets
@@ -46,41 +50,50 @@ class PriorBounds:
 
 
 def _one_signed(form: StandardForm) -> tuple[np.ndarray, np.ndarray]:
-    """The sign that turns each constraint into positive terms with a ceiling, or 0; and its smallest term."""
-    least, most = reduce_rows(np.minimum, form.A.data, form.A), reduce_rows(np.maximum, form.A.data, form.A)
-    side = np.where((least > 0) & (form.signs <= 0), 1, np.where((most < 0) & (form.signs >= 0), -1, 0))
+    """Return the sign that makes each constraint "positive terms <= constant", or 0, and its least |coefficient|."""
+    least = reduce_rows(np.minimum, form.A.data, form.A)
+    most = reduce_rows(np.maximum, form.A.data, form.A)
+    all_positive = (least > 0) & (form.signs <= 0)
+    all_negative = (most < 0) & (form.signs >= 0)
+    side = np.where(all_positive, 1, np.where(all_negative, -1, 0))
     return side, np.minimum(np.abs(least), np.abs(most))
 
 
 def _diagonal_terms(form: StandardForm, side: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The row, the variable and the size of each coefficient of a diagonal entry in such a constraint."""
+    """Return the row, the variable and the size of each diagonal coefficient in the constraints of one sign."""
     terms = form.diagonals.tocoo()
     usable = side[terms.row] != 0
     return terms.row[usable], terms.col[usable], np.abs(terms.data[usable])
 
 
 def diagonal_bounds(form: StandardForm) -> np.ndarray:
-    """The bound on each X_jj that the constraints of one sign give; infinite where they give none."""
-    side, squares = _one_signed(form)[0], np.full(form.n, np.inf)
+    """Return the bound on each X_jj that the constraints of one sign give. It is infinite where they give none."""
+    side, _ = _one_signed(form)
+    squares = np.full(form.n, np.inf)
     row, column, value = _diagonal_terms(form, side)
     np.minimum.at(squares, column, np.maximum(side * form.b, 0)[row] / value)
     return squares
 
 
 def evident_bounds(form: StandardForm) -> PriorBounds:
-    """What follows from the constraints whose coefficients all have one sign."""
-    A, n, squares, (side, smallest) = form.A, form.n, diagonal_bounds(form), _one_signed(form)
-    right_sides, up = np.maximum(side * form.b, 0), 1 + 4 * (n + 4) * EPS
-    row, _, value = _diagonal_terms(form, side)
+    """Return the bounds that follow from the constraints whose coefficients all have one sign."""
+    n = form.n
+    squares = diagonal_bounds(form)
     if np.isinf(squares).any():
         return PriorBounds()
+    side, smallest = _one_signed(form)
+    right_sides = np.maximum(side * form.b, 0)
+    row, _, value = _diagonal_terms(form, side)
+    # This factor covers the rounding of a sum of n terms.
+    up = 1 + 4 * (n + 4) * EPS
     # X is PSD, so X_ij <= sqrt(X_ii X_jj); summed, with Cauchy-Schwarz where one row covers the diagonal.
     box = np.sqrt(squares) * up
     covers = np.bincount(row, minlength=form.m) == n
     by_trace = (right_sides * np.bincount(row, 1 / value, minlength=form.m))[covers]
     mass = min([box.sum() ** 2, *by_trace]) * up
 
-    for full in np.flatnonzero((side != 0) & (np.diff(A.indptr) == n * n)):
+    # A constraint with all n^2 coefficients bounds <E, X> directly.
+    for full in np.flatnonzero((side != 0) & (np.diff(form.A.indptr) == n * n)):
         if right_sides[full] / smallest[full] <= mass:
             direction = side / smallest[full] * (np.arange(form.m) == full)
             return PriorBounds(right_sides[full] / smallest[full] * (1 + 4 * EPS), box, direction)

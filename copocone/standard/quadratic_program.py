@@ -22,6 +22,12 @@ from copocone.standard.scaling import power_of_two
 HARMLESS_EXPONENT = 10
 # A product of two units and an entry must not overflow.
 WIDEST_UNIT_EXPONENT = 100
+# Sums of multiples of 1/4 are exact in floats up to this size.
+EXACT_SUMS = 2**50
+# A negative eigenvalue of Q this small beside its largest entry is rounding. Only heuristics rely on it.
+CONVEXITY_TOLERANCE = 1e-13
+# A point that violates no row by more than this share of its terms is worth an attempt at a proof.
+NEARLY_FEASIBLE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,21 +63,21 @@ class QuadraticProgram:
 
     @property
     def unconstrained(self) -> bool:
-        """Whether only its own bounds hold each variable."""
+        """Whether the variable bounds are the only constraints, apart from integrality."""
         return not self.A.shape[0] and not len(self.pairs) and not self.quadratic_rows
 
     @cached_property
     def convex(self) -> bool:
         if self.integer.any() or len(self.pairs) or self.quadratic_rows:
             return False
-        return bool(np.linalg.eigvalsh(self.sign * self.Q)[0] >= -1e-13 * np.abs(self.Q).max())
+        return bool(np.linalg.eigvalsh(self.sign * self.Q)[0] >= -CONVEXITY_TOLERANCE * np.abs(self.Q).max())
 
     def cost(self, x: np.ndarray) -> float:
-        """The objective as one to minimise."""
+        """Return the objective at x, negated if it is to be maximised."""
         return self.sign * float(x @ self.Q @ x + self.c @ x + self.constant)
 
     def tolerances(self, x: np.ndarray) -> np.ndarray:
-        """How far each row may be from its range at x through rounding alone."""
+        """Return a bound on the rounding error of each entry of Ax."""
         return 2 * EPS * (np.diff(self.A.indptr) + 4) * (self.magnitudes @ np.abs(x))
 
     @cached_property
@@ -88,10 +94,13 @@ class QuadraticProgram:
 
     @cached_property
     def units(self) -> np.ndarray:
-        """A power of two for each continuous variable whose size is far from 1: the size at which it matters in a
-        row or in the objective, within its own bounds."""
+        """The scale factor of each variable, a power of two. It is 1 for integer variables and for sizes near 1.
+
+        A variable's size is that at which it matters in a row or in the objective, within its own bounds.
+        """
         sides = np.abs(np.nan_to_num([self.row_lower, self.row_upper], posinf=0, neginf=0)).max(axis=0, initial=0)
-        A, diagonal = self.A.tocoo(), np.abs(self.Q.diagonal())
+        A = self.A.tocoo()
+        diagonal = np.abs(self.Q.diagonal())
         sizes = np.abs(self.c) / np.where(diagonal > 0, 2 * diagonal, np.inf)
         np.maximum.at(sizes, A.col, sides[A.row] / np.where(A.data != 0, np.abs(A.data), np.inf))
         reach = np.maximum(np.abs(self.lb), np.abs(self.ub))
@@ -103,24 +112,28 @@ class QuadraticProgram:
     @cached_property
     def balanced(self) -> QuadraticProgram:
         """The same program, exactly, in the variables x / units. Solvers and their tolerances see this one."""
-        if ((u := self.units) == 1).all():
+        u = self.units
+        if (u == 1).all():
             return self
         A = sparse.csr_array(self.A * u)
         quadratic_rows = tuple(row.in_units(u) for row in self.quadratic_rows)
-        Q, c = self.Q * np.outer(u, u), self.c * u
+        Q = self.Q * np.outer(u, u)
+        c = self.c * u
         return replace(
             self, Q=Q, c=c, A=A, lb=self.lb / u, ub=self.ub / u, quadratic_rows=quadratic_rows, exact_objective=None
         )
 
     def is_nearly_feasible(self, x: np.ndarray) -> bool:
-        """Whether bounds, integers and pairs hold exactly, and the rows up to rounding. That proves nothing yet."""
-        if not (np.isfinite(x).all() and (self.lb <= x).all() and (x <= self.ub).all()):
+        """Return whether bounds, integers and pairs hold exactly, and the rows up to rounding. This is no proof."""
+        in_box = np.isfinite(x).all() and (self.lb <= x).all() and (x <= self.ub).all()
+        if not in_box:
             return False
         if (x[self.integer] % 1).any() or (x[self.pairs] != 0).all(axis=1).any():
             return False
-        if self.quadratic_rows and (np.abs(self.all_rows.misses(x)) > 1e-9 * self.all_rows.sizes(x)).any():
+        if self.quadratic_rows and (np.abs(self.all_rows.misses(x)) > NEARLY_FEASIBLE * self.all_rows.sizes(x)).any():
             return False
-        values, tolerances = self.A @ x, self.tolerances(x)
+        values = self.A @ x
+        tolerances = self.tolerances(x)
         return bool((values >= self.row_lower - tolerances).all() and (values <= self.row_upper + tolerances).all())
 
     @cached_property
@@ -133,7 +146,7 @@ class QuadraticProgram:
         return [row.exact for row in self.quadratic_rows]
 
     def terms(self, x: np.ndarray) -> float:
-        """The sum of the sizes of the objective's terms."""
+        """Return the sum of the absolute values of the objective's terms at x."""
         return float(np.abs(x) @ np.abs(self.Q) @ np.abs(x) + np.abs(self.c) @ np.abs(x) + abs(self.constant))
 
     @cached_property
@@ -141,12 +154,13 @@ class QuadraticProgram:
         """Whether the objective's coefficients are multiples of 1/4, which floats add up exactly."""
         if (exact := self.exact_objective) is not None:
             values = [exact.constant, *exact.c.values(), *(a for row in exact.Q.values() for a in row.values())]
-            return all((4 * value).q == 1 and abs(value) < 2**50 for value in values)
+            return all((4 * value).q == 1 and abs(value) < EXACT_SUMS for value in values)
         return not any((4 * part % 1).any() for part in (self.Q, self.c, np.array(self.constant)))
 
     def within(self, constraints: Constraints, box: Sequence[Range]) -> QuadraticProgram:
-        """The same objective under other rows, in the nearest floats."""
-        (row_lower, row_upper), (lb, ub) = float_bounds(constraints.row_ranges), float_bounds(box)
+        """Return the program with other linear rows and bounds, rounded to the nearest floats."""
+        row_lower, row_upper = float_bounds(constraints.row_ranges)
+        lb, ub = float_bounds(box)
         same = all(new is old for new, old in zip(constraints.rows, self.constraints.rows, strict=True))
         A = self.A if same else float_rows(constraints.rows, self.n)
         return replace(self, A=A, row_lower=row_lower, row_upper=row_upper, lb=lb, ub=ub)
@@ -162,9 +176,11 @@ class QuadraticProgram:
     @cached_property
     def constraints(self) -> Constraints:
         """The constraints in fractions."""
-        values, columns, starts = exactly(self.A.data, intended), self.A.indices.tolist(), self.A.indptr
-        rows = [dict(zip(columns[a:b], values[a:b], strict=True)) for a, b in pairwise(starts)]
-        integer, pairs = np.flatnonzero(self.integer).tolist(), [(i, j) for i, j in self.pairs.tolist()]
+        values = exactly(self.A.data, intended)
+        columns = self.A.indices.tolist()
+        rows = [dict(zip(columns[a:b], values[a:b], strict=True)) for a, b in pairwise(self.A.indptr)]
+        integer = np.flatnonzero(self.integer).tolist()
+        pairs = [(i, j) for i, j in self.pairs.tolist()]
         return Constraints(rows, _ranges(self.row_lower, self.row_upper), _ranges(self.lb, self.ub), integer, pairs)
 
 
@@ -172,7 +188,8 @@ class _ExactRows(Mapping[int, Vector]):
     """The rows of a large matrix in fractions, each made when it is first needed."""
 
     def __init__(self, matrix: np.ndarray, sign: int) -> None:
-        self._matrix, self._sign = matrix, sign
+        self._matrix = matrix
+        self._sign = sign
         self._rows: dict[int, Vector | None] = dict.fromkeys(np.flatnonzero(matrix.any(axis=1)).tolist())
 
     def __getitem__(self, i: int) -> Vector:
@@ -190,14 +207,17 @@ class _ExactRows(Mapping[int, Vector]):
 
 
 def float_rows(vectors: Sequence[Vector], n: int) -> sparse.csr_array:
+    """Return the matrix with these rows and n columns, in the nearest floats."""
     values = [nearest(value) for vector in vectors for value in vector.values()]
     columns = np.array([k for vector in vectors for k in vector], dtype=np.int64)
     return sparse.csr_array((values, columns, np.cumsum([0, *map(len, vectors)])), (len(vectors), n), dtype=float)
 
 
 def float_bounds(ranges: Sequence[Range]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lower and the upper bounds in the nearest floats. A missing bound is infinite."""
     lower = np.array([-np.inf if bound is None else nearest(bound) for bound, _ in ranges])
-    return lower, np.array([np.inf if bound is None else nearest(bound) for _, bound in ranges])
+    upper = np.array([np.inf if bound is None else nearest(bound) for _, bound in ranges])
+    return lower, upper
 
 
 def _ranges(lower: np.ndarray, upper: np.ndarray) -> list[Range]:
