@@ -1,4 +1,8 @@
-"""The exact search over supports, put to a floating-point S."""
+"""A safe lower bound from an exact test of copositivity, for a slack matrix S in floats.
+
+S + shift * E is rounded down to an integer matrix, and `exact.supports` tests that. A matrix that is entrywise above a
+copositive one is copositive too. So b'y - shift * <E, X> is then a lower bound.
+"""
 
 from __future__ import annotations
 
@@ -22,12 +26,16 @@ class ExhaustiveSearch:
     """
 
     def __init__(self, form: StandardForm, y: np.ndarray, shift: float, mass: float) -> None:
-        self._form, self._y, self._shift, self._mass = form, y, shift, mass
+        self._form = form
+        self._y = y
+        self._shift = shift
+        self._mass = mass
         self.negative: list[int] | None = None
         self.bound: Lower | None = None
 
     def __iter__(self) -> Iterator[int]:
-        form, y = self._form, self._y
+        form = self._form
+        y = self._y
         S = form.slack(y) - slack_error(form, y).reshape(form.C.shape)
         rounded = np.floor((np.minimum(S, S.T) + self._shift) * GRID) - 1
         search = SupportSearch([[int(entry) for entry in row] for row in rounded.tolist()], strict=False)

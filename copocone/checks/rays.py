@@ -29,47 +29,61 @@ from copocone.verifier.exact_form import integer_matrix
 NEGLIGIBLE_SHARES = (1e-13, 1e-6)
 # An entry that looks computed may be off by this share of its size.
 ENTRY_ROUNDING = fmpq(1, 10**12)
+# Limits on the entries that are converted to fractions, and on the work of the exact test of copositivity.
 MOST_ENTRIES = 5e5
 SEARCH_WORK = 3e5
+# When multipliers are corrected so that entries cancel, singular values below this share of the largest are ignored.
+CANCELLATION_RANK_TOLERANCE = 1e-10
+# Multipliers are first tried as fractions with denominators up to these.
+RAY_DENOMINATORS = (64, 10**6)
 
 
 def entrywise_ray(form: StandardForm, prior_bounds: PriorBounds, y: np.ndarray) -> Lower:
-    """What y shows by the signs of the entries alone."""
+    """Return the bound that y gives on the form without its objective, from the signs of the slack's entries alone."""
     form = form.feasibility
-    shift, objective = max(0.0, -float((form.slack(y).ravel() - slack_error(form, y)).min())), dual_objective(form, y)
-    return Lower(
-        less(objective, shift * prior_bounds.mass if shift else 0.0),
-        Safe(prior_bounds.bounded),
-        None,
-        y,
-        objective,
-        shift,
-    )
+    least_entry = float((form.slack(y).ravel() - slack_error(form, y)).min())
+    shift = max(0.0, -least_entry)
+    objective = dual_objective(form, y)
+    value = less(objective, shift * prior_bounds.mass if shift else 0.0)
+    return Lower(value, Safe(prior_bounds.bounded), None, y, objective, shift)
 
 
 def checked_ray(form: StandardForm, ray: Lower) -> Verdict | None:
-    """The verdict, if the ray passes. Its proof, if it has one, is the multipliers in fractions."""
-    enclosed = (
-        ray.safe or (not ray.shift and ray.mixed is None and not ray.zero_weight)
-    ) and ray.value > _rounding_of_sides(form, ray.y)
-    exact = None if enclosed and ray.cone is not None else _made_exact(form, ray.y)
-    return Verdict("infeasible", SAFE) if enclosed and not (exact and exact.safe) else exact
+    """Return the verdict "infeasible" if the ray passes. Its proof, if it has one, is the multipliers in fractions."""
+    needs_no_correction = not ray.shift and ray.mixed is None and not ray.zero_weight
+    proved_in_floats = (ray.safe or needs_no_correction) and ray.value > _rounding_of_sides(form, ray.y)
+    if proved_in_floats and ray.cone is not None:
+        return Verdict("infeasible", SAFE)
+    exact = _made_exact(form, ray.y)
+    if proved_in_floats and not (exact and exact.safe):
+        return Verdict("infeasible", SAFE)
+    return exact
 
 
 def _rounding_of_sides(form: StandardForm, y: np.ndarray) -> float:
+    """Return how much of b'y may be the rounding of right-hand sides that look computed."""
     used = np.flatnonzero(y * form.b)
     return SIDE_ROUNDING * float(np.abs(form.b * y)[used] @ form.given.rounded(used))
 
 
 def _made_exact(form: StandardForm, y: np.ndarray) -> Verdict | None:
+    """Return the verdict from multipliers in fractions next to y, or None.
+
+    It is not safe if they work only after entries that look computed have been moved by their rounding.
+    """
     verdict = None
-    everything, left = np.ones(form.n, dtype=bool), held_at_zero(form)[0]
-    for remaining in [everything, left][: 2 - left.all()]:
+    supports = [np.ones(form.n, dtype=bool)]
+    not_forced, _ = held_at_zero(form)
+    if not not_forced.all():
+        supports.append(not_forced)
+    for remaining in supports:
         columns = np.flatnonzero(np.outer(remaining, remaining))
         emptied = np.diff(form.A[:, columns].indptr) == 0
         for rows, guess, zeros in _guesses(form, y * (~emptied | (form.b != 0)), columns):
-            A, b = form.given.entries(form.A, rows, columns, intended), form.given.sides(form.b, rows, intended)
-            margin, rounded = _rounding_of_sides(form, np.bincount(rows, guess, form.m)), form.given.rounded(rows)
+            A = form.given.entries(form.A, rows, columns, intended)
+            b = form.given.sides(form.b, rows, intended)
+            margin = _rounding_of_sides(form, np.bincount(rows, guess, form.m))
+            rounded = form.given.rounded(rows)
             for weights in _fractions(guess, A[:, zeros]):
                 if (weights * form.signs[rows] < 0).any() or not float(weights @ b) > margin:
                     continue
@@ -83,22 +97,29 @@ def _made_exact(form: StandardForm, y: np.ndarray) -> Verdict | None:
 
 
 def refuted_by_zeros(form: StandardForm) -> Verdict | None:
-    """The ray of one constraint that fails once the variables that must be 0 are, if there is such a constraint."""
-    if not (form.b == 0).any() or (remaining := held_at_zero(form)[0]).all():
+    """Return the verdict "infeasible" if some constraint fails once the variables that are forced to 0 are removed."""
+    if not (form.b == 0).any():
+        return None
+    remaining, _ = held_at_zero(form)
+    if remaining.all():
         return None
     emptied = form.magnitudes @ np.outer(remaining, remaining).ravel() == 0
     clear = np.abs(form.b) > SIDE_ROUNDING * np.abs(form.b).max() * form.given.rounded(np.arange(form.m))
-    for row in np.flatnonzero((violation(0 * form.b, form.b, form.signs) > 0) & emptied & clear):
-        return Verdict("infeasible", SAFE, exactly(np.sign(form.b) * (np.arange(form.m) == row)))
-    return None
+    violated = np.flatnonzero((violation(0 * form.b, form.b, form.signs) > 0) & emptied & clear)
+    if not len(violated):
+        return None
+    y = np.sign(form.b) * (np.arange(form.m) == violated[0])
+    return Verdict("infeasible", SAFE, exactly(y))
 
 
 def held_at_zero(form: StandardForm) -> tuple[np.ndarray, list[tuple[int, int]]]:
-    """The variables that no constraint of one sign holds at 0, and the constraints that hold the others, in turn.
+    """Return the mask of the variables that are not forced to 0, and the forcing constraints in the order found.
 
-    Each of those comes with the sign of its multiplier.
+    A constraint with right-hand side 0 and coefficients of one sign can force X_jj = 0 for each of its diagonal
+    entries. Each such constraint is listed with the sign of its multiplier.
     """
-    remaining, steps = np.ones(form.n, dtype=bool), list[tuple[int, int]]()
+    remaining = np.ones(form.n, dtype=bool)
+    steps: list[tuple[int, int]] = []
     i, j = np.divmod(form.A.indices, form.n)
     owners = np.repeat(np.arange(form.m), np.diff(form.A.indptr))
     while True:
@@ -113,38 +134,44 @@ def held_at_zero(form: StandardForm) -> tuple[np.ndarray, list[tuple[int, int]]]
 
 
 def _guesses(form: StandardForm, y: np.ndarray, columns: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    """The rows that count, their multipliers, and the entries of the combination that should be 0."""
+    """Yield the rows with significant multipliers, those multipliers, and the entries of A'y that should be 0."""
     for negligible in NEGLIGIBLE_SHARES:
         rows = np.flatnonzero(np.abs(y) > negligible * np.abs(y).max(initial=0))
         if not len(rows) or len(rows) * len(columns) > MOST_ENTRIES:
             continue
-        A, guess = form.A[rows][:, columns].toarray(), y[rows] / np.abs(y).max()
+        A = form.A[rows][:, columns].toarray()
+        guess = y[rows] / np.abs(y).max()
         terms = np.abs(guess) @ np.abs(A)
         zeros = np.flatnonzero((terms > 0) & (np.abs(guess @ A) <= negligible * terms))
         if len(zeros):
             relative = (A[:, zeros] * guess[:, None] / terms[zeros]).T
-            guess = guess * (1 - linalg.lstsq(relative, relative.sum(axis=1), cond=1e-10)[0])
+            correction = linalg.lstsq(relative, relative.sum(axis=1), cond=CANCELLATION_RANK_TOLERANCE)[0]
+            guess = guess * (1 - correction)
         yield rows, clip_signs(guess, form.signs[rows]), zeros
 
 
 def _fractions(guess: np.ndarray, cancelling: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield multipliers in fractions next to the guess. The last make the `cancelling` columns sum to exactly 0."""
     if not guess.any():
         return
-    for denominator in (64, 10**6):
+    for denominator in RAY_DENOMINATORS:
         yield exactly(guess / np.abs(guess).max(), partial(simplest, largest_denominator=denominator))
     yield exactly(guess)
-    if (
-        cancelling.size
-        and (solved := solve_near(cancelling.T, [fmpq(0)] * cancelling.shape[1], list(exactly(guess)))) is not None
-    ):
-        yield solved
+    if cancelling.size:
+        solved = solve_near(cancelling.T, [fmpq(0)] * cancelling.shape[1], list(exactly(guess)))
+        if solved is not None:
+            yield solved
 
 
 def _is_copositive(entries: np.ndarray) -> bool:
+    """Return whether the flattened matrix of fractions is proved copositive within SEARCH_WORK."""
     if not (entries < 0).any():
         return True
-    search, work = SupportSearch(integer_matrix(entries.reshape(math.isqrt(len(entries)), -1)), strict=False), 0
+    matrix = entries.reshape(math.isqrt(len(entries)), -1)
+    search = SupportSearch(integer_matrix(matrix), strict=False)
+    work = 0
     for spent in search:
-        if (work := work + spent) > SEARCH_WORK:
+        work += spent
+        if work > SEARCH_WORK:
             return False
     return search.negative is None

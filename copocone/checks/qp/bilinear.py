@@ -1,6 +1,7 @@
 """Exact points under bilinear rows, whose tight gradients are often dependent, as in pooling.
 
-Once a vertex cover of the products is fixed at fractions, every row is linear in the other variables.
+Once a vertex cover of the products is fixed at fractions, every row is linear in the other variables, and the simplex
+method in fractions solves for those. `quadratic_points` checks each point that comes from here.
 """
 
 from __future__ import annotations
@@ -16,10 +17,11 @@ from copocone.exact.intervals import Quadratic, QuadraticRow, is_fixed
 from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import binary, intended, nearest, simplest
 
-# As shares of a variable's scale: it moves at most by NEAR, and is put on a simple fraction within SIMPLE.
+# As shares of a variable's scale: it moves at most by LARGEST_MOVE, and is rounded to a simple fraction within SIMPLE.
 LARGEST_MOVE = 1e-6
 SIMPLE = 1e-10
 LARGEST_DENOMINATOR = 10**4
+# The budget of exact operations for one linear system.
 PIVOTING_WORK = 5e4
 
 
@@ -32,18 +34,15 @@ def bilinear_points(
 ) -> Iterator[list[fmpq]]:
     """Yield points in fractions next to x that meet the rows.
 
-    Integers keep their values, and so do the zeros in pairs and products, and the variables that are not `free` start
-    from theirs.
+    Integer variables keep their values, and so do the zeros in pairs and products. Only a `free` variable is rounded
+    to a simple fraction first.
     """
     start = [
         clipped(_simple(value, SIMPLE * scale * movable), bounds)
         for value, scale, movable, bounds in zip(x.tolist(), scales, free, constraints.ranges, strict=True)
     ]
     fixed = {*constraints.integer, *(j for pair in constraints.pairs for j in pair if not x[j])}
-    neighbours: dict[int, set[int]] = {}
-    for function, _ in exact_quadratic_rows:
-        for i, row in function.Q.items():
-            neighbours.setdefault(i, set()).update(row)
+    neighbours = _product_graph(exact_quadratic_rows)
     fixed.update(j for j in neighbours if not x[j] or is_fixed(constraints.ranges[j]))
     for function, bounds in exact_quadratic_rows:
         if (moved := _on_ellipsoid(function, bounds, start, fixed)) is not None:
@@ -65,11 +64,23 @@ def bilinear_points(
         own = [(row, bounds) for row, bounds in rows if not row.Q and row.variables <= cover | fixed]
         with suppress(BudgetExhausted):
             point = _solved(own, start, box, fixed)
-            if point is not None and (point := _solved(rows, point, box, cover | fixed)) is not None:
+            if point is not None:
+                point = _solved(rows, point, box, cover | fixed)
+            if point is not None:
                 yield point
 
 
+def _product_graph(quadratic_rows: Sequence[QuadraticRow]) -> dict[int, set[int]]:
+    """Return, for each variable of a product, the variables by which it is multiplied."""
+    neighbours: dict[int, set[int]] = {}
+    for function, _ in quadratic_rows:
+        for i, row in function.Q.items():
+            neighbours.setdefault(i, set()).update(row)
+    return neighbours
+
+
 def _simple(value: float, radius: float) -> fmpq:
+    """Return a simple fraction within the radius of the value, or else the value itself as a fraction."""
     fraction = simplest(value, LARGEST_DENOMINATOR)
     return fraction if radius and abs(nearest(fraction) - value) <= radius else intended(value)
 
@@ -100,7 +111,7 @@ def _on_ellipsoid(function: Quadratic, bounds: Range, point: list[fmpq], fixed: 
 
 
 def _covers(neighbours: dict[int, set[int]]) -> list[set[int]]:
-    """Return two sets that hold a factor of each product: for a bipartite graph, its two sides."""
+    """Return one or two vertex covers of the product graph. For a bipartite graph, they are its two sides."""
     sides: dict[int, bool] = {}
     for root in sorted(neighbours):
         stack = [(root, True)]

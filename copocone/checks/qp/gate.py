@@ -1,4 +1,8 @@
-"""The gate for a quadratic program: its points, its refutations, and the bounds that intervals and trees give."""
+"""The gate for a quadratic program: its points, its refutations, and the bounds that intervals and trees give.
+
+A point counts once an exactly feasible one is proved to lie next to it, and a refutation once the verifier accepts
+it. The leaves of a tree cover the box, so the least of their bounds is a bound for the program.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,8 @@ from copocone.standard.quadratic_program import QuadraticProgram
 from copocone.verifier.fields import Field
 from copocone.verifier.steps import minimum_over_cases
 
-# The proof of an interval bound lies this share below it, since a cutoff keeps the points that reach it.
+# The proof of an interval bound lies this share below it, since a cutoff keeps the points that reach it. For a bound
+# of 0, it is that share of LEAST_STEP.
 BELOW = fmpq(1, 2**60)
 LEAST_STEP = fmpq(1, 2**200)
 
@@ -32,7 +37,7 @@ class Cases(Protocol):
     """A proof that a certificate lists as cases."""
 
     def cases(self, rows: Sequence[Vector]) -> list[Any]:
-        """The steps, given the linear rows of the presolved program in fractions."""
+        """Return the steps, given the linear rows of the presolved program in fractions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +65,14 @@ class _ByIntervals:
 
 
 def checked_point(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
-    """A point next to x, with a value in the program's sense that some feasible point reaches."""
-    return (quadratic_points.proved if program.quadratic_rows else linear_points.proved)(program, x)
+    """Return a point next to x, with a value in the program's sense that some feasible point reaches, or None."""
+    if program.quadratic_rows:
+        return quadratic_points.proved(program, x)
+    return linear_points.proved(program, x)
 
 
 def refuted(program: QuadraticProgram, refutation: Refutation) -> Verdict | None:
-    """The verdict that nothing is feasible, if the verifier accepts every step."""
+    """Return the verdict "infeasible" if the verifier accepts every step."""
     root = Deduction(program.constraints, program.objective, program.exact_quadratic_rows)
     try:
         least = minimum_over_cases(root, Field(written_step(refutation.steps), "cases"))
@@ -75,17 +82,17 @@ def refuted(program: QuadraticProgram, refutation: Refutation) -> Verdict | None
 
 
 def tree_bound(leaf_bounds: Iterable[float], proof: Cases) -> CasesBound:
-    """The least bound of the leaves of a tree, open ones too. Each comes from `boxes.safe_value` or is a cutoff."""
+    """Return the least bound of a tree's leaves, open ones too. Each comes from `boxes.safe_value` or is a cutoff."""
     return CasesBound(min(leaf_bounds), SAFE, proof)
 
 
 def empty_tree(bound: CasesBound, greatest_value: float) -> Verdict | None:
-    """The verdict that nothing is feasible, if the tree's bound is above every value of the objective on the box."""
+    """Return the verdict "infeasible" if the tree's bound is above every value of the objective on the box."""
     return Verdict("infeasible", bound.safe, bound.proof) if bound.value >= greatest_value else None
 
 
 def interval_bound(program: QuadraticProgram, state: Deduction, data_error: float) -> CasesBound | None:
-    """The bound from the ranges of the variables alone. `program` is the presolved `state` in floats."""
+    """Return the bound from the ranges of the variables alone. `program` is the presolved `state` in floats."""
     if np.isfinite(program.ub - program.lb).all():
         least = _least_by_terms(program, data_error)
     else:
@@ -100,7 +107,7 @@ def interval_bound(program: QuadraticProgram, state: Deduction, data_error: floa
 
 
 def _least_by_terms(program: QuadraticProgram, data_error: float) -> float:
-    """A lower bound on the cost over a finite box, term by term, that is no stronger than `Quadratic.least`."""
+    """Return a lower bound on the cost over a finite box, term by term. It is no stronger than `Quadratic.least`."""
     lb, ub = program.lb, program.ub
     i, j = np.nonzero(program.Q)
     i, j = i[i < j], j[i < j]

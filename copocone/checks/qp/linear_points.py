@@ -1,4 +1,9 @@
-"""The gate for a program's points and rays: proof that an exactly feasible one lies next to what a search has found."""
+"""The gate for points and rays of a program with linear constraints.
+
+A point in floats rarely meets its tight rows exactly. So it counts as safe only with a proof that an exactly feasible
+point lies next to it: an enclosure from an approximate inverse of those rows, or else a solution in fractions. Its
+value is the worst over that neighbourhood. A ray is rebuilt and checked in fractions.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +15,7 @@ from flint import fmpq
 
 from copocone.checks.evidence import NOT_SAFE, Checked, Verdict, outward
 from copocone.checks.safety import SAFE
+from copocone.checks.upper import PSEUDOINVERSE_CUTOFF
 from copocone.exact.box import Constraints, Range
 from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import (
@@ -24,23 +30,35 @@ from copocone.exact.rational import (
 )
 from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.form import EPS
-from copocone.standard.quadratic_program import QuadraticProgram
+from copocone.standard.quadratic_program import EXACT_SUMS, QuadraticProgram
 
-# Sums of multiples of 1/4 are exact in floats up to this size.
-EXACT_SUMS = 2.0**50
 # The exact search for a point looks this far from the proposed one, relatively, with this much work.
 SEARCH_RADIUS = 1e-9
 POINT_WORK = 3e5
 # A component of a ray, or its rate in a row, is zero if it is this small beside the others.
 NEGLIGIBLE_RATE = 1e-9
+# A ray's components are first tried as fractions with denominators up to this.
+RAY_DENOMINATOR = 1000
+# A row is tight if its slack is at most this multiple of its rounding error.
+TIGHT_MULTIPLE = 100
+# A row of integer variables is allowed its rounding error only if that is below this share of its least coefficient.
+HARMLESS_ROUNDING = 1e-6
+# A row's scale is at least this, so that a row of zeros can be divided by it.
+LEAST_SCALE = 1e-300
 
 
 def proved(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
+    """Return a point next to x with its value, or None.
+
+    It is not safe if it meets rows that look computed only up to rounding, or if the exact search runs out of budget.
+    """
     if not program.is_nearly_feasible(x):
         return None
-    free, tight = _free(program, x), _tight(program, x)
+    free = _free(program, x)
+    tight = _tight(program, x)
     if not tight.any():
         return Checked(_value(program, x, 0 * x), SAFE, x)
+    # No free variable occurs in a rigid row, so x itself must meet it.
     rigid = tight & (program.magnitudes @ free == 0)
     if _meets(program, x, rigid) and (radius := _enclosure(program, x, free, tight & ~rigid)) is not None:
         return Checked(_value(program, x, radius), SAFE, x)
@@ -57,16 +75,27 @@ def proved(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
 
 
 def _rows_without_tolerance(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
-    """The rows of integers alone, apart from computed equations in which rounding is far less than any term."""
+    """Return the mask of the rows that must hold exactly: those of integers alone, except for computed equations."""
     smallest = reduce_rows(np.minimum, program.magnitudes.data, program.A)
     computed = program.rounded_rows & (program.row_lower == program.row_upper)
-    return (program.magnitudes @ ~program.integer == 0) & ~(computed & (program.tolerances(x) < 1e-6 * smallest))
+    all_integer = program.magnitudes @ ~program.integer == 0
+    tolerated = computed & (program.tolerances(x) < HARMLESS_ROUNDING * smallest)
+    return all_integer & ~tolerated
+
+
+def zero_in_pair(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
+    """Return the mask of the variables that are zero and belong to a complementarity pair."""
+    return np.isin(np.arange(program.n), program.pairs) & (x == 0)
+
+
+def _search_radii(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
+    """Return how far each coordinate of a proved point may be from x."""
+    return SEARCH_RADIUS * (np.abs(x) + np.abs(x / program.units).max() * program.units)
 
 
 def _free(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
-    """The variables that may move a little either way."""
-    complementary = np.isin(np.arange(program.n), program.pairs) & (x == 0)
-    return ~program.integer & (program.lb < x) & (x < program.ub) & ~complementary
+    """Return the mask of the variables that may move a little either way."""
+    return ~program.integer & (program.lb < x) & (x < program.ub) & ~zero_in_pair(program, x)
 
 
 def _slacks(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
@@ -75,7 +104,7 @@ def _slacks(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
 
 
 def _tight(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
-    return _slacks(program, x) <= 100 * program.tolerances(x)
+    return _slacks(program, x) <= TIGHT_MULTIPLE * program.tolerances(x)
 
 
 def _nearer_sides(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
@@ -84,7 +113,7 @@ def _nearer_sides(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
 
 
 def _meets(program: QuadraticProgram, x: np.ndarray, rows: np.ndarray) -> bool:
-    """Whether x, as it stands, meets these rows exactly."""
+    """Return whether x itself meets these rows exactly."""
     return not rows.any() or _meets_rows(program.constraints, list(exactly(x, intended)), np.flatnonzero(rows).tolist())
 
 
@@ -98,7 +127,7 @@ def _inside(value: fmpq, bounds: Range) -> bool:
 
 
 def _enclosure(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight: np.ndarray) -> np.ndarray | None:
-    """A radius around x within which some feasible point meets the tight rows exactly.
+    """Return a radius around x within which some feasible point meets the tight rows exactly, or None.
 
     With G an approximate right inverse of T, the point x + G (TG)^-1 (b - Tx) solves Tx = b.
     """
@@ -106,28 +135,37 @@ def _enclosure(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight
         return 0 * x
     if tight.sum() > free.sum():
         return None
-    units, tolerances = program.units[free], program.tolerances(x)
+    units = program.units[free]
+    tolerances = program.tolerances(x)
     T = program.A[tight][:, free].toarray() * units
     lengths = np.abs(T).max(axis=1)
     T /= lengths[:, None]
-    G = np.linalg.pinv(T, rcond=1e-13)
+    G = np.linalg.pinv(T, rcond=PSEUDOINVERSE_CUTOFF)
     defect = np.abs(np.eye(len(T)) - T @ G) + (len(G) + 4) * EPS * (np.abs(T) @ np.abs(G))
     residuals = np.abs(program.A @ x - _nearer_sides(program, x)) + 2 * tolerances
     radius = np.zeros(program.n)
+    # If |I - TG| < 1/2, then |(TG)^-1| < 2 in the maximum norm. The rest of the factor covers this line's rounding.
     radius[free] = 2.01 * units * np.abs(G).sum(axis=1) * (residuals[tight] / lengths).max()
     inside = (radius + 4 * EPS * np.abs(x) < np.minimum(x - program.lb, program.ub - x))[free].all()
     moved = program.magnitudes @ radius
     others_hold = (tight | (moved == 0) | (_slacks(program, x) >= 2 * (moved + tolerances))).all()
-    small = (radius <= SEARCH_RADIUS * (np.abs(x) + np.abs(x / program.units).max() * program.units)).all()
-    return radius if defect.sum(axis=1).max() < 0.5 and inside and others_hold and small else None
+    small = (radius <= _search_radii(program, x)).all()
+    is_contraction = defect.sum(axis=1).max() < 0.5
+    stays_feasible = inside and others_hold
+    return radius if is_contraction and stays_feasible and small else None
 
 
 def exact_point(program: QuadraticProgram, x: np.ndarray, budget: Budget) -> np.ndarray | None:
-    """A feasible point in fractions next to x, with the same integers and the same zeros in its pairs."""
-    constraints, free, tight = program.constraints, _free(program, x), _tight(program, x)
+    """Return a feasible point in fractions next to x, with the same integers and the same zeros in pairs, or None.
+
+    It tries x as simple fractions, then a solution of the tight rows, and then the simplex method.
+    """
+    constraints = program.constraints
+    free = _free(program, x)
+    tight = _tight(program, x)
     point = np.where(free, tidy(x), exactly(x, intended))
-    radii = SEARCH_RADIUS * (np.abs(x) + np.abs(x / program.units).max() * program.units)
-    radii[program.integer | (np.isin(np.arange(program.n), program.pairs) & (x == 0))] = 0
+    radii = _search_radii(program, x)
+    radii[program.integer | zero_in_pair(program, x)] = 0
     near: list[Range] = [
         (clipped(value - radius, bounds), clipped(value + radius, bounds))
         for value, radius, bounds in zip(point, exactly(radii), constraints.ranges, strict=True)
@@ -151,9 +189,10 @@ def exact_point(program: QuadraticProgram, x: np.ndarray, budget: Budget) -> np.
 
 
 def _value(program: QuadraticProgram, x: np.ndarray, radius: np.ndarray, error: float = 0.0) -> float:
-    """The worst objective within a radius of x."""
+    """Return the worst value of the objective within a radius of x, made worse by `error` and by rounding."""
     terms = program.terms(x)
-    if not (program.whole_data and terms < EXACT_SUMS and not (x % 1).any()):
+    is_exact = program.whole_data and terms < EXACT_SUMS and not (x % 1).any()
+    if not is_exact:
         error += 4 * (program.n + 2) * EPS * terms
     if radius.any():
         error += 1.01 * float((np.abs(program.Q) @ (2 * np.abs(x) + radius) + np.abs(program.c)) @ radius)
@@ -161,32 +200,37 @@ def _value(program: QuadraticProgram, x: np.ndarray, radius: np.ndarray, error: 
 
 
 def _cost_of_rounding(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight: np.ndarray) -> float:
-    """A row that is met only up to rounding is worth that much times its multiplier."""
-    slopes, rows = (2 * program.Q @ x + program.c) * program.units, program.balanced.A[tight][:, free].toarray()
-    lengths = np.maximum(np.abs(rows).max(axis=1, initial=0), 1e-300)
-    multipliers = np.linalg.lstsq(rows.T / lengths, slopes[free], rcond=1e-13)[0] / lengths
+    """Return an estimate of the objective's error: each tight row's rounding error times its multiplier."""
+    slopes = (2 * program.Q @ x + program.c) * program.units
+    rows = program.balanced.A[tight][:, free].toarray()
+    lengths = np.maximum(np.abs(rows).max(axis=1, initial=0), LEAST_SCALE)
+    multipliers = np.linalg.lstsq(rows.T / lengths, slopes[free], rcond=PSEUDOINVERSE_CUTOFF)[0] / lengths
     return 4 * float(np.abs(multipliers) @ program.tolerances(x)[tight]) + 100 * EPS * program.terms(x)
 
 
 def unboundedness(program: QuadraticProgram, x: np.ndarray, d: np.ndarray) -> Verdict | None:
-    """The verdict, if the objective falls without end along an exactly feasible ray next to x + t d."""
-    if program.quadratic_rows:
+    """Return the verdict "unbounded" if the objective is unbounded on an exactly feasible ray next to x + t d."""
+    if program.quadratic_rows or not program.is_nearly_feasible(x):
         return None
     try:
-        start = exact_point(program, x, Budget(POINT_WORK)) if program.is_nearly_feasible(x) else None
+        start = exact_point(program, x, Budget(POINT_WORK))
     except BudgetExhausted:
         return None
+    if start is None:
+        return None
     verdict = None
-    for ray in _rays(program, d) if start is not None else ():
-        moving = (start != 0) | (ray != 0)
-        if moving[program.pairs].all(axis=1).any() or not _recedes(program, ray):
+    for ray in _rays(program, d):
+        nonzero = (start != 0) | (ray != 0)
+        if nonzero[program.pairs].all(axis=1).any() or not _recedes(program, ray):
             continue
         ahead, here, behind = (program.objective.at(list(start + t * ray)) for t in (1, 0, -1))
-        curvature, slope = ahead + behind - 2 * here, ahead - behind
+        curvature = ahead + behind - 2 * here
+        slope = ahead - behind
         if curvature < 0 or (curvature == 0 and slope < 0):
             return Verdict("unbounded", SAFE)
         # A Q that was computed as a singular product keeps a trace of curvature in its null space.
-        sizes, used = np.abs(approximately(ray)), np.flatnonzero(ray)
+        sizes = np.abs(approximately(ray))
+        used = np.flatnonzero(ray)
         flat = curvature <= binary(100 * EPS * sizes @ np.abs(program.Q) @ sizes)
         steep = slope < -binary(math.sqrt(EPS) * (np.abs(program.c) + np.abs(program.Q) @ np.abs(x)) @ sizes)
         if flat and steep and looks_rounded(program.Q[np.ix_(used, used)]).any():
@@ -195,15 +239,19 @@ def unboundedness(program: QuadraticProgram, x: np.ndarray, d: np.ndarray) -> Ve
 
 
 def _rays(program: QuadraticProgram, d: np.ndarray) -> Iterator[np.ndarray]:
-    """Fractions next to d that keep exactly to the rows along which it runs, and then to the null space of Q too."""
+    """Yield directions in fractions next to d, exactly parallel to the rows to which d is nearly parallel.
+
+    The later candidates also lie in the null space of Q.
+    """
     relative = np.abs(d / program.units)
     for least in (NEGLIGIBLE_RATE, 0):
         used = np.flatnonzero(relative > least * relative.max())
-        A, part = program.A[:, used].toarray(), d[used] / np.abs(d[used]).max()
+        A = program.A[:, used].toarray()
+        part = d[used] / np.abs(d[used]).max()
         along = A[np.abs(A @ part) <= 100 * NEGLIGIBLE_RATE * (np.abs(A) @ np.abs(part))]
         order = np.argsort(relative[used], kind="stable")
         for rows in (along, np.vstack([along, program.Q[np.ix_(used, used)]])):
-            for guess in (exactly(part, lambda value: simplest(value, 1000)), exactly(part)):
+            for guess in (exactly(part, lambda value: simplest(value, RAY_DENOMINATOR)), exactly(part)):
                 solved = solve_near(exactly(rows[:, order], intended), [ZERO] * len(rows), list(guess[order]))
                 ray = np.full(program.n, ZERO)
                 ray[used[order]] = solved
@@ -212,6 +260,7 @@ def _rays(program: QuadraticProgram, d: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _recedes(program: QuadraticProgram, ray: np.ndarray) -> bool:
+    """Return whether the ray is a recession direction of the rows and bounds, and moves no integer variable."""
     constraints = program.constraints
     rates = [*ray, *(sum((a * ray[j] for j, a in row.items()), ZERO) for row in constraints.rows)]
     bounds = [*constraints.ranges, *constraints.row_ranges]

@@ -1,4 +1,10 @@
-"""The gate for points under quadratic constraints: Newton's method polishes them, and fractions prove them."""
+"""The gate for points under quadratic constraints.
+
+Newton's method polishes a point, and several candidates are made from it: points in fractions, and small boxes in
+which the tight rows should have an exact solution. A candidate is safe only if `exact.enclosure` proves it in
+fractions, so the tolerances here decide only which candidates are tried. Rows that look computed may be violated by
+their rounding, and the value is then not safe.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +20,7 @@ from scipy import linalg
 
 from copocone.checks.evidence import NOT_SAFE, Checked, outward
 from copocone.checks.qp.bilinear import bilinear_points
+from copocone.checks.qp.linear_points import LEAST_SCALE, zero_in_pair
 from copocone.checks.safety import SAFE
 from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Range
@@ -24,28 +31,44 @@ from copocone.exact.rational import approximately, binary, directed, exactly, in
 from copocone.standard.form import EPS
 from copocone.standard.quadratic_program import QuadraticProgram
 
-# As shares of a row's terms: a point is polished if it misses by no more than NEAR, a tight inequality is given
-# MARGIN, and a computed row holds to TOLERANCE.
+# A point is polished if it violates no row by more than this share of the row's terms.
 POLISHABLE = 1e-6
+# Polishing moves a point this share of the terms inside a tight inequality, so that rounding cannot violate it.
 MARGIN = 1e-12
+# A polished point, and a row that looks computed, may be off by this share of the terms.
 TOLERANCE = 1e-11
+# In a row's terms, a variable near zero counts with this share of its scale: in rough tests, and in tests to TOLERANCE.
+ROUGH_FLOOR = 1e-2
+FINE_FLOOR = 1e-4
+# Scaled gradients count as dependent below this relative size.
 JACOBIAN_RANK_TOLERANCE = 1e-8
-# Where rows only touch, a local solver ends far from their common point. It is sought with these denominators.
+# A rank is judged relative to the largest pivot, or to this if all columns are tiny.
+LEAST_PIVOT = 1e-3
+# From within POLISHABLE, this many steps of Newton's method reach full precision.
+POLISHING_STEPS = 4
+# A variable within this share of its scale of a bound is put on it: usually, and in a second attempt.
+SNAP = 1e-9
+WIDE_SNAP = 1e-6
+# A point this close to simple fractions, relative to its scales, is tried as those fractions first.
+SIMPLE_DISTANCE = 1e-7
+# Where rows are tangent, a local solver stops far from their common point. It is sought with these denominators.
 DENOMINATORS = (2000, 100, 10)
-# A value that is not proved pays for this multiple of the estimated distance to a feasible point.
+# A value that is not proved allows for this multiple of the estimated distance to a feasible point.
 CAUTION = 4.0
 
 
 def independent_columns(M: np.ndarray, share: float) -> np.ndarray:
-    """Columns that span what all of them do."""
+    """Return the indices of columns that span the range of M, up to the relative tolerance `share`."""
     if not M.size:
         return np.zeros(0, dtype=int)
     R, order = linalg.qr(M, mode="r", pivoting=True, check_finite=False)
-    return order[: int((np.abs(R.diagonal()) > share * max(abs(R[0, 0]), 1e-3)).sum())]
+    threshold = share * max(abs(R[0, 0]), LEAST_PIVOT)
+    rank = int((np.abs(R.diagonal()) > threshold).sum())
+    return order[:rank]
 
 
 def proved(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
-    """Return a point next to x with its value. It is safe unless it misses computed rows, by their rounding."""
+    """Return a point next to x with its value, or None. It is safe unless it violates computed rows by rounding."""
     if (found := enclosure(program, x)) is not None:
         cost = directed(found.range_of(program.objective)[1], up=True)
         return Checked(program.sign * cost, SAFE, _centre(found))
@@ -64,7 +87,7 @@ def _up_to_rounding(program: QuadraticProgram, x: np.ndarray) -> Enclosure | Non
     """Return a proof that a point next to x meets the typed rows exactly, and the computed ones to their tolerances."""
     rows = program.all_rows
     computed = np.append(program.rounded_rows, [row.rounded for row in program.quadratic_rows])
-    # Rows of integers alone have no rounding to forgive.
+    # Rows of integer variables alone must hold exactly.
     computed &= rows.sizes(1.0 * ~program.integer + np.abs(x)) > rows.sizes(x)
     if not computed.any() or not _is_near(program, x):
         return None
@@ -94,13 +117,13 @@ def _curvatures(program: QuadraticProgram) -> np.ndarray:
 
 
 def _tolerances(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
-    """Return how far each row may be missed, if it is computed.
+    """Return how far each row may be violated, if it looks computed.
 
     The terms of a quadratic row grow with the square of the distance from the origin. |gradient|^2 / max|P| is their
     size about the row's own centre, which no shift changes.
     """
     linear = program.A.shape[0]
-    sizes = program.all_rows.sizes(np.abs(x) + 1e-4 * _scales(program, x))[linear:]
+    sizes = program.all_rows.sizes(np.abs(x) + FINE_FLOOR * _scales(program, x))[linear:]
     with np.errstate(over="ignore"):
         centred = (program.all_rows.slopes(x)[linear:] ** 2).sum(axis=1) / _curvatures(program)
     return np.append(program.tolerances(x), TOLERANCE * np.minimum(sizes, centred))
@@ -112,7 +135,9 @@ def _cost_of_violations(program: QuadraticProgram, found: Enclosure) -> float:
     Tight rows that no enclosure proves are dependent, or nearly so. Where they touch with the radius of curvature R,
     a point at the distance d from each may be sqrt(dR) from their common point.
     """
-    rows, x, linear = program.all_rows, _centre(found), program.A.shape[0]
+    rows = program.all_rows
+    x = _centre(found)
+    linear = program.A.shape[0]
     functions = [
         (Quadratic({}, row), sides)
         for row, sides in zip(program.constraints.rows, program.constraints.row_ranges, strict=True)
@@ -134,18 +159,23 @@ def _cost_of_violations(program: QuadraticProgram, found: Enclosure) -> float:
 
 
 def _is_near(program: QuadraticProgram, x: np.ndarray, share: float = POLISHABLE) -> bool:
-    if not np.isfinite(x).all() or (x[program.integer] % 1).any() or (x[program.pairs] != 0).all(axis=1).any():
+    """Return whether integers and pairs hold exactly, and each row up to this share of its terms."""
+    if not np.isfinite(x).all():
         return False
-    sizes = program.all_rows.sizes(np.abs(x) + (1e-2 if share == POLISHABLE else 1e-4) * _scales(program, x))
+    if (x[program.integer] % 1).any() or (x[program.pairs] != 0).all(axis=1).any():
+        return False
+    floor = ROUGH_FLOOR if share == POLISHABLE else FINE_FLOOR
+    sizes = program.all_rows.sizes(np.abs(x) + floor * _scales(program, x))
     return bool((np.abs(program.all_rows.misses(x)) <= share * sizes).all())
 
 
 def _scales(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
+    """Return the size against which each variable's moves are measured. It is 0 for an integer variable."""
     return np.maximum(np.abs(x), np.minimum(program.ub - program.lb, program.units)) * ~program.integer
 
 
 def enclosure(program: QuadraticProgram, x: np.ndarray) -> Enclosure | None:
-    """A proof that a feasible point lies next to x."""
+    """Return a proof that a feasible point lies next to x, or None."""
     if not _is_near(program, x):
         return None
     return _first_proved(_candidates(program, x), program.constraints, program.exact_quadratic_rows)
@@ -162,28 +192,30 @@ def _first_proved(
 
 
 def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]:
-    simple = exactly(x, lambda value: simplest(value, 2000))
+    """Yield enclosures that may contain a feasible point next to x, the cheap and likely ones first."""
+    scales = _scales(program, x)
+    simple = exactly(x, partial(simplest, largest_denominator=DENOMINATORS[0]))
     floats = approximately(simple)
-    if (np.abs(floats - x) <= 1e-7 * _scales(program, x)).all() and _is_near(program, floats, TOLERANCE):
+    if (np.abs(floats - x) <= SIMPLE_DISTANCE * scales).all() and _is_near(program, floats, TOLERANCE):
         yield plain(list(simple))
-    for margin, snap in ((MARGIN, 1e-9), (0.0, 1e-9), (MARGIN, 1e-6), (MARGIN, -1e-9)):
+
+    equations = program.all_rows.lower == program.all_rows.upper
+    for margin, snap in ((MARGIN, SNAP), (0.0, SNAP), (MARGIN, WIDE_SNAP), (MARGIN, -SNAP)):
         point, free, tight = _polished(program, x, margin, snap)
         if _is_near(program, point, TOLERANCE):
-            yield _enclosed(
-                program, point, free, tight & (not margin or program.all_rows.lower == program.all_rows.upper)
-            )
+            # With a margin the inequalities hold strictly, so only the equations need an exact solution.
+            yield _enclosed(program, point, free, tight & equations if margin else tight)
+
+    def bilinear(start: np.ndarray, free: np.ndarray) -> Iterator[Enclosure]:
+        return map(plain, bilinear_points(program.constraints, program.exact_quadratic_rows, start, free, scales))
+
     # A point that was proved before has its margins already, and a certificate must find its proof again.
-    inside = (program.lb < x) & (x < program.ub)
-    yield from map(
-        plain, bilinear_points(program.constraints, program.exact_quadratic_rows, x, inside, _scales(program, x))
-    )
-    for margin, snap in ((0.0, 1e-9), (MARGIN, 1e-9), (100 * MARGIN, 1e-6)):
+    yield from bilinear(x, (program.lb < x) & (x < program.ub))
+    for margin, snap in ((0.0, SNAP), (MARGIN, SNAP), (100 * MARGIN, WIDE_SNAP)):
         point, free, _ = _polished(program, x, margin, snap)
         if _is_near(program, point):
-            yield from map(
-                plain,
-                bilinear_points(program.constraints, program.exact_quadratic_rows, point, free, _scales(program, x)),
-            )
+            yield from bilinear(point, free)
+
     yield plain(list(exactly(x, intended)))
     for denominator in DENOMINATORS:
         simple = exactly(x, partial(simplest, largest_denominator=denominator))
@@ -192,35 +224,45 @@ def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]
 
 
 def _polished(
-    program: QuadraticProgram, x: np.ndarray, margin: float, snap: float = 1e-9
+    program: QuadraticProgram, x: np.ndarray, margin: float, snap: float = SNAP
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Newton's method on the tight rows. Returns the point, the variables that may move, and those rows.
+    """Return x after Newton's method on its tight rows, the mask of the variables that may move, and that of the rows.
 
     A variable within `snap` of a bound is put there. A negative `snap` moves it that far inside instead.
     """
-    rows, scales, lb, ub = program.all_rows, _scales(program, x), program.lb, program.ub
-    fixed = program.integer | (np.isin(np.arange(program.n), program.pairs) & (x == 0)) | (lb == ub)
+    rows = program.all_rows
+    scales = _scales(program, x)
+    lb, ub = program.lb, program.ub
+    fixed = program.integer | zero_in_pair(program, x) | (lb == ub)
     if snap > 0:
-        x = np.where(fixed, x, np.where(x - lb <= snap * scales, lb, np.where(ub - x <= snap * scales, ub, x)))
+        snapped = np.where(x - lb <= snap * scales, lb, np.where(ub - x <= snap * scales, ub, x))
     else:
-        x = np.where(fixed, x, np.clip(x, lb - snap * scales, ub + snap * scales))
-    free, activities, sizes = ~fixed & (lb < x) & (x < ub), rows.at(x), rows.sizes(np.abs(x) + 1e-2 * scales)
-    low = activities - rows.lower <= rows.upper - activities
+        snapped = np.clip(x, lb - snap * scales, ub + snap * scales)
+    x = np.where(fixed, x, snapped)
+    free = ~fixed & (lb < x) & (x < ub)
+
+    activities = rows.at(x)
+    sizes = rows.sizes(np.abs(x) + ROUGH_FLOOR * scales)
+    nearer_lower = activities - rows.lower <= rows.upper - activities
     tight = np.minimum(activities - rows.lower, rows.upper - activities) <= POLISHABLE / 100 * sizes
     inward = margin * sizes * (rows.lower < rows.upper)
-    targets = np.where(low, rows.lower + inward, rows.upper - inward)[tight]
-    for _ in range(4 * bool(tight.any() and free.any())):
-        sized = np.maximum(sizes[tight], 1e-300)
-        J = rows.slopes(x)[np.ix_(tight, free)] * scales[free] / sized[:, None]
-        x[free] -= scales[free] * linalg.lstsq(J, (rows.at(x)[tight] - targets) / sized, JACOBIAN_RANK_TOLERANCE)[
-            0
-        ].clip(-1, 1)
+    targets = np.where(nearer_lower, rows.lower + inward, rows.upper - inward)[tight]
+    if tight.any() and free.any():
+        row_scales = np.maximum(sizes[tight], LEAST_SCALE)
+        for _ in range(POLISHING_STEPS):
+            J = rows.slopes(x)[np.ix_(tight, free)] * scales[free] / row_scales[:, None]
+            residuals = (rows.at(x)[tight] - targets) / row_scales
+            step = linalg.lstsq(J, residuals, JACOBIAN_RANK_TOLERANCE)[0]
+            x[free] -= scales[free] * step.clip(-1, 1)
     return np.clip(x, lb, ub), free, tight
 
 
 def _enclosed(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight: np.ndarray) -> Enclosure:
-    rows, scales, point = program.all_rows, _scales(program, x), list(exactly(x, intended))
-    sizes = np.maximum(rows.sizes(np.abs(x) + 1e-2 * scales), 1e-300)
+    """Return a box around x, not yet checked, in which an independent set of the tight rows should hold exactly."""
+    rows = program.all_rows
+    scales = _scales(program, x)
+    point = list(exactly(x, intended))
+    sizes = np.maximum(rows.sizes(np.abs(x) + ROUGH_FLOOR * scales), LEAST_SCALE)
     J = rows.slopes(x) * (scales * free) / sizes[:, None]
     chosen = np.flatnonzero(tight)[independent_columns(J[tight].T, JACOBIAN_RANK_TOLERANCE)]
     moving = independent_columns(J[chosen], 0.0)[: len(chosen)]
