@@ -1,1 +1,1 @@
-"""Mixed-integer quadratic programs in their own variables: their data, their bounds, their feasible points."""
+"""Mixed-integer quadratic programs in their own variables: detection, presolve and primal heuristics."""

@@ -1,4 +1,4 @@
-"""Finding the variables that only name a part of the objective, as t does in "minimise t with t >= g(x)".
+"""Elimination of epigraph variables, which only stand for a part of the objective, as t in "min t with t >= g(x)".
 
 `exact.substitution` takes each of them out in fractions. The floats of the result are the nearest ones, and the
 program keeps its objective in fractions too, so that no proof rests on a rounded quotient.
@@ -26,7 +26,7 @@ Products = Mapping[int, sparse.csr_array]
 
 
 def with_quadratic_rows(program: QuadraticProgram, products: Products) -> QuadraticProgram:
-    """The program in which the rows with products have become quadratic constraints."""
+    """Return the program in which the rows with products have become quadratic constraints."""
     if not products:
         return program
     A, lower, upper = program.A, program.row_lower, program.row_upper
@@ -40,10 +40,11 @@ def with_quadratic_rows(program: QuadraticProgram, products: Products) -> Quadra
 
 
 def without_defined_variables(program: QuadraticProgram) -> tuple[QuadraticProgram, list[Definition]]:
-    """The program without such variables, and their definitions in the order in which they were substituted."""
+    """Return the program without its epigraph variables, and their definitions in the order of substitution."""
     if not program.quadratic_rows and np.count_nonzero(program.c) != 1:
         return program, []
-    exact, definitions = ExactProgram(program.constraints, program.objective, program.exact_quadratic_rows), []
+    exact = ExactProgram(program.constraints, program.objective, program.exact_quadratic_rows)
+    definitions = []
     while (step := next(_substitutions(exact), None)) is not None:
         exact, definition = step
         definitions.append(definition)
@@ -51,8 +52,9 @@ def without_defined_variables(program: QuadraticProgram) -> tuple[QuadraticProgr
 
 
 def _substitutions(program: ExactProgram) -> Iterator[tuple[ExactProgram, Definition]]:
-    """The steps that are valid and pay: those by a quadratic row, and those of an objective that is t alone."""
-    objective, first_quadratic = program.objective, len(program.constraints.rows)
+    """Yield the valid substitutions that help: those by a quadratic row, and those of an objective that is t alone."""
+    objective = program.objective
+    first_quadratic = len(program.constraints.rows)
     is_alone = not objective.Q and len(objective.c) == 1
     rows_of: dict[int, list[int]] = {}
     for k, (function, _) in enumerate(program.rows):
@@ -67,7 +69,7 @@ def _substitutions(program: ExactProgram) -> Iterator[tuple[ExactProgram, Defini
 
 
 def _fits_floats(program: ExactProgram) -> bool:
-    """Whether floats hold the sides of the rows exactly, and the objective without overflow or underflow."""
+    """Return whether floats represent the rows' sides exactly, and the objective without overflow or underflow."""
     objective = program.objective
     sides = [side for _, row_range in program.rows for side in row_range if side]
     costs = [objective.constant, *objective.c.values(), *(a for row in objective.Q.values() for a in row.values())]
@@ -77,7 +79,10 @@ def _fits_floats(program: ExactProgram) -> bool:
 
 
 def _in_floats(program: QuadraticProgram, exact: ExactProgram) -> QuadraticProgram:
-    n, sign, objective = program.n, program.sign, exact.objective
+    """Return `program` with the data of `exact`, rounded to the nearest floats."""
+    n = program.n
+    sign = program.sign
+    objective = exact.objective
     row_lower, row_upper = float_bounds(exact.constraints.row_ranges)
     lb, ub = float_bounds(exact.constraints.ranges)
     P, q = _float_parts(objective, n)

@@ -1,4 +1,8 @@
-"""Where a parabola with an uncertain slope stays low, in floats."""
+"""Bound tightening for one variable in square * x^2 + slope * x <= limit, where the slope lies in an interval.
+
+For x <= 0 the greatest slope gives the least value, and for x >= 0 the least slope does. So each half of the range
+needs one quadratic inequality solved. The arithmetic is in floats.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from copocone.runtime.compiled import compiled
 
 @compiled
 def least_on(square: float, slope: float, low: float, high: float) -> float:
-    """The least of square * x^2 + slope * x over a finite range."""
+    """Return the minimum of square * x^2 + slope * x over a finite range."""
     if square > 0:
         low = high = min(max(-slope / (2 * square), low), high)
     return min((square * low + slope) * low, (square * high + slope) * high)
@@ -19,9 +23,9 @@ def least_on(square: float, slope: float, low: float, high: float) -> float:
 def allowed_range(
     square: float, slopes: tuple[float, float], limit: float, margin: float, low: float, high: float
 ) -> tuple[float, float]:
-    """A part of a range, outside of which square * x^2 + slope * x is above room + spare for any slope between two.
+    """Return a subrange outside of which square * x^2 + slope * x > limit + margin for every slope between `slopes`.
 
-    An end that is finite has been checked, and an infinite range's new end is only a proposal.
+    Where a finite bound moves, the part cut off has been checked. A bound that replaces an infinite one is a proposal.
     """
     first, last = np.inf, -np.inf
     for slope, start, stop in ((slopes[1], low, min(high, 0.0)), (slopes[0], max(low, 0.0), high)):
@@ -31,16 +35,18 @@ def allowed_range(
             first, last = min(first, start), max(last, stop)
     first, last = min(first, high), max(last, low)
     for slope in slopes:
-        if -np.inf < low < first and not least_on(square, slope, low, first) > limit + margin and abs(slope) < np.inf:
+        if not abs(slope) < np.inf:
+            continue
+        if -np.inf < low < first and not least_on(square, slope, low, first) > limit + margin:
             first = low
-        if last < high < np.inf and not least_on(square, slope, last, high) > limit + margin and abs(slope) < np.inf:
+        if last < high < np.inf and not least_on(square, slope, last, high) > limit + margin:
             last = high
     return first, last
 
 
 @compiled
 def _sublevel_hull(square: float, slope: float, limit: float, low: float, high: float) -> tuple[float, float]:
-    """The hull of the points of a range at which the parabola is at most `room`."""
+    """Return the smallest interval with all points of the range at which the parabola is at most `limit`."""
     if square == 0:
         if slope == 0:
             return (low, high) if limit >= 0 else (np.inf, -np.inf)
@@ -52,4 +58,6 @@ def _sublevel_hull(square: float, slope: float, limit: float, low: float, high: 
     left, right = min(half / square, -limit / half), max(half / square, -limit / half)
     if square > 0:
         return max(low, left), min(high, right)
-    return low if low <= left else max(low, right), high if high >= right else min(high, left)
+    first = low if low <= left else max(low, right)
+    last = high if high >= right else min(high, left)
+    return first, last

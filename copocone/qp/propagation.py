@@ -1,4 +1,8 @@
-"""Bounds that single rows put on their variables, in fractions."""
+"""Activity-based bound propagation over the linear rows, in fractions.
+
+In a'x <= b, each term is at most b minus the minimal activity of the other terms, and that bounds its variable. See
+Achterberg, Constraint Integer Programming (2007), chapter 7.
+"""
 
 from __future__ import annotations
 
@@ -17,25 +21,30 @@ from copocone.exact.rational import shortened
 #: A step of a deduction, as a certificate lists it.
 Step = tuple[Any, ...]
 END = {False: "lower", True: "upper"}
-# Rows can creep towards a limit for ever. So an end moves at most this often, and by at least this share.
+# Propagation may converge only in the limit. So a bound moves at most this often, and by at least this share.
 MOST_MOVES = 8
 LEAST_GAIN = fmpq(1, 100)
+# Larger numbers are not used as bounds, so that their products stay within the range of floats.
+LARGEST_USEFUL_BOUND = 10**100
 
 
 def propagated(
     state: Deduction, rows: Iterable[int], budget: Budget, tolerances: Vector | None = None
 ) -> Iterator[Step]:
-    """Take and list the steps that these rows give, and then the rows whose variables have moved.
+    """Propagate these rows, and then the rows of each variable whose bound moves. Apply each step and yield it.
 
-    No end moves past the other, so rows that disagree by their rounding leave a box that is not empty. For the
-    same reason, an integer variable is rounded only after its row has been given its entry of `rooms`.
+    Bounds never cross, so rows that disagree by their rounding leave a box that is not empty. For the same reason,
+    a row is relaxed by its entry of `tolerances` before the bound of an integer variable is rounded.
     """
-    queue, moves = deque(rows), Counter[tuple[int, bool]]()
+    tolerances = tolerances or {}
+    queue = deque(rows)
     waiting = set(queue)
+    moves = Counter[tuple[int, bool]]()
     while queue:
-        waiting.remove(i := queue.popleft())
+        i = queue.popleft()
+        waiting.remove(i)
         budget.spend(4 * len(state.rows[i]))
-        for claim in list(_claims(state, i, (tolerances or {}).get(i, ZERO))):
+        for claim in list(_claims(state, i, tolerances.get(i, ZERO))):
             j = claim.variable
             if moves[claim[:2]] < MOST_MOVES:
                 budget.spend(2 * len(state.rows[i]))
@@ -47,25 +56,36 @@ def propagated(
 
 
 def _claims(state: Deduction, i: int, rounding: fmpq) -> Iterator[Derived]:
+    """Yield the tighter bounds that row i implies."""
     for sign, side in zip((-1, 1), state.row_ranges[i], strict=True):
         if side is None:
             continue
         least = {j: scaled(state.box[j], sign * a)[0] for j, a in state.rows[i].items() if a}
         unbounded = [j for j, term in least.items() if term is None]
         slack = sign * side - sum((term for term in least.values() if term is not None), ZERO)
-        for j in least if not unbounded else unbounded if len(unbounded) == 1 else ():
-            a, bounds = state.rows[i][j], state.box[j]
-            upper, value = sign * a > 0, (slack + (least[j] or ZERO)) / (sign * a)
+        if len(unbounded) > 1:
+            continue
+        # If one term has no lower bound, only its own variable can be bounded.
+        for j in unbounded or least:
+            a = state.rows[i][j]
+            bounds = state.box[j]
+            upper = sign * a > 0
+            value = (slack + (least[j] or ZERO)) / (sign * a)
             if j in state.integer:
-                value = fmpq((value + rounding / abs(a)).floor() if upper else (value - rounding / abs(a)).ceil())
+                margin = rounding / abs(a)
+                value = fmpq((value + margin).floor() if upper else (value - margin).ceil())
             value = clipped(shortened(value, up=upper), bounds)
             if not is_fixed(bounds) and gains(state, j, upper, value):
                 yield Derived(j, upper, value, {i: sign / abs(a)})
 
 
 def gains(state: Deduction, j: int, upper: bool, value: fmpq) -> bool:
-    old, other = state.box[j][upper], state.box[j][not upper]
+    """Return whether moving a bound of variable j to this value is worth a step."""
+    old = state.box[j][upper]
+    other = state.box[j][not upper]
     if old is None:
-        return abs(value) < 10**100
-    size = 0 if j in state.integer else abs(old) + abs(value) if other is None else abs(old - other)
+        return abs(value) < LARGEST_USEFUL_BOUND
+    if j in state.integer:
+        return old != value
+    size = abs(old) + abs(value) if other is None else abs(old - other)
     return abs(old - value) > LEAST_GAIN * size

@@ -1,4 +1,9 @@
-"""The presolve of a quadratic program. It proposes steps, and `exact.deduction` checks each as it is taken."""
+"""The presolve of a quadratic program.
+
+It tightens bounds by propagation, dual arguments, linear programs and an objective cutoff, and it tightens big-M
+coefficients. This file only proposes steps. `exact.deduction` checks each in fractions as it is applied, and a
+certificate lists them. Dual arguments and cutoffs remove feasible points, but keep the optimal value.
+"""
 
 from __future__ import annotations
 
@@ -18,46 +23,56 @@ from copocone.exact.intervals import is_fixed, scaled
 from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import binary, exactly, nearest, shortened
 from copocone.qp.linear import derived_bounds
-from copocone.qp.propagation import END, LEAST_GAIN, Step, propagated
+from copocone.qp.propagation import END, LARGEST_USEFUL_BOUND, LEAST_GAIN, Step, propagated
 from copocone.qp.quadratic_bounds import by_ellipsoids, by_intervals, inverse_root
 from copocone.qp.refutation import loosened, rounding_tolerances
 from copocone.qp.search import first_point
 from copocone.runtime.sparse_rows import largest_in_rows
 from copocone.standard.quadratic_program import QuadraticProgram, float_bounds
 
+# The budgets of exact operations for propagation and for the simplex method, and the rounds of propagation.
 WORK = 3e6
 LINEAR_WORK = 2e5
 ROUNDS = 4
 # A range is loose if it is this many times the size at which its variable matters in the objective.
 LOOSE_RANGE = 1e3
-# An argument about optima costs a slack, so it is used only to shrink a range this much.
+# A new bound adds a slack variable to the lift, so an optimality argument is used only to shrink a range this much.
 SHRINKAGE = 8
+# A row whose largest entry has a binary exponent beyond this is rescaled.
 WIDEST_EXPONENT = 100
+# Coefficient tightening tries this many integer variables of a row, those with the largest coefficients.
+MOST_INDICATORS = 3
+# An ellipsoid's radius is enlarged by this factor to cover its rounding, and is kept from underflow.
+RADIUS_PADDING = 1.001
+LEAST_RADIUS = 1e-100
+# A width is capped at this, so that an infinite bound always gains by becoming finite.
+LARGEST_WIDTH = 1e300
 # A bound from a linear program is kept if it shrinks the range by this share.
 LEAST_LINEAR_GAIN = 0.01
 
 
 def _least_gain(width: float, declared: float, derived: float) -> float:
-    return LEAST_LINEAR_GAIN * min(width, abs(declared) + abs(derived), 1e300)
+    return LEAST_LINEAR_GAIN * min(width, abs(declared) + abs(derived), LARGEST_WIDTH)
 
 
 class Reduction:
-    """`state` is the program after `steps`. `suspect` says that HiGHS finds its rows contradictory."""
+    """One presolve. `state` is the program after `steps`, and `suspect` says that it appears to be infeasible."""
 
     def __init__(self, program: QuadraticProgram) -> None:
-        self.program, self.state = (
-            program,
-            Deduction(program.constraints, program.objective, program.exact_quadratic_rows),
-        )
+        self.program = program
+        self.state = Deduction(program.constraints, program.objective, program.exact_quadratic_rows)
         self.steps: list[Step] = []
         self.suspect = self.state.crossed
-        self._budget, self._tolerances = Budget(WORK), rounding_tolerances(program)
+        self._budget = Budget(WORK)
+        self._tolerances = rounding_tolerances(program)
 
     @property
     def reduced(self) -> QuadraticProgram:
+        """The presolved program in floats."""
         return self.program.within(self.state.constraints, self.state.box)
 
     def run(self) -> None:
+        """Run each stage, and propagate after those that change something."""
         self.steps += self._rescaled_rows()
         if not self.suspect:
             self._propagate()
@@ -66,20 +81,24 @@ class Reduction:
             ellipsoids = partial(by_ellipsoids, self.program, self.state)
             stages = [ellipsoids, *stages, self._by_cutoff, ellipsoids, self._by_linear_programs]
         for stage in stages:
+            if self.suspect:
+                break
             taken = len(self.steps)
-            self.steps += () if self.suspect else stage()
+            self.steps += stage()
             if len(self.steps) > taken:
                 self._propagate()
 
     def _rescaled_rows(self) -> Iterator[Step]:
-        """A lift squares each row, which must neither overflow nor vanish."""
+        """Rescale rows of extreme size. The lift squares each row, which must neither overflow nor underflow."""
         exponents = np.frexp(largest_in_rows(self.program.A))[1]
         for i in np.flatnonzero(np.abs(exponents) > WIDEST_EXPONENT).tolist():
-            self.state.rescale(i, factor := fmpq(2) ** -int(exponents[i]))
+            factor = fmpq(2) ** -int(exponents[i])
+            self.state.rescale(i, factor)
             self._tolerances[i] = factor * self._tolerances.get(i, ZERO)
             yield "scale", i, factor
 
     def _propagate(self) -> None:
+        """Repeat the cheap reductions until they change nothing, or the rounds or the budget are used up."""
         with suppress(BudgetExhausted):
             for _ in range(ROUNDS):
                 for step in propagated(self.state, range(len(self.state.rows)), self._budget, self._tolerances):
@@ -93,14 +112,17 @@ class Reduction:
         self.suspect |= self.state.crossed
 
     def _loose(self) -> np.ndarray:
-        (lb, ub), Q, c = float_bounds(self.state.box), np.abs(self.program.Q), np.abs(self.program.c)
-        squares = Q.diagonal()
+        """Return the mask of the variables whose range is far wider than their scale in the objective."""
+        lb, ub = float_bounds(self.state.box)
+        c = np.abs(self.program.c)
+        squares = np.abs(self.program.Q.diagonal())
         natural = np.minimum(np.divide(c, squares, out=np.ones(len(c)), where=(c > 0) & (squares > 0)), 1)
         return (ub - lb > LOOSE_RANGE * natural) & ~(self.program.integer & np.isinf(ub - lb))
 
     def _by_dual_arguments(self) -> Iterator[Step]:
         """Bound the loose variables where the objective only rises beyond some point, and fix the unused ones."""
-        state, unused = self.state, ~self.program.Q.any(axis=0) & (self.program.c == 0)
+        state = self.state
+        unused = ~self.program.Q.any(axis=0) & (self.program.c == 0)
         for j in np.flatnonzero(unused | self._loose()).tolist():
             for upper in (True, False):
                 if is_fixed(state.box[j]) or not state.is_unlocked(j, -1 if upper else 1):
@@ -112,8 +134,12 @@ class Reduction:
                         yield "slope", j, END[upper], value
 
     def _turning_point(self, j: int, upper: bool) -> fmpq | None:
-        state, sign = self.state, 1 if upper else -1
-        (near, far), square = scaled(state.box[j], sign), state.objective.square(j)
+        """Return a bound on x_j beyond which the objective cannot decrease, or None if there is no useful one."""
+        state = self.state
+        # The variable is mirrored for a lower bound, so that `far` is always the bound to tighten.
+        sign = 1 if upper else -1
+        near, far = scaled(state.box[j], sign)
+        square = state.objective.square(j)
         if (linear := scaled(state.objective.coefficient(j, state.box), sign)[0]) is None:
             return None
         if square > 0:
@@ -124,28 +150,32 @@ class Reduction:
         else:
             return None
         origin = clipped(ZERO, (near, far))
-        return sign * value if far is None or far - value > (SHRINKAGE - 1) * abs(value - origin) else None
+        is_useful = far is None or far - value > (SHRINKAGE - 1) * abs(value - origin)
+        return sign * value if is_useful else None
 
     def _big_ms(self) -> Iterator[Step]:
-        """Shrink the coefficient of a binary that switches a row of other variables off."""
+        """Tighten the big-M coefficient of a binary variable that switches a row off."""
         state = self.state
         for i, row in enumerate(state.rows):
             others = (j for j in row if j not in state.integer or state.box[j] != (0, 1))
             indicators = sorted(row.keys() & state.integer, key=lambda j: -abs(row[j]))
             mixed = next(others, None) is not None
-            for j in indicators[:3]:
+            least_share = LEAST_GAIN if mixed else 1 - fmpq(1, SHRINKAGE)
+            for j in indicators[:MOST_INDICATORS]:
                 self._budget.spend(2 * len(row))
-                slack, size = state.coefficient_slack(i, j), abs(state.rows[i][j])
-                if slack is not None and slack > size * (LEAST_GAIN if mixed else 1 - fmpq(1, SHRINKAGE)):
+                slack = state.coefficient_slack(i, j)
+                size = abs(state.rows[i][j])
+                if slack is not None and slack > size * least_share:
                     amount = size - shortened(size - slack, up=True)
                     state.shrink(i, j, amount)
                     yield "big-M", i, j, amount
 
     def _by_linear_programs(self) -> Iterator[Step]:
-        """HiGHS proposes the ends. Where it fails, the simplex method in fractions takes over."""
+        """Minimise and maximise each variable over the rows: by HiGHS, or in fractions where HiGHS fails."""
         state = self.state
-        program, constraints = self.reduced, Constraints(state.rows, state.row_ranges, state.box, [], [])
-        # One row alone has given all that it can, and two values leave little to gain.
+        program = self.reduced
+        constraints = Constraints(state.rows, state.row_ranges, state.box, [], [])
+        # Propagation already gives the best bounds from a single row, and a binary variable has little to gain.
         variables = (program.ub - program.lb > program.integer) & (len(state.rows) > 1)
         claims, missed = derived_bounds(program, constraints, variables, _least_gain)
         if claims is None:
@@ -154,21 +184,32 @@ class Reduction:
         if claims:
             state.derive(claims)
             yield "derived", [(j, END[upper], value, y) for j, upper, value, y in claims]
-        with suppress(BudgetExhausted):
-            ranges = loosened(state.row_ranges, self._tolerances)
-            tableau = Tableau(state.rows, ranges, state.box, Budget(LINEAR_WORK)) if missed else None
-            if tableau is None or (multipliers := tableau.contradiction()) is not None:
-                self.suspect = tableau is not None and state.refutes(multipliers or {})
-                return
-            for j, upper in missed:
-                if (found := tableau.greatest(j, 1 if upper else -1)) is not None and abs(found[0]) < 10**100:
-                    value = shortened(found[0] if upper else -found[0], up=upper)
-                    state.by_rows(Derived(j, upper, value, found[1]))
-                    yield "rows", j, END[upper], value, found[1]
+        if missed:
+            with suppress(BudgetExhausted):
+                yield from self._by_exact_simplex(missed)
+
+    def _by_exact_simplex(self, wanted: list[tuple[int, bool]]) -> Iterator[Step]:
+        """Derive the bounds (variable, is upper) by the simplex method in fractions."""
+        state = self.state
+        ranges = loosened(state.row_ranges, self._tolerances)
+        tableau = Tableau(state.rows, ranges, state.box, Budget(LINEAR_WORK))
+        if (farkas := tableau.contradiction()) is not None:
+            self.suspect = state.refutes(farkas)
+            return
+        for j, upper in wanted:
+            if (found := tableau.greatest(j, 1 if upper else -1)) is None:
+                continue
+            greatest, multipliers = found
+            if abs(greatest) < LARGEST_USEFUL_BOUND:
+                value = shortened(greatest if upper else -greatest, up=upper)
+                state.by_rows(Derived(j, upper, value, multipliers))
+                yield "rows", j, END[upper], value, multipliers
 
     def _by_convexity(self) -> Iterator[Step]:
-        """No better point than a known one lies far out along variables in which the objective is strictly convex."""
-        program, state, (lb, ub) = self.program, self.state, float_bounds(self.state.box)
+        """Bound the variables in which the objective is strictly convex, by the ellipsoid that a cutoff gives."""
+        program = self.program
+        state = self.state
+        lb, ub = float_bounds(state.box)
         convex = (program.sign * program.Q.diagonal() > 0) & (lb < ub)
         if not (loose := self._loose() & convex).any():
             return
@@ -179,39 +220,48 @@ class Reduction:
             return
         if (found := self._first_point()) is None:
             return
-        # The room keeps the box wide around an optimum that the point has reached already.
-        cutoff = binary(program.sign * found.value + program.terms(found.vector) / 4)
-        trial, centre = state.case(0, (None, None)), list(exactly(found.vector[support]))
+        cutoff = self._cutoff_above(found)
+        centre = list(exactly(found.vector[support]))
+        trial = state.case(0, (None, None))
         trial.cut_off(cutoff)
         factor = fmpq_mat(exactly(W).tolist())
         if (needed := trial.radii(support.tolist(), centre, factor)) is None:
             return
-        radii = np.exp2(np.ceil(np.log2([max(1.001 * nearest(radius), 1e-100) for radius in needed])))
+        padded = [max(RADIUS_PADDING * nearest(radius), LEAST_RADIUS) for radius in needed]
+        radii = np.exp2(np.ceil(np.log2(padded)))
         if (SHRINKAGE * radii < (ub - lb)[support])[loose[support]].any():
             state.cut_off(cutoff)
             state.by_ellipsoid(support.tolist(), centre, factor, list(exactly(radii)))
             yield "cutoff", cutoff
             yield "ellipsoid", support.tolist(), centre, factor.tolist(), list(exactly(radii))
 
+    def _cutoff_above(self, point: Checked) -> fmpq:
+        """Return a cutoff well above the point's value, so that the box stays wide even if the point is optimal."""
+        return binary(self.program.sign * point.value + self.program.terms(point.vector) / 4)
+
     def _first_point(self) -> Checked | None:
+        """Return a point that is proved feasible for the original program, if a short search finds one."""
         found = first_point(self.reduced)
         found = found and checked_point(self.program, found.vector)
         return found if found and found.safe else None
 
     def _by_cutoff(self) -> Iterator[Step]:
-        """Give up the points that are clearly worse than a feasible one, so that the objective bounds its variables."""
+        """Set an objective cutoff from a feasible point, so that the objective can bound unbounded variables."""
         lb, ub = float_bounds(self.state.box)
-        if np.isinf(ub - lb).any() and self.state.cutoff is None and (found := self._first_point()) is not None:
-            self.state.cut_off(cutoff := binary(self.program.sign * found.value + self.program.terms(found.vector) / 4))
+        if not np.isinf(ub - lb).any() or self.state.cutoff is not None:
+            return
+        if (found := self._first_point()) is not None:
+            cutoff = self._cutoff_above(found)
+            self.state.cut_off(cutoff)
             yield "cutoff", cutoff
 
     @property
     def refutation(self) -> Refutation | None:
         """The steps so far as a proof that nothing is feasible, if they leave a quadratic row that cannot be met."""
         state = self.state
-        for k in (
-            range(len(state.quadratic_rows)) if state.cutoff is None and not any(self._tolerances.values()) else ()
-        ):
+        if state.cutoff is not None or any(self._tolerances.values()):
+            return None
+        for k in range(len(state.quadratic_rows)):
             if state.crossed or state.is_violated(k):
                 return Refutation([*self.steps, ("broken", k)])
         return None

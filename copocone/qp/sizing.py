@@ -1,4 +1,4 @@
-"""The sizes in a program's objective: the lattice of its values, its usual term, and the bounds that dwarf both."""
+"""The scales of a program's objective: the lattice of its values, its accuracy, and notes on loose variable bounds."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from copocone.exact.lattice import Lattice, lattice_of
 from copocone.exact.rational import binary
 from copocone.run.family import usual_size
 from copocone.standard.form import EPS
-from copocone.standard.quadratic_program import QuadraticProgram
+from copocone.standard.quadratic_program import EXACT_SUMS, QuadraticProgram
 
 # A range this many times the size of the solution costs about the square of that in accuracy.
 NOTABLY_LOOSE = 300
@@ -22,20 +22,25 @@ NOISE = 1e-14
 
 
 def objective_lattice(program: QuadraticProgram, data_error: float) -> Lattice | None:
-    """The lattice of the objective's values, if only integer and fixed variables occur in it.
+    """Return the lattice of the objective's values, or None unless only integer and fixed variables occur in it.
 
     Each of x_i x_j, x_j (x_j - 1) / 2 and x_j is an integer. `data_error` is that of an entry, in units of 2 EPS.
     """
-    Q, fixed = program.Q, program.lb == program.ub
+    Q = program.Q
     used = _in_objective(program)
-    lb, ub, at = program.lb[used], program.ub[used], np.where(fixed, program.lb, 0)
+    lb, ub = program.lb[used], program.ub[used]
     if not (program.integer[used].all() and np.isfinite(ub - lb).all()):
         return None
-    part, reach, (i, j) = Q[np.ix_(used, used)], np.maximum(np.abs(lb), np.abs(ub)), np.triu_indices(len(lb), 1)
+    at = np.where(program.lb == program.ub, program.lb, 0)
+    part = Q[np.ix_(used, used)]
+    reach = np.maximum(np.abs(lb), np.abs(ub))
+    i, j = np.triu_indices(len(lb), 1)
     linear = (Q.diagonal() + program.c + 2 * Q @ at)[used]
     sizes = (np.abs(Q.diagonal()) + np.abs(program.c) + 2 * np.abs(Q) @ np.abs(at))[used]
-    whole = program.whole_data and not (at % 1).any() and max(program.terms(at), sizes.max(initial=0)) < 2.0**50
-    rounding, count = 0.0 if whole else 2 * EPS, np.count_nonzero(at) + 2
+    is_small = max(program.terms(at), sizes.max(initial=0)) < EXACT_SUMS
+    is_exact = program.whole_data and not (at % 1).any() and is_small
+    rounding = 0.0 if is_exact else 2 * EPS
+    count = np.count_nonzero(at) + 2
     coefficients = np.concatenate([2 * part[i, j], 2 * part.diagonal(), linear])
     errors = rounding * np.concatenate([np.abs(coefficients[: len(i) + len(lb)]), count * sizes])
     reaches = np.concatenate([reach[i] * reach[j], np.maximum(lb * (lb - 1), ub * (ub - 1)) / 2, reach])
@@ -56,17 +61,17 @@ def _is_discrete(program: QuadraticProgram) -> bool:
 
 
 def blur(program: QuadraticProgram) -> float:
-    """The share of its terms to which a point's value is known. Descent is exact but for rounding; SLSQP is not."""
+    """Return the error of a local minimum's value, relative to its terms. Only SLSQP errs by more than rounding."""
     return CANCELLED if program.quadratic_rows and not _is_discrete(program) else 16 * (program.n + 4) * EPS
 
 
 def resolution(program: QuadraticProgram, x: np.ndarray) -> float:
-    """The gap at x that a solver's tolerance may leave. Over integers alone, a tree ends in points, and leaves none."""
+    """Return the gap at x that a solver's tolerance may leave. It is 0 over integers alone, where leaves are points."""
     return 0.0 if _is_discrete(program) else CANCELLED * program.terms(x)
 
 
 def typical_term(program: QuadraticProgram, x: np.ndarray) -> float:
-    """The usual size of a term of the objective, for steps as large as x or as 1, from the box's end nearest to 0.
+    """Return the usual size of a term of the objective, for steps as large as x or 1 from the box's point nearest 0.
 
     Over integers alone, the least term may decide between two points once penalties have cancelled, so it counts.
     """
@@ -78,11 +83,13 @@ def typical_term(program: QuadraticProgram, x: np.ndarray) -> float:
 
 
 def loose_bounds(program: QuadraticProgram, x: np.ndarray | None) -> Iterator[str]:
-    """Notes that name the variables whose bounds are missing, or far wider than the solution."""
+    """Yield notes that name the variables whose bounds are missing, or far wider than the solution."""
     widths = program.ub - program.lb
     if len(unbounded := np.flatnonzero(np.isinf(widths))):
         yield f"no finite bounds are known for {_named(program, unbounded)}"
-    size = np.inf if x is None else max(np.abs(x).max(), program.integer.any()) or 1.0
+    if x is None:
+        return
+    size = max(np.abs(x).max(), program.integer.any()) or 1.0
     if len(loose := np.flatnonzero((widths > NOTABLY_LOOSE * size) & (widths < np.inf))):
         loose = loose[np.argsort(-widths[loose], kind="stable")]
         yield (
