@@ -15,7 +15,8 @@ from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
 from copocone.errors import InputError, TooLargeError
 from copocone.proofs.certify import certify
-from copocone.qp.detected_family import with_search
+from copocone.reformulation.detected_family import with_search
+from copocone.reformulation.lifted import Lifted
 from copocone.run import choice
 from copocone.run.family import Family, Plain
 from copocone.run.model_steps import ModelSteps
@@ -317,3 +318,7 @@ def model_of(form: StandardForm, family: Family) -> Model:
     model = Model.__new__(Model)
     model._form, model._family = form, family
     return model
+
+
+def lifted_model(family: Lifted) -> Model:
+    return model_of(family.standard_form(), family)

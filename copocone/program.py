@@ -16,7 +16,7 @@ from copocone.errors import InputError, SolverError, TooLargeError
 from copocone.model import Cone
 from copocone.modelling.from_picos import Added, Reading, matrix_of
 from copocone.proofs.certify import certify
-from copocone.qp.detected_family import with_search
+from copocone.reformulation.detected_family import with_search
 from copocone.run.general.cone_engines import OURS
 from copocone.run.general.detected_run import LARGE_ORDER, run_as_standard_form
 from copocone.run.general.program_run import ProgramRun

@@ -13,9 +13,9 @@ from scipy import sparse
 from copocone.checks.evidence import Solution
 from copocone.engines.task import Outcome
 from copocone.model import Model, model_of
-from copocone.problems.lifted import Lifted
 from copocone.problems.mixed_binary import over_box
 from copocone.problems.simplex import simplex_form
+from copocone.reformulation.lifted import Lifted
 from copocone.run.family import Effort, Family, Found, constraint_data
 from copocone.run.sandwich import Sandwich
 from copocone.runtime import arguments

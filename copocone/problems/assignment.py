@@ -13,9 +13,9 @@ from copocone import limits
 from copocone.checks.evidence import Solution
 from copocone.contract.sizes import check_liftable
 from copocone.exact.writing import numbers
-from copocone.model import Model
-from copocone.problems.lifted import Lifted
+from copocone.model import Model, lifted_model
 from copocone.problems.mixed_binary import over_box
+from copocone.reformulation.lifted import Lifted
 from copocone.run.family import Effort
 from copocone.runtime import arguments
 from copocone.standard.form import StandardForm
@@ -58,7 +58,7 @@ def qap(flow: Any, distance: Any) -> Model:
     D = arguments.dense_matrix(distance, "distance", ("flow", len(F)))
     limits.ORDER.check(F.size + 1, f"for {len(F)} facilities, the order of the model is")
     check_liftable(F.size + 1)
-    return Assignment(F, D).model()
+    return lifted_model(Assignment(F, D))
 
 
 class Assignment(Lifted):

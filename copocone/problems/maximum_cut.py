@@ -8,10 +8,10 @@ import numpy as np
 
 from copocone.checks.evidence import Solution
 from copocone.exact.writing import upper_triangle
-from copocone.model import Model
+from copocone.model import Model, lifted_model
 from copocone.problems.adjacency import adjacency, vertex_names
-from copocone.problems.lifted import Lifted
 from copocone.problems.mixed_binary import over_box
+from copocone.reformulation.lifted import Lifted
 from copocone.standard.form import StandardForm
 
 
@@ -43,7 +43,7 @@ def max_cut(graph: Any) -> Model:
     >>> bounds.status, round(bounds.lower)
     ('optimal', 4)
     """
-    return Cut(*adjacency(graph, weighted=True)).model()
+    return lifted_model(Cut(*adjacency(graph, weighted=True)))
 
 
 class Cut(Lifted):

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from copocone.errors import InputError, shape_text
-from copocone.model import Model
-from copocone.problems.lifted import Lifted
+from copocone.model import Model, lifted_model
+from copocone.reformulation.lifted import Lifted
 from copocone.runtime import arguments
 from copocone.runtime.decimals import symmetric_part
 from copocone.standard.quadratic_program import QuadraticProgram
@@ -134,7 +134,7 @@ def burer(
         names=names,
     )
     first_quadratic_row = len(b_eq) + len(b_ub)
-    return Lifted(program, {first_quadratic_row + k: P for k, P in enumerate(products) if P.nnz}).model()
+    return lifted_model(Lifted(program, {first_quadratic_row + k: P for k, P in enumerate(products) if P.nnz}))
 
 
 def read_quadratic_rows(rows: Any, n: int) -> tuple[list[sparse.csr_array], sparse.csr_array, np.ndarray, np.ndarray]:
@@ -196,7 +196,7 @@ def box_qp(Q: Any, c: Any = None, lb: Any = 0, ub: Any = 1, sense: str = "min") 
     Q, c = arguments.quadratic(Q, c)
     lower = _variable_bounds(lb, "lb", len(Q), -math.inf)
     upper = _variable_bounds(ub, "ub", len(Q), math.inf)
-    return Box(over_box(Q, c, lower, upper, maximise=arguments.maximises(sense), integer=False)).model()
+    return lifted_model(Box(over_box(Q, c, lower, upper, maximise=arguments.maximises(sense), integer=False)))
 
 
 class Box(Lifted):

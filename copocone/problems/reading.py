@@ -29,14 +29,14 @@ from copocone.formats.programs.qplib import read_qplib
 from copocone.formats.programs.quadprog import holds_quadprog, read_quadprog
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import decode
-from copocone.model import Model
+from copocone.model import Model, lifted_model
 from copocone.problems.assignment import qap
-from copocone.problems.lifted import Lifted
 from copocone.problems.maximum_cut import max_cut
 from copocone.problems.mixed_binary import box_qp
 from copocone.problems.simplex import stqp
 from copocone.problems.stable_sets import clique, stable_set
 from copocone.problems.unconstrained_binary import qubo
+from copocone.reformulation.lifted import Lifted
 from copocone.runtime import arguments
 from copocone.standard.quadratic_program import QuadraticProgram
 
@@ -73,7 +73,7 @@ def _program(data: ProgramData) -> Model:
     for matrix in (data.A, *data.products.values()):
         arguments.real_array(np.abs(matrix.data).max(initial=0), "a coefficient in a row")
     program = QuadraticProgram(**{name: getattr(data, name) for name in fields}, pairs=np.zeros((0, 2), dtype=int))
-    return Lifted(program, data.products).model()
+    return lifted_model(Lifted(program, data.products))
 
 
 GRAPH_PROBLEMS = {"clique": clique, "stable-set": stable_set, "max-cut": max_cut}

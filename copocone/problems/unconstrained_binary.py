@@ -9,9 +9,9 @@ import numpy as np
 
 from copocone import limits
 from copocone.errors import InputError
-from copocone.model import Model
-from copocone.problems.lifted import Lifted
+from copocone.model import Model, lifted_model
 from copocone.problems.mixed_binary import over_box
+from copocone.reformulation.lifted import Lifted
 from copocone.runtime import arguments
 from copocone.runtime.decimals import symmetric_part
 
@@ -53,7 +53,7 @@ def qubo(Q: Any, c: Any = None, sense: str = "min") -> Model:
         Q, c, names = _from_dictionaries(Q, c)
     Q = arguments.dense_matrix(Q, "Q")
     Q, c = arguments.quadratic(symmetric_part(Q), c)
-    return Qubo(Q, c, arguments.maximises(sense), names).model()
+    return lifted_model(Qubo(Q, c, arguments.maximises(sense), names))
 
 
 def _from_dictionaries(Q: Mapping[Any, Any], c: Any) -> tuple[np.ndarray, Any, list[Any]]:

@@ -18,8 +18,8 @@ from copocone.contract.sizes import check_liftable
 from copocone.exact.box import Range, narrowed
 from copocone.exact.intervals import is_finite
 from copocone.exact.lifting import Lift, lift
-from copocone.problems.float_lift import FloatLift
 from copocone.qp.linear import derived_bounds
+from copocone.reformulation.float_lift import FloatLift
 from copocone.run.family import Family, StatedModel
 from copocone.standard.faces import Face
 from copocone.standard.form import StandardForm

@@ -17,9 +17,9 @@ from copocone.exact.pivoting import Budget, BudgetExhausted
 from copocone.exact.rational import approximately, exactly
 from copocone.exact.writing import written
 from copocone.qp.active_set import Unbounded
-from copocone.qp.detection import Detected, detected
 from copocone.qp.reduction import Reduction
 from copocone.qp.search import Search
+from copocone.reformulation.detection import Detected, detected
 from copocone.run.family import Effort, Plain
 from copocone.run.reduction import FACE_SHARE, reduced
 from copocone.runtime import threads

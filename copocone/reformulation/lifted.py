@@ -28,9 +28,6 @@ from copocone.exact.lifting import lift
 from copocone.exact.pivoting import Budget
 from copocone.exact.rational import exactly, intended, nearest
 from copocone.exact.writing import numbers, sparse_entries, triangle_entries, upper_triangle, written, written_step
-from copocone.model import Model, model_of
-from copocone.problems.float_lift import FloatLift
-from copocone.problems.stated_model import StatedLift, stated_lift
 from copocone.qp import sizing
 from copocone.qp.active_set import Unbounded
 from copocone.qp.linear import plainly_infeasible
@@ -38,6 +35,8 @@ from copocone.qp.objective_rows import Products, with_quadratic_rows, without_de
 from copocone.qp.reduction import Reduction
 from copocone.qp.refutation import decided
 from copocone.qp.search import Search
+from copocone.reformulation.float_lift import FloatLift
+from copocone.reformulation.stated_model import StatedLift, stated_lift
 from copocone.run.family import Effort, Family, Found
 from copocone.run.sandwich import Sandwich
 from copocone.standard.faces import Face
@@ -105,10 +104,10 @@ class Lifted(Family):
     def lattice(self) -> Lattice | None:  # type: ignore[override]
         return sizing.objective_lattice(self.reduced, self.data_error())
 
-    def model(self) -> Model:
+    def standard_form(self) -> StandardForm:
         form = self.lift.form(self.data_error())
         self._structure = self.lift.prior_bounds(), self.lift.face(form.m)
-        return model_of(form, self)
+        return form
 
     @cached_property
     def stated(self) -> StatedLift | None:  # type: ignore[override]
