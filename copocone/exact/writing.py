@@ -50,3 +50,13 @@ def written_step(step: Any) -> Any:
     if isinstance(step, list | tuple):
         return [written_step(part) for part in step]
     return step if isinstance(step, str) else written(step)
+
+
+def vanishing_data(entries: np.ndarray | None, T: np.ndarray | None) -> dict[str, Any]:
+    """A matrix that vanishes on the face, from its entries on the zeros and its multiples of the normals."""
+    data: dict[str, Any] = {}
+    if entries is not None and (places := np.argwhere(np.triu(entries != 0)).tolist()):
+        data["entries"] = [[i, j, written(entries[i, j])] for i, j in places]
+    if T is not None and T.any():
+        data["mixed"] = written(T)
+    return data

@@ -18,6 +18,7 @@ from copocone.checks.lower import Lower
 from copocone.checks.mass import MassProof
 from copocone.checks.qp.gate import CasesBound, Refutation
 from copocone.checks.rays import held_at_zero
+from copocone.checks.slices import SliceBound
 from copocone.checks.upper import Upper, points_of
 from copocone.contract import registry
 from copocone.contract.sizes import size_of
@@ -25,7 +26,7 @@ from copocone.engines.task import Task
 from copocone.errors import CertificateError, CopoconeError
 from copocone.exact.faces import product
 from copocone.exact.rational import binary, exactly, feasible_weights, nearest
-from copocone.exact.writing import written, written_step
+from copocone.exact.writing import written
 from copocone.proofs.certificate import Certificate, certificate_of
 from copocone.proofs.decomposition import decompositions, face_steps
 from copocone.run import choice
@@ -83,10 +84,9 @@ def certify(best: BestBounds[Any], seconds: float) -> Certificate:
     if best.verdict is not None:
         if best.verdict.status != "infeasible":
             raise CertificateError("there is no certificate for an unbounded problem, which has no bound to prove")
-        if isinstance(best.verdict.proof, Refutation):
-            return _refuted(data, best.verdict.proof)
-        if isinstance(best.verdict.proof, Proof):
-            return certificate_of(data, {"infeasible": True}, inner={"cases": best.family.cases(best.verdict.proof)})
+        if isinstance(best.verdict.proof, Proof | Refutation):
+            data, cases = best.family.refutation_data(best.form, best.verdict)
+            return certificate_of(data, {"infeasible": True}, inner={"cases": cases})
         return certificate_of(data, {"infeasible": True}, inner=_contradiction(best, problem, clock))
 
     claim, proofs, reasons = {}, {}, list[str]()
@@ -117,12 +117,6 @@ def _weakening(end: str, claim: float, bound: float, floor: float) -> Iterator[s
         yield f"the certificate proves only the {end} bound {claim:.10g}, which is weaker by {loss:.3g}"
 
 
-def _refuted(data: dict[str, Any], refutation: Refutation) -> Certificate:
-    """The cases start from the program as it was given."""
-    data = {**data, "presolve": []}
-    return certificate_of(data, {"infeasible": True}, inner={"cases": written_step(refutation.steps)})
-
-
 def _outward(value: fmpq, *, up: bool) -> fmpq:
     if value.height_bits() <= 40:
         return value
@@ -146,6 +140,8 @@ def _strongest(proofs: Iterator[Any], check: Callable[[Field], fmpq], sign: int 
 def _inner(best: ModelBounds, problem: Problem, lower: Bound, clock: Clock) -> tuple[fmpq, Any]:
     if isinstance(lower, CasesBound):
         return _strongest(iter([{"cases": best.family.cases(lower.proof)}]), problem.bound)
+    if isinstance(lower, SliceBound):
+        return _strongest(iter([_on_face(best.presolved, lower.proof())]), problem.bound)
     if math.isinf(bound := best.bound_to_user(lower.value)):
         raise CertificateError("it is infinite")
     needs_search = not isinstance(lower, Lower) or _by_search(lower, best.form.n)
@@ -230,7 +226,9 @@ def _contradiction(best: ModelBounds, problem: Problem, clock: Clock) -> dict[st
     presolved, zero = best.presolved, filled(problem.form.n, 0)
 
     def proofs() -> Iterator[dict[str, Any]]:
-        if best.verdict is not None and best.verdict.proof is not None:
+        if best.verdict is not None and isinstance(best.verdict.proof, SliceBound):
+            yield _on_face(presolved, best.verdict.proof.proof())
+        elif best.verdict is not None and best.verdict.proof is not None:
             y = np.full(len(presolved.kept), fmpq(0))
             y[presolved.kept] = best.verdict.proof
             y *= exactly(presolved.scaling.rows)

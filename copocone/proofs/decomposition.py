@@ -13,7 +13,7 @@ from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
 from copocone.errors import CertificateError
 from copocone.exact.rational import approximately, binary, exactly, nearest
-from copocone.exact.writing import written
+from copocone.exact.writing import vanishing_data, written
 from copocone.standard.faces import Face
 from copocone.standard.presolve import Presolved
 from copocone.verifier.exact_form import ExactForm, representation_of, residuals
@@ -71,16 +71,6 @@ def face_steps(presolved: Presolved) -> list[dict[str, Any]]:
             data["squares"] = {"weights": written(step.squares[0]), "vectors": written(step.squares[1])}
         steps.append(data)
     return steps
-
-
-def vanishing_data(entries: np.ndarray | None, T: np.ndarray | None) -> dict[str, Any]:
-    """A matrix that vanishes on the face, from its entries on the zeros and its multiples of the normals."""
-    data: dict[str, Any] = {}
-    if entries is not None and (places := np.argwhere(np.triu(entries != 0)).tolist()):
-        data["entries"] = [[i, j, written(entries[i, j])] for i, j in places]
-    if T is not None and T.any():
-        data["mixed"] = written(T)
-    return data
 
 
 def _vanishing(face: Face, zero_weight: float, multiple: float, unscale: float) -> dict[str, Any]:

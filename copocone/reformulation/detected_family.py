@@ -1,4 +1,4 @@
-"""A plain model that is a quadratic program, with that program's search."""
+"""A plain model that is a quadratic program, with that program's search and tree."""
 
 from __future__ import annotations
 
@@ -13,6 +13,9 @@ import numpy as np
 from copocone.checks.evidence import Solution
 from copocone.checks.qp import linear_points
 from copocone.checks.rank_one import checked_rank_one, fitting_weight
+from copocone.checks.slices import is_nearly_a_slice, proved_slice
+from copocone.engines.task import Outcome
+from copocone.errors import TooLargeError
 from copocone.exact.pivoting import Budget, BudgetExhausted
 from copocone.exact.rational import approximately, exactly
 from copocone.exact.writing import written
@@ -20,8 +23,10 @@ from copocone.qp.active_set import Unbounded
 from copocone.qp.reduction import Reduction
 from copocone.qp.search import Search
 from copocone.reformulation.detection import Detected, detected
+from copocone.reformulation.slice_tree import SliceTree
 from copocone.run.family import Effort, Plain
 from copocone.run.reduction import FACE_SHARE, reduced
+from copocone.run.sandwich import Sandwich
 from copocone.runtime import threads
 from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.form import StandardForm
@@ -55,6 +60,32 @@ class DetectedProgram(Plain):
     @property
     def search_suffices(self) -> bool:  # type: ignore[override]
         return self.found.whole
+
+    @cached_property
+    def _tree(self) -> SliceTree | None:
+        """The tree, if the program's points are a whole slice of the face."""
+        presolved, found = self.presolved, self.found
+        assert presolved is not None
+        if (face := presolved.face) is None or not found.whole:
+            return None
+        with threads.blas(1):
+            proved = (
+                None if face.exact is None else proved_slice(presolved.form, face.exact, found.program, found.steps)
+            )
+            if proved is None and not is_nearly_a_slice(face, found.program):
+                return None
+        try:
+            return SliceTree(self.given, self, presolved, found, proved)
+        except TooLargeError:
+            return None
+
+    @property
+    def branches(self) -> bool:  # type: ignore[override]
+        return self._tree is not None and self._tree.lifted.branches
+
+    def grow_tree(self, sandwich: Sandwich, outcome: Outcome) -> None:
+        assert self._tree is not None
+        self._tree.grow(sandwich, outcome, self.solution)
 
     @cached_property
     def reduction(self) -> Reduction:

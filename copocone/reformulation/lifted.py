@@ -216,6 +216,13 @@ class Lifted(Family):
     def cases(self, tree: Any) -> list[Any]:
         return tree.cases(self.reduction.state.rows)
 
+    def refutation_data(self, form: StandardForm, verdict: Verdict) -> tuple[dict[str, Any], list[Any]]:
+        data = self.problem_data(form)
+        if isinstance(verdict.proof, Refutation):
+            # These cases start from the program as it was given.
+            return {**data, "presolve": []}, written_step(verdict.proof.steps)
+        return data, self.cases(verdict.proof)
+
     def _checked(self, search: Search, proposals: Iterator[np.ndarray | Unbounded]) -> Iterator[Found]:
         """Yield the proposals that pass the gate, and tell the search its new incumbent."""
         units = self.reduced.units

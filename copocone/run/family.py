@@ -135,6 +135,10 @@ class Family:
         """The record of a tree as a certificate holds it."""
         raise NotImplementedError
 
+    def refutation_data(self, form: StandardForm, verdict: Verdict) -> tuple[dict[str, Any], list[Any]]:
+        """The problem, and the cases of a verdict that rests on them, as a certificate holds them."""
+        raise NotImplementedError
+
     def multipliers(self, form: StandardForm, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """A y and a P with C - sum y_i A_i - P >= 0 that would prove the point optimal, if they are at hand."""
         return None

@@ -62,13 +62,24 @@ def _inner_side(cone: ConeApproximation | None, options: Options, form: Standard
 
 
 class Sandwich:
-    """`outcomes` holds the last useful outcome of each side, from which later steps start."""
+    """`outcomes` holds the last useful outcome of each side, from which later steps start.
 
-    def __init__(self, form: StandardForm, family: Family, options: Options, *, scale_free: bool = False) -> None:
+    A run that is part of another shares its `timeline`.
+    """
+
+    def __init__(
+        self,
+        form: StandardForm,
+        family: Family,
+        options: Options,
+        *,
+        scale_free: bool = False,
+        timeline: Timeline | None = None,
+    ) -> None:
         self.options = options
         self.family = family
         self.rng = np.random.default_rng(options.seed)
-        self.timeline = Timeline(options, lambda: (*self.best.bounds(), self.best.gap_floor))
+        self.timeline = timeline or Timeline(options, lambda: (*self.best.bounds(), self.best.gap_floor))
         self.clock = self.timeline.clock
         presolved = reduced(form, family, replace(self.clock, heartbeat=Clock().heartbeat), scale_free=scale_free)
         self.best: ModelBounds = ModelBounds(form, family, presolved, options.tol)

@@ -28,7 +28,8 @@ def compiled(function: Function) -> Function:
 def _forgiving(cache: Any) -> Iterator[None]:
     try:
         yield
-    except OSError:
+    # An index from an older release may name a module or a class that has moved.
+    except (OSError, ImportError, AttributeError):
         # The index is written first, and must not be left to name the code of an older source.
         with suppress(OSError):
             cache.flush()

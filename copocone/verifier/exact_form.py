@@ -24,6 +24,7 @@ from copocone.exact.supports import SupportSearch
 from copocone.verifier.fields import FRACTION_BYTES, Field, require
 from copocone.verifier.matrices import Triangle, add_triangle, filled, sum_of_squares
 from copocone.verifier.proved_face import reduced, vanishing
+from copocone.verifier.slices import check_by_slice
 from copocone.verifier.work import LONG_BITS, check_steps, cone_steps, replay
 
 #: The members of any proof by multipliers.
@@ -119,7 +120,7 @@ def _checked_multipliers(form: ExactForm, C: np.ndarray, proof: Field, face: Exa
     """Return b'y, the shift and the patch, after checking that the shifted slack matrix is copositive."""
     value = _dual_objective(form, proof["y"].vector(len(form.b)), proof)
     S, shift, patch = shifted_slack(form, C, proof, face)
-    check_copositive(S, proof["copositive"])
+    check_copositive(S, proof["copositive"], face=face)
     return value, shift, patch
 
 
@@ -134,13 +135,17 @@ def shifted_slack(form: ExactForm, C: np.ndarray, proof: Field, face: ExactFace)
     return add_triangle(S, patch), shift, patch
 
 
-def check_copositive(S: np.ndarray, proof: Field, *, strict: bool = False) -> None:
-    """Raise CertificateError unless the proof shows that S is copositive, or strictly copositive if `strict`."""
-    if proof["method"].choice("cone", "search") == "cone":
-        require(not strict, f"{proof.place}: a decomposition shows no strictness without a margin")
+def check_copositive(S: np.ndarray, proof: Field, *, strict: bool = False, face: ExactFace | None = None) -> None:
+    """Raise CertificateError unless the proof shows that S is copositive: strictly if `strict`, on a face if given."""
+    method = proof["method"].choice("cone", "search", "slice")
+    if method == "search":
+        _check_by_search(S, proof, strict)
+        return
+    require(not strict, f"{proof.place}: this method shows no strictness without a margin")
+    if method == "cone":
         _check_decomposition(S, proof)
     else:
-        _check_by_search(S, proof, strict)
+        check_by_slice(S, face or ExactFace.whole(len(S)), proof)
 
 
 def _check_decomposition(S: np.ndarray, proof: Field) -> None:

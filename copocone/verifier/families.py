@@ -12,7 +12,7 @@ from copocone.exact.cliques import StableSetSearch
 from copocone.exact.faces import product
 from copocone.exact.rational import root_above, whole_multiples
 from copocone.verifier.exact_form import ExactForm, proved_lower
-from copocone.verifier.fields import Field, require
+from copocone.verifier.fields import Field, maximises, require
 from copocone.verifier.matrices import add_triangle, filled, sum_of_squares
 from copocone.verifier.work import replay
 
@@ -51,10 +51,6 @@ def between(lower: str | None, upper: str | None) -> str:
     if upper is not None:
         phrases.append(f"at most {upper}")
     return " and ".join(phrases)
-
-
-def maximises(data: Field) -> bool:
-    return data["sense"].choice("min", "max") == "max"
 
 
 def _form_with_constraints(C: np.ndarray, data: Field) -> ExactForm:

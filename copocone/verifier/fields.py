@@ -150,3 +150,7 @@ def check_order(n: int, what: str) -> None:
     limits.ORDER.check(n, f"the order of {what} is")
     limits.MEMORY.check(FRACTION_BYTES * n * n, f"in fractions, {what} needs about")
     check_steps(n * n, f"{what}, of order {limits.count(n)},")
+
+
+def maximises(data: Field) -> bool:
+    return data["sense"].choice("min", "max") == "max"

@@ -1,12 +1,11 @@
 """Quadratic programs, rebuilt from a certificate's data.
 
 A bound is proved either by cases (`steps.py`), or by multipliers on the completely positive reformulation
-(`exact/lifting.py`). Both start from the program after its substitutions and its presolve, which are replayed here.
+(`exact/lifting.py`). Both start from the program after its substitutions and its presolve (`stated_program.py`).
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
 
@@ -15,96 +14,34 @@ from flint import fmpq, fmpq_mat
 
 from copocone import limits
 from copocone.errors import CertificateError
-from copocone.exact.box import Constraints, Range, Vector
-from copocone.exact.deduction import Deduction
+from copocone.exact.box import Constraints, Vector
 from copocone.exact.enclosure import Enclosure, plain
 from copocone.exact.faces import product
-from copocone.exact.intervals import Quadratic, QuadraticRow
+from copocone.exact.intervals import Quadratic
 from copocone.exact.lifting import Lift, lift
-from copocone.exact.substitution import ExactProgram, substituted
-from copocone.verifier import steps
 from copocone.verifier.exact_form import ExactForm, proved_lower
-from copocone.verifier.families import Problem, maximises
-from copocone.verifier.fields import FRACTION_BYTES, Field, check_order, require
+from copocone.verifier.families import Problem
+from copocone.verifier.fields import FRACTION_BYTES, Field, check_order
 from copocone.verifier.matrices import Triangle, add_triangle, filled
+from copocone.verifier.stated_program import StatedProgram
 
 ZERO = fmpq(0)
 ONE = fmpq(1)
 
 
-class QuadraticProgram(Problem):
-    quadratic_rows: Sequence[QuadraticRow] = ()
-
-    def __init__(self, data: Field) -> None:
-        members = ("Q", "c", "constant", "sense", "rows", "ranges", "integer", "pairs", "curved")
-        self.data = data.only("kind", *members, "substitutions", "derived", "presolve", "divisor")
-        n = data["c"].order()
-        self.Q = add_triangle(filled(n, 0), data["Q"].triangle(n))
-        self.c = data["c"].vector(n)
-        self.constant = data["constant"].number()
-        self.maximise = maximises(data)
-        rows = [row.only("terms", "range") for row in data["rows"].entries()]
-        pairs = [[variable.index(n) for variable in pair.entries(2)] for pair in data["pairs"].entries()]
-        self.constraints = Constraints(
-            rows=[row["terms"].sparse(n) for row in rows],
-            row_ranges=[_range(row["range"]) for row in rows],
-            ranges=[_range(bounds) for bounds in data["ranges"].entries(n)],
-            integer=[entry.index(n) for entry in data["integer"].entries()],
-            pairs=[(i, j) for i, j in pairs],
-        )
-        self.quadratic_rows = [_quadratic_row(row, n) for row in data["curved"].optional_entries()]
-        self.noun = f"this quadratic program in {n} variables"
-
-    @cached_property
-    def program(self) -> ExactProgram:
-        """The program, as one to minimise, after its substitutions."""
-        sign = -1 if self.maximise else 1
-        Q = {i: row for i, entries in enumerate(self.Q.tolist()) if (row := _sparse(entries, sign))}
-        objective = Quadratic(Q, _sparse(self.c.tolist(), sign), sign * self.constant)
-        program = ExactProgram(self.constraints, objective, self.quadratic_rows)
-        for step in self.data["substitutions"].optional_entries():
-            variable, number = step.entries(2)
-            t = variable.index(len(self.c))
-            k = number.index(len(program.rows))
-            try:
-                program = substituted(program, t, k)[0]
-            except CertificateError as error:
-                raise CertificateError(f"{step.place}: {error}") from None
-        return program
-
-    @cached_property
-    def root(self) -> Deduction:
-        """The program after its presolve."""
-        state = Deduction(self.program.constraints, self.program.objective, self.program.quadratic_rows)
-        if self.data["derived"]:
-            steps.derive(state, self.data["derived"])
-        for step in self.data["presolve"].optional_entries():
-            steps.take(state, step)
-        return state
-
+class QuadraticProgram(StatedProgram, Problem):
     def bound(self, proof: Field) -> fmpq:
-        lower = self._by_cases(proof) if proof["cases"] else proved_lower(self.form, self.form.C, proof)
-        divisor = self.data["divisor"].nonnegative() if self.data["divisor"] else ONE
-        if divisor and (lattice := steps.lattice_of(self.root, divisor)) is not None:
-            lower = lattice.above(lower)
-        # The lattice holds only on the presolved box. A point that the cutoff has removed may lie anywhere above it.
-        if self.root.cutoff is not None:
-            lower = min(lower, self.root.cutoff)
+        if proof["cases"]:
+            lower = self.bound_by_cases(proof.only("cases")["cases"])
+        else:
+            lower = self.rounded(proved_lower(self.form, self.form.C, proof))
         return -lower if self.maximise else lower
 
-    def _by_cases(self, proof: Field) -> fmpq:
-        if (least := steps.minimum_over_cases(self.root, proof.only("cases")["cases"])) is None:
-            raise CertificateError("every case is empty, which is a proof of infeasibility and not of a bound")
-        return least
-
     def check_infeasible(self, proof: Field) -> None:
-        require(self.root.cutoff is None, "after a cutoff, no proof shows that nothing is feasible")
         if proof["cases"]:
-            # A case is also empty if its bound is above every value that the objective has on the box.
-            if (least := steps.minimum_over_cases(self.root, proof.only("cases")["cases"])) is not None:
-                negated = (-self.root.objective).least(self.root.box)
-                require(negated is not None and least > -negated, "a case is not empty")
+            self.check_all_empty(proof.only("cases")["cases"])
         else:
+            self.check_no_cutoff()
             super().check_infeasible(proof)
 
     @cached_property
@@ -215,22 +152,6 @@ def _lifted_objective(objective: Quadratic, lifted: Lift) -> np.ndarray:
     C[0] += c @ W
     C[0, 0] += objective.constant
     return (C + C.T) / 2
-
-
-def _sparse(entries: list[fmpq], sign: int) -> Vector:
-    return {j: sign * entry for j, entry in enumerate(entries) if entry}
-
-
-def _range(field: Field) -> Range:
-    lower, upper = (bound.number() if bound else None for bound in field.entries(2))
-    return lower, upper
-
-
-def _quadratic_row(row: Field, n: int) -> QuadraticRow:
-    Q: dict[int, Vector] = {}
-    for (i, j), value in row.only("P", "q", "range")["P"].triangle(n).items():
-        Q.setdefault(i, {})[j] = Q.setdefault(j, {})[i] = value
-    return Quadratic(Q, row["q"].sparse(n)), _range(row["range"])
 
 
 def _symmetric_product(left: Vector, right: Vector) -> Triangle:
