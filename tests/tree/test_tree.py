@@ -65,7 +65,7 @@ def test_every_separated_cut_holds_at_every_vertex(seed):
     terms = cuts.terms_of(cuts.separate(V @ V.T, 9, np.ones(9), cuts.NO_CUTS, rng))
 
     def activities(Y):
-        return np.bincount(terms.owners, terms.values * Y[terms.first, terms.second])
+        return np.bincount(terms.entry_rows, terms.values * Y[terms.first, terms.second])
 
     assert len(terms.lower) and (activities(V @ V.T) < terms.lower).all()
     assert all((activities(np.outer(t, t)) >= terms.lower).all() for t in product([-1, 1], repeat=9))
