@@ -73,7 +73,7 @@ def _made_exact(form: StandardForm, y: np.ndarray) -> Verdict | None:
     """
     verdict = None
     supports = [np.ones(form.n, dtype=bool)]
-    not_forced, _ = held_at_zero(form)
+    not_forced, _ = variables_not_forced_to_zero(form)
     if not not_forced.all():
         supports.append(not_forced)
     for remaining in supports:
@@ -100,7 +100,7 @@ def refuted_by_zeros(form: StandardForm) -> Verdict | None:
     """Return the verdict "infeasible" if some constraint fails once the variables that are forced to 0 are removed."""
     if not (form.b == 0).any():
         return None
-    remaining, _ = held_at_zero(form)
+    remaining, _ = variables_not_forced_to_zero(form)
     if remaining.all():
         return None
     emptied = form.magnitudes @ np.outer(remaining, remaining).ravel() == 0
@@ -112,7 +112,7 @@ def refuted_by_zeros(form: StandardForm) -> Verdict | None:
     return Verdict("infeasible", SAFE, exactly(y))
 
 
-def held_at_zero(form: StandardForm) -> tuple[np.ndarray, list[tuple[int, int]]]:
+def variables_not_forced_to_zero(form: StandardForm) -> tuple[np.ndarray, list[tuple[int, int]]]:
     """Return the mask of the variables that are not forced to 0, and the forcing constraints in the order found.
 
     A constraint with right-hand side 0 and coefficients of one sign can force X_jj = 0 for each of its diagonal

@@ -17,7 +17,7 @@ from copocone.checks.exhaustive import GRID
 from copocone.checks.lower import Lower
 from copocone.checks.mass import MassProof
 from copocone.checks.qp.gate import CasesBound, Refutation
-from copocone.checks.rays import held_at_zero
+from copocone.checks.rays import variables_not_forced_to_zero
 from copocone.checks.slices import SliceBound
 from copocone.checks.upper import Upper, points_of
 from copocone.contract import registry
@@ -251,7 +251,7 @@ def _contradiction(best: ModelBounds, problem: Problem, clock: Clock) -> dict[st
 def _without_zeros(best: ModelBounds, problem: Problem, y: np.ndarray) -> dict[str, Any]:
     """The proof for a ray that refutes the constraints once the variables that must be 0 are left out."""
     form, numbers = problem.form, np.flatnonzero(best.presolved.kept).tolist()
-    steps = [{"y": [[numbers[row], sign]]} for row, sign in held_at_zero(best.presolved.form)[1]]
+    steps = [{"y": [[numbers[row], sign]]} for row, sign in variables_not_forced_to_zero(best.presolved.form)[1]]
     S = form.slack(filled(form.n, 0), y)
     places = np.argwhere(np.triu(proved_face(form, Field(steps, "face")).zeros & (S < 0))).tolist()
     vanishing = {"entries": [[i, j, written(-S[i, j])] for i, j in places]}

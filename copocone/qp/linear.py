@@ -167,7 +167,7 @@ def equation_multipliers(B: sparse.csr_array, slopes: np.ndarray) -> np.ndarray 
     return np.array(highs.getSolution().row_dual) * factors * size
 
 
-def plainly_infeasible(program: QuadraticProgram, clock: Clock) -> bool:
+def infeasible_by_highs(program: QuadraticProgram, clock: Clock) -> bool:
     """Return whether the unscaled data has a modest range, and HiGHS finds it infeasible at a loose tolerance."""
     sizes = np.abs(np.concatenate([program.A.data, program.lb, program.ub, program.row_lower, program.row_upper]))
     sizes = np.append(sizes[(sizes > 0) & (sizes < np.inf)], 1)

@@ -39,7 +39,7 @@ def with_quadratic_rows(program: QuadraticProgram, products: Products) -> Quadra
     )
 
 
-def without_defined_variables(program: QuadraticProgram) -> tuple[QuadraticProgram, list[Definition]]:
+def without_epigraph_variables(program: QuadraticProgram) -> tuple[QuadraticProgram, list[Definition]]:
     """Return the program without its epigraph variables, and their definitions in the order of substitution."""
     if not program.quadratic_rows and np.count_nonzero(program.c) != 1:
         return program, []

@@ -12,7 +12,7 @@ from copocone.runtime.compiled import compiled
 
 
 @compiled
-def least_on(square: float, slope: float, low: float, high: float) -> float:
+def parabola_minimum(square: float, slope: float, low: float, high: float) -> float:
     """Return the minimum of square * x^2 + slope * x over a finite range."""
     if square > 0:
         low = high = min(max(-slope / (2 * square), low), high)
@@ -37,9 +37,9 @@ def allowed_range(
     for slope in slopes:
         if not abs(slope) < np.inf:
             continue
-        if -np.inf < low < first and not least_on(square, slope, low, first) > limit + margin:
+        if -np.inf < low < first and not parabola_minimum(square, slope, low, first) > limit + margin:
             first = low
-        if last < high < np.inf and not least_on(square, slope, last, high) > limit + margin:
+        if last < high < np.inf and not parabola_minimum(square, slope, last, high) > limit + margin:
             last = high
     return first, last
 

@@ -20,7 +20,7 @@ from copocone.exact.rational import shortened
 
 #: A step of a deduction, as a certificate lists it.
 Step = tuple[Any, ...]
-END = {False: "lower", True: "upper"}
+BOUND_NAMES = {False: "lower", True: "upper"}
 # Propagation may converge only in the limit. So a bound moves at most this often, and by at least this share.
 MOST_MOVES = 8
 LEAST_GAIN = fmpq(1, 100)
@@ -50,7 +50,7 @@ def propagated(
                 budget.spend(2 * len(state.rows[i]))
                 moves[claim[:2]] += 1
                 state.by_rows(claim)
-                yield "rows", j, END[claim.upper], claim.value, claim.multipliers
+                yield "rows", j, BOUND_NAMES[claim.upper], claim.value, claim.multipliers
                 queue.extend(k for k in state.columns[j] if k not in waiting)
                 waiting.update(state.columns[j])
 

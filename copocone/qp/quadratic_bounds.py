@@ -18,7 +18,7 @@ from copocone.exact.deduction import Deduction
 from copocone.exact.intervals import Quadratic, is_fixed
 from copocone.exact.pivoting import ZERO, Budget, clipped
 from copocone.exact.rational import binary, exactly, nearest, simplest
-from copocone.qp.propagation import END, LARGEST_USEFUL_BOUND, Step, gains
+from copocone.qp.propagation import BOUND_NAMES, LARGEST_USEFUL_BOUND, Step, gains
 from copocone.standard.quadratic_program import QuadraticProgram, float_bounds
 
 # The exact check of an ellipsoid is cubic in its dimension.
@@ -70,7 +70,7 @@ def _shaved(state: Deduction, k: int | None, side: Quadratic, limit: fmpq, budge
             if not state.crossed and gains(state, j, upper, value):
                 with suppress(CertificateError):
                     state.shave(k, j, upper, value)
-                    yield "shave", "objective" if k is None else k, j, END[upper], value
+                    yield "shave", "objective" if k is None else k, j, BOUND_NAMES[upper], value
 
 
 def _proposals(state: Deduction, side: Quadratic, limit: fmpq, j: int) -> Iterator[tuple[bool, fmpq]]:

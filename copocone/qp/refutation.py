@@ -50,7 +50,7 @@ def loosened(ranges: Sequence[Range], tolerances: Vector) -> list[Range]:
     ]
 
 
-def decided(program: QuadraticProgram) -> Refutation | np.ndarray | None:
+def refutation_or_point(program: QuadraticProgram) -> Refutation | np.ndarray | None:
     """Return a refutation, or a point that is feasible up to rounding, or None if the budget runs out first."""
     ranges = loosened(program.constraints.row_ranges, rounding_tolerances(program))
     root = Deduction(replace(program.constraints, row_ranges=ranges), program.objective)

@@ -38,7 +38,7 @@ def objective_lattice(program: QuadraticProgram, data_error: float) -> Lattice |
     linear = (Q.diagonal() + program.c + 2 * Q @ at)[used]
     sizes = (np.abs(Q.diagonal()) + np.abs(program.c) + 2 * np.abs(Q) @ np.abs(at))[used]
     is_small = max(program.terms(at), sizes.max(initial=0)) < EXACT_SUMS
-    is_exact = program.whole_data and not (at % 1).any() and is_small
+    is_exact = program.has_quarter_integer_objective and not (at % 1).any() and is_small
     rounding = 0.0 if is_exact else 2 * EPS
     count = np.count_nonzero(at) + 2
     coefficients = np.concatenate([2 * part[i, j], 2 * part.diagonal(), linear])
@@ -60,7 +60,7 @@ def _is_discrete(program: QuadraticProgram) -> bool:
     return bool(program.integer[_in_objective(program)].all())
 
 
-def blur(program: QuadraticProgram) -> float:
+def relative_error(program: QuadraticProgram) -> float:
     """Return the error of a local minimum's value, relative to its terms. Only SLSQP errs by more than rounding."""
     return CANCELLED if program.quadratic_rows and not _is_discrete(program) else 16 * (program.n + 4) * EPS
 

@@ -20,7 +20,7 @@ from copocone.exact.pivoting import Budget, BudgetExhausted
 from copocone.exact.rational import approximately, exactly
 from copocone.exact.writing import written
 from copocone.qp.active_set import Unbounded
-from copocone.qp.reduction import Reduction
+from copocone.qp.presolve import QuadraticPresolve
 from copocone.qp.search import Search
 from copocone.reformulation.detection import Detected, detected
 from copocone.reformulation.slice_tree import SliceTree
@@ -88,8 +88,8 @@ class DetectedProgram(Plain):
         self._tree.grow(sandwich, outcome, self.solution)
 
     @cached_property
-    def reduction(self) -> Reduction:
-        reduction = Reduction(self.found.program)
+    def reduction(self) -> QuadraticPresolve:
+        reduction = QuadraticPresolve(self.found.program)
         reduction.run()
         return reduction
 

@@ -30,10 +30,10 @@ from copocone.exact.rational import exactly, intended, nearest
 from copocone.exact.writing import numbers, sparse_entries, triangle_entries, upper_triangle, written, written_step
 from copocone.qp import sizing
 from copocone.qp.active_set import Unbounded
-from copocone.qp.linear import plainly_infeasible
-from copocone.qp.objective_rows import Products, with_quadratic_rows, without_defined_variables
-from copocone.qp.reduction import Reduction
-from copocone.qp.refutation import decided
+from copocone.qp.linear import infeasible_by_highs
+from copocone.qp.objective_rows import Products, with_quadratic_rows, without_epigraph_variables
+from copocone.qp.presolve import QuadraticPresolve
+from copocone.qp.refutation import refutation_or_point
 from copocone.qp.search import Search
 from copocone.reformulation.float_lift import FloatLift
 from copocone.reformulation.stated_model import StatedLift, stated_lift
@@ -69,10 +69,10 @@ class Lifted(Family):
     def __init__(self, program: QuadraticProgram, products: Products | None = None) -> None:
         check_liftable(_least_order(program))
         self.given = with_quadratic_rows(program, products or {})
-        program, self.definitions = without_defined_variables(self.given) if self.presolves else (self.given, [])
+        program, self.definitions = without_epigraph_variables(self.given) if self.presolves else (self.given, [])
         self.program = program
         self.maximise = program.maximise
-        self.reduction = Reduction(program)
+        self.reduction = QuadraticPresolve(program)
         if self.presolves:
             self.reduction.run()
         self.reduced = self.reduction.reduced
@@ -94,7 +94,7 @@ class Lifted(Family):
     @cached_property
     def _feasibility(self) -> Refutation | np.ndarray | None:
         """A proof of infeasibility, a point to start the search from, or None if neither is known."""
-        return self.reduction.refutation or decided(self.program)
+        return self.reduction.refutation or refutation_or_point(self.program)
 
     @cached_property
     def _infeasible_verdict(self) -> Verdict | None:
@@ -159,7 +159,7 @@ class Lifted(Family):
         elif self._infeasible_verdict is not None:
             yield self._infeasible_verdict
         elif search.repairer.infeasible:
-            is_evident = plainly_infeasible(self.program, effort.clock)
+            is_evident = infeasible_by_highs(self.program, effort.clock)
             yield Verdict("infeasible", NOT_SAFE) if is_evident else Doubt("infeasible")
 
     def search_near(self, effort: Effort) -> Iterator[Found]:
@@ -252,7 +252,7 @@ class Lifted(Family):
 
     def sizes(self, form: StandardForm, X: np.ndarray) -> tuple[float, float]:
         x = self.lift.W @ X[0]
-        return sizing.blur(self.reduced) * self.program.terms(x), sizing.typical_term(self.reduced, x)
+        return sizing.relative_error(self.reduced) * self.program.terms(x), sizing.typical_term(self.reduced, x)
 
     def advice(self, solution: Solution | None) -> Iterator[str]:
         return sizing.loose_bounds(self.reduced, None if solution is None else self.lift.W @ solution.point)

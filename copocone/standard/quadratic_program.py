@@ -150,7 +150,7 @@ class QuadraticProgram:
         return float(np.abs(x) @ np.abs(self.Q) @ np.abs(x) + np.abs(self.c) @ np.abs(x) + abs(self.constant))
 
     @cached_property
-    def whole_data(self) -> bool:
+    def has_quarter_integer_objective(self) -> bool:
         """Whether the objective's coefficients are multiples of 1/4, which floats add up exactly."""
         if (exact := self.exact_objective) is not None:
             values = [exact.constant, *exact.c.values(), *(a for row in exact.Q.values() for a in row.values())]

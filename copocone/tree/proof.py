@@ -18,7 +18,7 @@ from copocone.errors import CertificateError
 from copocone.exact.box import Vector
 from copocone.exact.rational import binary
 from copocone.exact.writing import written, written_step
-from copocone.qp.propagation import END
+from copocone.qp.propagation import BOUND_NAMES
 from copocone.tree import tightening
 from copocone.tree.node import BoundProof, NodeResult
 from copocone.tree.problem_data import ProblemData
@@ -97,9 +97,9 @@ class Proof:
         quadratic_row = "objective" if i == len(self.data.quadratic_rows.upper) - 1 else i
         match kind:
             case tightening.BY_ROW:
-                return "rows", j, END[bool(upper)], binary(step[5]), {i: sign / abs(rows[i][j])}
+                return "rows", j, BOUND_NAMES[bool(upper)], binary(step[5]), {i: sign / abs(rows[i][j])}
             case tightening.BY_QUADRATIC_ROW:
-                return "shave", quadratic_row, j, END[bool(upper)], binary(step[5])
+                return "shave", quadratic_row, j, BOUND_NAMES[bool(upper)], binary(step[5])
             case tightening.BY_PAIR:
                 return "zero", i, j
             case tightening.QUADRATIC_ROW_VIOLATED:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from copocone.checks.qp.boxes import Lagrangian, safe_ranges, safe_value
-from copocone.qp.parabolas import allowed_range, least_on
+from copocone.qp.parabolas import allowed_range, parabola_minimum
 from copocone.runtime.compiled import compiled
 from copocone.standard.form import EPS
 from copocone.tree.problem_data import ProblemData, Terms
@@ -183,7 +183,7 @@ def _by_quadratic_row(
                 low[variable] += min(a * lb[other], a * ub[other])
                 high[variable] += max(a * lb[other], a * ub[other])
     for j in range(len(lb)):
-        least = least_on(squares[j], linear[j], lb[j], ub[j])
+        least = parabola_minimum(squares[j], linear[j], lb[j], ub[j])
         slack -= least
         own_least[j] += least
     if slack + FEASIBILITY_TOLERANCE * size < 0:

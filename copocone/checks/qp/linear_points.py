@@ -191,7 +191,7 @@ def exact_point(program: QuadraticProgram, x: np.ndarray, budget: Budget) -> np.
 def _value(program: QuadraticProgram, x: np.ndarray, radius: np.ndarray, error: float = 0.0) -> float:
     """Return the worst value of the objective within a radius of x, made worse by `error` and by rounding."""
     terms = program.terms(x)
-    is_exact = program.whole_data and terms < EXACT_SUMS and not (x % 1).any()
+    is_exact = program.has_quarter_integer_objective and terms < EXACT_SUMS and not (x % 1).any()
     if not is_exact:
         error += 4 * (program.n + 2) * EPS * terms
     if radius.any():

@@ -23,7 +23,7 @@ from copocone.exact.intervals import is_fixed, scaled
 from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import binary, exactly, nearest, shortened
 from copocone.qp.linear import derived_bounds
-from copocone.qp.propagation import END, LARGEST_USEFUL_BOUND, LEAST_GAIN, Step, propagated
+from copocone.qp.propagation import BOUND_NAMES, LARGEST_USEFUL_BOUND, LEAST_GAIN, Step, propagated
 from copocone.qp.quadratic_bounds import by_ellipsoids, by_intervals, inverse_root
 from copocone.qp.refutation import loosened, rounding_tolerances
 from copocone.qp.search import first_point
@@ -55,7 +55,7 @@ def _least_gain(width: float, declared: float, derived: float) -> float:
     return LEAST_LINEAR_GAIN * min(width, abs(declared) + abs(derived), LARGEST_WIDTH)
 
 
-class Reduction:
+class QuadraticPresolve:
     """One presolve. `state` is the program after `steps`, and `suspect` says that it appears to be infeasible."""
 
     def __init__(self, program: QuadraticProgram) -> None:
@@ -131,7 +131,7 @@ class Reduction:
                 if (value := self._turning_point(j, upper)) is not None:
                     with suppress(CertificateError):
                         state.tighten_by_dual_argument(j, upper, value)
-                        yield "slope", j, END[upper], value
+                        yield "slope", j, BOUND_NAMES[upper], value
 
     def _turning_point(self, j: int, upper: bool) -> fmpq | None:
         """Return a bound on x_j beyond which the objective cannot decrease, or None if there is no useful one."""
@@ -183,7 +183,7 @@ class Reduction:
             return
         if claims:
             state.derive(claims)
-            yield "derived", [(j, END[upper], value, y) for j, upper, value, y in claims]
+            yield "derived", [(j, BOUND_NAMES[upper], value, y) for j, upper, value, y in claims]
         if missed:
             with suppress(BudgetExhausted):
                 yield from self._by_exact_simplex(missed)
@@ -203,7 +203,7 @@ class Reduction:
             if abs(greatest) < LARGEST_USEFUL_BOUND:
                 value = shortened(greatest if upper else -greatest, up=upper)
                 state.by_rows(Derived(j, upper, value, multipliers))
-                yield "rows", j, END[upper], value, multipliers
+                yield "rows", j, BOUND_NAMES[upper], value, multipliers
 
     def _by_convexity(self) -> Iterator[Step]:
         """Bound the variables in which the objective is strictly convex, by the ellipsoid that a cutoff gives."""
