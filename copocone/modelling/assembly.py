@@ -1,4 +1,4 @@
-"""A general form with a stand-in for each member, as one program over the ordinary cones."""
+"""A general form with an approximation for each constraint, as one program over the ordinary cones."""
 
 from __future__ import annotations
 
@@ -33,10 +33,10 @@ class _Entries:
 
 
 class Assembly:
-    """The program's rows are `mixing` @ (Az + b), plus terms in the stand-ins' own variables, which follow z.
+    """The program's rows are `mixing` @ (Az + b), plus terms in auxiliary variables, which follow z.
 
-    A member may get several stand-ins: their intersection if it is copositive, and otherwise the sum of their duals.
-    Rows and variables are only ever appended, so that a solver can keep its basis.
+    A constraint may get several conic forms. They are intersected if it is copositive, and otherwise their duals are
+    summed. Rows and variables are only ever appended, so that a solver can keep its basis.
     """
 
     def __init__(self, form: GeneralForm) -> None:
@@ -45,7 +45,7 @@ class Assembly:
         self.height, self.width = len(form.kinds), len(form.c)
         self._mixing, self._own = _Entries(), _Entries()
         self._mixing.add(np.arange(self.height), np.arange(self.height), np.ones(self.height))
-        #: The first row, and the first variable, of each member.
+        #: The first row, and the first variable, of each constraint.
         self.places: dict[int, tuple[int, int]] = {}
 
     def add(self, k: int, conic_form: ConicForm) -> None:

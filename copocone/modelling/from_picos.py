@@ -250,11 +250,11 @@ def _tidied(values: np.ndarray) -> np.ndarray:
 
 
 def _bounds(variable: BaseVariable) -> list[tuple[int, Affine]]:
-    ends = variable.bound_dicts
+    bounds = variable.bound_dicts
     if isinstance(variable, picos.BinaryVariable):
-        ends = dict.fromkeys(range(variable.dim), 0.0), dict.fromkeys(range(variable.dim), 1.0)
+        bounds = dict.fromkeys(range(variable.dim), 0.0), dict.fromkeys(range(variable.dim), 1.0)
     parts = []
-    for sign, side in zip((1.0, -1.0), ends, strict=True):
+    for sign, side in zip((1.0, -1.0), bounds, strict=True):
         if side:
             columns, values = np.array(list(side)), np.array(list(side.values()), dtype=float)
             packing = _packing(variable)[columns]

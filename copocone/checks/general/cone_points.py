@@ -48,18 +48,18 @@ def depths(program: ConeProgram, s: np.ndarray, errors: np.ndarray) -> np.ndarra
     return result
 
 
-def _nearly_inside(program: ConeProgram, s: np.ndarray, room: np.ndarray) -> bool:
-    """Whether s is in K once each entry may move by its room. A block is judged in the units of its diagonal."""
+def _nearly_inside(program: ConeProgram, s: np.ndarray, slack: np.ndarray) -> bool:
+    """Whether s is in K once each entry may move by its slack. A block is judged in the units of its diagonal."""
     linear = program.kinds <= LINEAR
-    if (np.where(program.kinds == ZERO, np.abs(s), -s) > room)[linear].any():
+    if (np.where(program.kinds == ZERO, np.abs(s), -s) > slack)[linear].any():
         return False
     for rows in program.blocks(LORENTZ):
-        if (np.linalg.norm(s[rows[:, 1:]], axis=1) - s[rows[:, 0]] > np.linalg.norm(room[rows], axis=1)).any():
+        if (np.linalg.norm(s[rows[:, 1:]], axis=1) - s[rows[:, 0]] > np.linalg.norm(slack[rows], axis=1)).any():
             return False
     for rows in program.blocks(SEMIDEFINITE):
         shape = triangle(order_of(rows.shape[1]))
-        roots = np.sqrt(np.diagonal(shape.unpack(room[rows]), axis1=1, axis2=2) + 1e-150)
-        blocks = shape.unpack(np.where(np.abs(s[rows]) > room[rows], s[rows], 0))
+        roots = np.sqrt(np.diagonal(shape.unpack(slack[rows]), axis1=1, axis2=2) + 1e-150)
+        blocks = shape.unpack(np.where(np.abs(s[rows]) > slack[rows], s[rows], 0))
         if np.linalg.eigvalsh(blocks / roots[:, :, None] / roots[:, None, :])[:, 0].min() < -shape.order:
             return False
     return True
@@ -100,19 +100,21 @@ def _solved(
     )
     if not defect.sum(axis=1).max() < 0.5:
         return v, None
-    reach = ((np.abs(right - M @ v) + unit * (terms @ np.abs(v) + sizes[rows])) / scales).max()
-    return v, np.bincount(columns, 2.01 * reach * np.abs(G).sum(axis=1), minlength=len(v))
+    residual = ((np.abs(right - M @ v) + unit * (terms @ np.abs(v) + sizes[rows])) / scales).max()
+    return v, np.bincount(columns, 2.01 * residual * np.abs(G).sum(axis=1), minlength=len(v))
 
 
 def _enclosed_point(program: ConeProgram, x: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """x moved onto its equations, and a radius that holds a feasible point, if there is a proof of one."""
+    """Return x moved onto its equations, and a radius that holds a feasible point, if there is a proof of one."""
     A, b, terms, unit = program.A, program.b, program.terms, _unit(program.terms)
     tight = A @ x + b <= 1e-11 * (terms @ np.abs(x) + program.constants)
-    for held in (program.kinds == ZERO, (program.kinds == ZERO) | ((program.kinds == LINEAR) & tight)):
-        moved, radius = _solved(A[held], terms[held], -b[held], program.constants[held], x, 1.0 * ~fixed)
+    for equations in (program.kinds == ZERO, (program.kinds == ZERO) | ((program.kinds == LINEAR) & tight)):
+        moved, radius = _solved(
+            A[equations], terms[equations], -b[equations], program.constants[equations], x, 1.0 * ~fixed
+        )
         if radius is not None:
             errors = terms @ (radius + unit * np.abs(moved)) + unit * program.constants
-            if (depths(program, A @ moved + b, errors)[~held] >= 0).all():
+            if (depths(program, A @ moved + b, errors)[~equations] >= 0).all():
                 return moved, radius
     return x, None
 
@@ -175,7 +177,7 @@ def _enclosed_multipliers(program: ConeProgram, y: np.ndarray) -> tuple[np.ndarr
 
 
 def _in_dual_cone(program: ConeProgram, y: np.ndarray) -> np.ndarray:
-    """y moved towards the centre as far as needed."""
+    """Return y moved towards the centre as far as needed."""
     y = np.where(program.kinds == LINEAR, np.maximum(y, 0), y)
     return y - program.centre * np.minimum(np.where(program.kinds > LINEAR, depths(program, y, 0 * y), 0), 0)
 
@@ -241,7 +243,7 @@ def recedes(program: ConeProgram, ray: np.ndarray, fixed: np.ndarray, *, provabl
 
 
 def _levelled(directions: ConeProgram, d: np.ndarray) -> Iterator[np.ndarray]:
-    """d, and d moved to where its nearly level rows are level. Beside a 0 on a diagonal, a solver leaves much noise."""
+    """Yield d, and d projected onto its nearly active rows. Beside a 0 on a diagonal, a solver leaves much noise."""
     yield d
     for noise in (TOLERANCE, 1e-3):
         level = np.abs(directions.A @ d) <= noise * (directions.terms @ np.abs(d))

@@ -65,7 +65,7 @@ class DomainPoints:
         with suppress(BudgetExhausted):
             for point in self._candidates(u, ranges, box):
                 pairs = zip([*point, *_times(self._rows, point)], [*box, *ranges], strict=True)
-                if all(clipped(value, ends) == value for value, ends in pairs):
+                if all(clipped(value, bounds) == value for value, bounds in pairs):
                     return point
         return None
 

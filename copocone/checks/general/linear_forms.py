@@ -39,7 +39,7 @@ def exact_bounds(presolve: GeneralPresolve) -> tuple[Checked, Checked] | Verdict
         return None
     values, columns = exactly(A.data, intended), A.indices.tolist()
     rows = [dict(zip(columns[i:k], values[i:k], strict=True)) for i, k in pairwise(A.indptr)]
-    ranges = [(end, end if kind == ZERO else None) for end, kind in zip(-exactly(b, intended), kinds, strict=True)]
+    ranges = [(side, side if kind == ZERO else None) for side, kind in zip(-exactly(b, intended), kinds, strict=True)]
     with suppress(BudgetExhausted):
         costs = dict(enumerate(exactly(form.c, intended)))
         tableau = Tableau([*rows, costs], [*ranges, (None, None)], [(None, None)] * n, Budget(WORK))

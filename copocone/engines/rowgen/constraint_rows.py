@@ -1,4 +1,4 @@
-"""The rows that an adaptive outer cone gives one member of a general form, over its domain or on its face."""
+"""The rows that an adaptive outer cone gives one constraint of a general form, over its domain or on its face."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class ConstraintRows:
         self.rays: np.ndarray | None = np.eye(n)
         #: The Lorentz cones have no point of the domain strictly inside. A point that misses such a domain by a
         #: rounding may be the square root of that away from it, so none is used.
-        self.flat = False
+        self.lacks_interior = False
         if domain is not None:
             self._gate = None if face else DomainPoints(domain, n)
             V, G, lorentz = on_null_space(domain, n)
@@ -47,8 +47,14 @@ class ConstraintRows:
             self.G = G[G.any(axis=1)] @ inverse
             self.lorentz = [R @ inverse for R in lorentz if len(R) > 1 and R.any()]
             self.inside = _deep_point(self.G, self.lorentz)
-            self.flat = bool(self.lorentz) and not self.inside.any()
-            rays = np.zeros((0, self.G.shape[1])) if self.flat else None if self.lorentz else extreme_rays(self.G)
+            self.lacks_interior = bool(self.lorentz) and not self.inside.any()
+            rays = (
+                np.zeros((0, self.G.shape[1]))
+                if self.lacks_interior
+                else None
+                if self.lorentz
+                else extreme_rays(self.G)
+            )
             self.rays = None if rays is None else self._checked(rays)
 
     def _checked(self, coordinates: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ class Role(Enum):
 
 @dataclass(frozen=True)
 class Cones:
-    """The cone for the copositive members, and the one whose dual takes the others. Either may be unneeded."""
+    """The cone for the copositive cone constraints, and the one whose dual takes the others. Either may be unneeded."""
 
     primal: ConeApproximation | None
     dual: ConeApproximation | None
@@ -61,7 +61,7 @@ class Cones:
 class Side:
     def __init__(self, form: GeneralForm, faces: list[ConstraintFace | None], cones: Cones) -> None:
         self.form, self.cones, self.assembly = form, cones, Assembly(form)
-        #: The faces to which an inner cone has been restricted, and the sources of adaptive rows, by member.
+        #: The faces to which an inner cone has been restricted, and the sources of adaptive rows, by constraint.
         self.faces: dict[int, ConstraintFace] = {}
         self.sources: dict[int, ConstraintRows] = {}
         self._shared: dict[tuple[object, ...], tuple[ConicForm, ConstraintRows | None, bool]] = {}
@@ -87,7 +87,7 @@ class Side:
         return self.assembly.mixing[: len(y)].T @ y
 
     def grow(self, entries: np.ndarray, multipliers: np.ndarray, search: Search, guides: np.ndarray | None) -> int:
-        """Add the rows that the members' entries violate or, for a completely positive one, its multipliers.
+        """Add the rows that the cone constraints' entries violate or, for a completely positive one, its multipliers.
 
         Either may be NaN, where the solver has given a ray of the other side alone.
         """
@@ -117,7 +117,7 @@ class Side:
         return rows.shape[0]
 
     def is_strict(self, program: ConeProgram, x: np.ndarray) -> bool:
-        """Whether the members' blocks are definite at x."""
+        """Whether the cone constraints' blocks are definite at x."""
         depths = cone_points.depths(program, program.A @ x + program.b, 8 * EPS * (program.terms @ np.abs(x)))
         return bool((depths > 0)[len(self.form.kinds) :][program.kinds[len(self.form.kinds) :] > LINEAR].all())
 
@@ -142,7 +142,7 @@ class Side:
 def _depths_along(
     program: ConeProgram, x: np.ndarray, ways: np.ndarray, owners: np.ndarray, count: int
 ) -> Iterator[np.ndarray]:
-    """For each multiple of `ways` added to x, how deep each member's blocks are."""
+    """For each multiple of `ways` added to x, how deep each constraint's blocks are."""
     nonlinear = program.kinds > LINEAR
     for multiple in MULTIPLES:
         point, least = x + multiple * ways, np.full(count, math.inf)
@@ -171,7 +171,7 @@ def _matrix(constraint: ConeConstraint, vector: np.ndarray) -> np.ndarray:
 
 
 def _guide(constraint: ConeConstraint, guides: np.ndarray | None) -> np.ndarray | None:
-    """Return the member's matrix among the guides, or None if the solver has given none."""
+    """Return the constraint's matrix among the guides, or None if the solver has given none."""
     return _matrix(constraint, guides) if guides is not None and np.isfinite(guides[constraint.rows]).all() else None
 
 

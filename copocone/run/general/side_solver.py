@@ -123,7 +123,7 @@ class SideSolver:
 
     def _solve_in_rounds(self) -> None:
         side, values = self.side, list[float]()
-        if any(source.flat for source in side.sources.values()):
+        if any(source.lacks_interior for source in side.sources.values()):
             self.best.notes[TOUCHING] = None
         guides = self._seed()
         for _ in range(ADAPTIVE_ROUNDS):

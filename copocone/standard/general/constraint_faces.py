@@ -1,4 +1,4 @@
-"""The faces of a general form's members, found as the squares among the combinations that cost nothing.
+"""The faces of a general form's cone constraints, found as the squares among the combinations that cost nothing.
 
 On the copositive side such a combination is a direction in which multipliers may grow for free. On the other it is a
 sum of equations with right-hand side 0. Either way every feasible X has Bx = 0 for the x that make it up.
@@ -27,7 +27,7 @@ CANCELLED = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class ConstraintFace:
-    """X has `normals` @ X = 0. `weights` on a copositive member's `variables` add B'B to it, and no more."""
+    """X has `normals` @ X = 0. `weights` on a copositive constraint's `variables` add B'B to it, and no more."""
 
     normals: np.ndarray
     variables: np.ndarray
@@ -35,7 +35,7 @@ class ConstraintFace:
 
 
 def faces_of(form: GeneralForm) -> list[ConstraintFace | None]:
-    """A face for each member. Members with the same multipliers share the work, and their array of normals."""
+    """A face for each constraint. Members with the same multipliers share the work, and their array of normals."""
     entries, known = form.A.tocoo(), dict[bytes, tuple[np.ndarray, np.ndarray] | None]()
     owners = np.full(len(form.b), -2)
     owners[form.ordinary] = np.where(form.kinds <= LINEAR, -1, -2)
@@ -71,7 +71,7 @@ def faces_of(form: GeneralForm) -> list[ConstraintFace | None]:
 def _multipliers(
     form: GeneralForm, columns: sparse.csc_array, constraint: ConeConstraint, variables: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """For each variable that only this member holds: its matrix, its other effects, and the sign that it must keep."""
+    """For each variable that only this constraint holds: its matrix, its other effects, and the sign that it must keep."""
     if not 0 < len(variables) * constraint.n**2 <= MOST_ENTRIES:
         return None
     spans = [np.arange(columns.indptr[j], columns.indptr[j + 1]) for j in variables]
@@ -90,7 +90,7 @@ def _multipliers(
 
 
 def _equations(form: GeneralForm, constraint: ConeConstraint) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """The same for the equations on this member's entries alone."""
+    """The same for the equations on this constraint's entries alone."""
     if (entries := Entries.of(form, [constraint])) is None:
         return None
     ordinary = abs(form.A[form.ordinary])

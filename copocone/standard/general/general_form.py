@@ -1,4 +1,4 @@
-"""The standard form at its widest: free variables, ordinary cones, and any number of matrices in the hard ones."""
+"""The general form: free variables, ordinary cones, and any number of copositive or completely positive matrices."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ class GeneralForm:
         return (np.diff(self.A.indptr) > 0) | (self.b != 0)
 
     def rearranged(self, ordinary: Sequence[tuple[int, np.ndarray]], constraints: Sequence[np.ndarray]) -> GeneralForm:
-        """The form with these rows as its segments, and these square arrays of rows as its members."""
+        """The form with these rows as its segments, and these square arrays of rows as its cone constraints."""
         rows = np.concatenate([np.zeros(0, dtype=int), *(rows for _, rows in ordinary), *map(np.ravel, constraints)])
         starts = np.cumsum([sum(len(rows) for _, rows in ordinary), *(places.size for places in constraints)]).tolist()
         moved = [
@@ -89,7 +89,7 @@ class GeneralForm:
 
 
 def peeled(form: GeneralForm) -> tuple[GeneralForm, np.ndarray]:
-    """Take out of each member the variables that only ask for signs, and give the old place of each new row.
+    """Take out of each constraint the variables that only ask for signs, and give the old place of each new row.
 
     A copositive matrix with a zero on its diagonal has no negative entry in that row, and a completely positive one
     has zeros there. Such a matrix has no interior point. A variable that meets no other stands alone.

@@ -15,7 +15,7 @@ from copocone.standard.general.cone_program import LINEAR, ZERO
 from copocone.standard.general.constraint_faces import ConstraintFace, faces_of
 from copocone.standard.general.general_form import Balance, GeneralForm, peeled
 
-# A row this close to its end, relative to its terms, may be all that a solver's tolerance leaves of it.
+# A row this close to its bound, relative to its terms, may be all that a solver's tolerance leaves of it.
 TIGHT = 1e-6
 MODEST_RANGE = 1e6
 MOST_DENSE_ENTRIES = 2e5
@@ -96,11 +96,11 @@ class GeneralPresolve:
         return x[: len(self.form.c)] * self.balance.units
 
     def multipliers(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each member's multiplier, from those of the rows; none if the solver has given none."""
+        """Each constraint's multiplier, from those of the rows; none if the solver has given none."""
         return self._matrices(values * self.balance.rows * self.balance.cost) if np.isfinite(values).all() else ()
 
     def relaxed(self, entries: np.ndarray, multipliers: np.ndarray) -> np.ndarray | None:
-        """The X of a form's only member."""
+        """The X of a form's only constraint."""
         if len(constraints := self.original.constraints) != 1:
             return None
         if constraints[0].copositive:

@@ -1,4 +1,4 @@
-"""A general form that is one side of a `StandardForm`, with its members down the diagonal of one matrix."""
+"""A general form that is one side of a `StandardForm`, with its matrices as the diagonal blocks of one."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from copocone.standard.general.general_form import ConeConstraint, GeneralForm
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """Where each entry of some members has one variable at most: z = reading @ X + offset on the `covered` ones.
+    """Where each entry of some cone constraints has one variable at most: z = reading @ X + offset on the `covered` ones.
 
     X is flattened. Rows `ties` @ X = `levels` hold the constant entries, and those that share a variable.
     """
