@@ -179,7 +179,7 @@ class Program:
 
         def as_general_form() -> Bounds:
             self._check_sizes(cones, named)
-            return ProgramRun(reading, presolve, with_time_left()).bound(sides)
+            return ProgramRun(reading, presolve, with_time_left(), with_search).bound(sides)
 
         # A second run must be cheap, and must take no engine from the user.
         may_retry = named == "auto" and all(added.n < LARGE_ORDER for added in self._added)

@@ -48,7 +48,8 @@ class Assembly:
         #: The first row, and the first variable, of each constraint.
         self.places: dict[int, tuple[int, int]] = {}
 
-    def add(self, k: int, conic_form: ConicForm) -> None:
+    def add(self, k: int, conic_form: ConicForm) -> int:
+        """Append a conic form for constraint k, and return the first row of its cones."""
         constraint, R, U = self.form.constraints[k], conic_form.R, conic_form.U
         self.exact &= conic_form.exact
         if k not in self.places:
@@ -65,12 +66,13 @@ class Assembly:
             self._mixing.add(first + R.row, constraint.start + R.col, R.data)
             self._own.add(first + U.row, self.width + U.col, U.data)
             self.width += U.shape[1]
-            return
+            return first
         generators, weights = conic_form.generators, np.arange(R.shape[0])
         self._own.add(first + weights, self.width + weights, np.ones(len(weights)))
         self._own.add(self.places[k][0] + generators.row, self.width + generators.col, -generators.data)
         self._own.add(self._rows((ZERO, U.shape[1])) + U.col, self.width + U.row, U.data)
         self.width += len(weights)
+        return first
 
     def _rows(self, *segments: Segment) -> int:
         first = self.height

@@ -14,8 +14,9 @@ from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout, triangle
 from copocone.contract.domain import Domain
 from copocone.modelling.membership import layout_for
-from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, Segment
-from copocone.standard.general.constraint_faces import null_basis, on_null_space
+from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Segment
+from copocone.standard.general.fixed_zeros import FixedZeros
+from copocone.standard.general.null_spaces import CANCELLED, null_basis, on_null_space
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,8 @@ class ConicForm:
 
     Its dual is the sym(R'w) with w in those cones and U'w = 0. It is not `exact` if R or U was computed from a
     basis in floats. Adding a PSD matrix W to S leaves the linear rows as they are if u moves by `along` vec(W).
+    Adding a nonnegative N leaves the blocks as they are if u moves by `along_entries` vec(N). If the last segment is
+    the block V'(S - ...)V, then V is `basis`.
     """
 
     R: sparse.coo_array
@@ -31,6 +34,8 @@ class ConicForm:
     segments: Sequence[Segment]
     exact: bool = True
     along: sparse.csr_array | None = None
+    along_entries: sparse.csr_array | None = None
+    basis: np.ndarray | None = None
 
     @staticmethod
     def of(R: Sequence[Any], U: Any, segments: Sequence[Segment], **more: Any) -> ConicForm:
@@ -50,38 +55,77 @@ def polyhedral(rows: sparse.csr_array, exact: bool = True) -> ConicForm:
     return ConicForm.of([rows], sparse.coo_array((rows.shape[0], 0)), [(LINEAR, rows.shape[0])], exact=exact)
 
 
-def over_orthant(layout: Layout, normals: np.ndarray | None = None) -> ConicForm:
-    """With `normals`, the blocks need be PSD only on their null space. That takes a layout with `shares`."""
-    n, (count, width) = layout.n, layout.gram.shape
+def over_orthant(layout: Layout, face: np.ndarray | None = None) -> ConicForm:
+    """With `face`, the blocks need be PSD only on the span of its columns. That takes a layout with `shares`."""
+    n = layout.n
+    count, width = layout.gram.shape
     blocks: Any = sparse.eye_array(width, format="csr")
     segments = [(SEMIDEFINITE, len(group.shape)) for group in layout.groups for _ in group.members]
-    if normals is not None:
-        within = _congruence(null_basis(normals)) @ triangle(n).unpacking
+    if face is not None:
+        within = _congruence(face) @ triangle(n).unpacking
         blocks = sparse.kron(sparse.eye_array(len(segments)), within, format="csr")
         segments = [(SEMIDEFINITE, within.shape[0])] * len(segments)
-    if layout.entries is not None and layout.shares is not None and count == width == layout.gram.nnz:
+    if is_psd_plus_nonnegative(layout):
         # Each row gives one entry of the block, so the block is S - N, and N needs no diagonal.
         packing, off = triangle(n).unpacking.T, sparse.eye_array(width, format="csr")[triangle(n).scale > 1]
         R = [sparse.csr_array((off.shape[0], n * n)), blocks @ packing]
         U = sparse.vstack([sparse.eye_array(off.shape[0]), -blocks @ off.T])
-        return ConicForm.of(R, U, [(LINEAR, off.shape[0]), *segments], exact=normals is None)
+        segments = [(LINEAR, off.shape[0]), *segments]
+        basis = np.eye(n) if face is None else face
+        return ConicForm.of(R, U, segments, exact=face is None, along_entries=off @ packing, basis=basis)
     along = None if layout.shares is None else sparse.kron(layout.shares[:, None], triangle(n).unpacking.T, "csr")
     R, U = [layout.rows, sparse.csr_array((blocks.shape[0], n * n))], sparse.vstack([-layout.gram, blocks])
-    return ConicForm.of(R, U, [(LINEAR, count), *segments], exact=normals is None, along=along)
+    return ConicForm.of(R, U, [(LINEAR, count), *segments], exact=face is None, along=along)
 
 
-def over_domain(cone: ConeApproximation, domain: Domain, n: int) -> ConicForm:
+def beside_zeros(face: np.ndarray, zeros: FixedZeros) -> ConicForm:
+    """Return P+N on a face, with the equations Pd = 0 for the fixed zeros d. Its variables are those of P+N."""
+    n = len(face)
+    shape = triangle(n)
+    off = shape.scale > 1
+    unpacking = shape.unpacking[:, off]
+    is_forced = zeros.entries.ravel()[shape.upper[off]]
+    identity = sparse.eye_array(int(off.sum()), format="csr")
+    products = sparse.kron(sparse.eye_array(n, format="csr")[zeros.rows], zeros.directions.T, format="csr")
+    basis = _product(face, null_basis(_product(zeros.directions.T, face)))
+    block = _congruence(basis)
+    R = [products, sparse.csr_array((len(is_forced), n * n)), block]
+    U = sparse.vstack([-products @ unpacking, identity[is_forced], identity[~is_forced], -block @ unpacking])
+    equations = products.shape[0] + int(is_forced.sum())
+    segments = [(ZERO, equations), (LINEAR, int((~is_forced).sum())), (SEMIDEFINITE, block.shape[0])]
+    return ConicForm.of(R, U, segments, exact=False)
+
+
+def is_psd_plus_nonnegative(layout: Layout) -> bool:
+    count, width = layout.gram.shape
+    return layout.entries is not None and layout.shares is not None and count == width == layout.gram.nnz
+
+
+def _beside_psd(layout: Layout) -> ConicForm:
+    """Return a cone whose sum with the PSD cone is that of the layout's. A block that P makes redundant is left out."""
+    if not is_psd_plus_nonnegative(layout):
+        return over_orthant(layout)
+    return polyhedral(sparse.csr_array(triangle(layout.n).unpacking.T))
+
+
+def over_domain(cone: ConeApproximation, domain: Domain, n: int, normals: np.ndarray | None = None) -> ConicForm:
     """M = P + G'SG + sum of tau R'JR + sym(G' Phi R) on the null space of H.
 
-    P is PSD, S is in the inner cone, tau >= 0, and each row of Phi is in the Lorentz cone.
+    P is PSD, S is in the inner cone, tau >= 0, and each row of Phi is in the Lorentz cone. With `normals`, P need
+    be PSD only on their null space, and the variables are the same.
     """
     H = domain.matrices(n)[1]
     V, G, lorentz = on_null_space(domain, n)
     G = _unit_rows(G)
     lorentz = [R / (np.abs(R).max(initial=0) or 1) for R in lorentz]
+    if normals is not None:
+        within = null_basis(_product(normals, V))
+        V = _product(V, within)
+        G = _product(G, within)
+        lorentz = [_product(R, within) for R in lorentz]
     forms, cones, segments = [np.zeros((0, V.shape[1] ** 2))], [sparse.csr_array((0, 0))], list[Segment]()
     if len(G):
-        inner, unpacking = over_orthant(layout_for(cone, len(G))), triangle(len(G)).unpacking
+        inner, unpacking = _beside_psd(layout_for(cone, len(G))), triangle(len(G)).unpacking
         forms += [unpacking.T @ sparse.kron(G, G), sparse.csr_array((inner.U.shape[1], V.shape[1] ** 2))]
         cones.append(sparse.hstack([inner.R @ unpacking, inner.U]))
         segments += inner.segments
@@ -94,7 +138,15 @@ def over_domain(cone: ConeApproximation, domain: Domain, n: int) -> ConicForm:
     taken = sparse.vstack([sparse.csr_array(form) for form in forms]) @ triangle(V.shape[1]).unpacking
     U = sparse.vstack([sparse.block_diag(cones), -taken.T])
     rows = [sparse.csr_array((U.shape[0] - taken.shape[1], n * n)), _congruence(V)]
-    return ConicForm.of(rows, U, [*segments, (SEMIDEFINITE, taken.shape[1])], exact=not H.any())
+    segments.append((SEMIDEFINITE, taken.shape[1]))
+    return ConicForm.of(rows, U, segments, exact=not H.any() and normals is None, basis=V)
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the product without the entries that are only what rounding leaves of a 0."""
+    product = left @ right
+    sizes = np.abs(left).max(axis=1, initial=0)[:, None] * np.abs(right).max(axis=0, initial=0)
+    return np.where(np.abs(product) > CANCELLED * sizes, product, 0)
 
 
 def _unit_rows(G: np.ndarray) -> np.ndarray:

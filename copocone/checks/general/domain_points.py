@@ -11,7 +11,7 @@ from copocone.contract.domain import Domain
 from copocone.exact.box import Range
 from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import approximately, binary, exactly, intended, looks_rounded, solve_near
-from copocone.standard.general.constraint_faces import exact_null_basis, exact_product
+from copocone.standard.general.null_spaces import exact_null_basis, exact_product
 
 # As shares of its largest entry: a proposed point moves at most by NEAR, and a row within TIGHT of 0 is tight.
 NEAR = 1e-7

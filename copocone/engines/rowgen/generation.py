@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 import math
 from dataclasses import replace
 
@@ -18,12 +19,15 @@ from copocone.checks.upper import points_of, safe_upper, unboundedness
 from copocone.contract.approximation import Search
 from copocone.contract.blocks import checked_rows
 from copocone.engines.highs import TOLERANCE
+from copocone.engines.rowgen.constraint_rows import ConstraintRows
 from copocone.engines.rowgen.restricted_lp import RestrictedLP
 from copocone.engines.task import Task, Unsuited
 from copocone.runtime import threads
 from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.form import StandardForm, over_simplex
 from copocone.standard.given import Given
+
+log = logging.getLogger(__name__)
 
 # Up to this many rows, storing them is quicker than loading a compiled scan.
 FEW_ROWS = 5000
@@ -33,14 +37,20 @@ PATIENCE = 3
 STALL = 25
 # ... or this much work in the linear program, a few seconds' worth.
 ADAPTIVE_WORK = 3e9
+# The factors of the inner X get this many neighbours for each constraint.
+NEIGHBOURS = 3
 
 
 def solve(task: Task) -> None:
-    form, outcome = task.form, task.outcome
-    oracle, lp = Oracle(task), RestrictedLP(form, ADAPTIVE_WORK if task.cone.adaptive else math.inf)
+    form = task.form
+    outcome = task.outcome
+    oracle = Oracle(task)
+    lp = RestrictedLP(form, ADAPTIVE_WORK if task.cone.adaptive else math.inf)
     for rows in oracle.first_rows():
         lp.add(rows)
-    idle, values, pending = 0, [], None
+    idle = 0
+    values = []
+    pending = None
     try:
         for outcome.iterations in itertools.count(1):
             status = lp.solve(task.clock)
@@ -50,11 +60,15 @@ def solve(task: Task) -> None:
                 return prove_unbounded(task, lp.rows)
             if status == "not_converged":
                 return None
-            feasible, y = status == "optimal", oracle.steered(lp.y)
-            rows, w = lp.rows, lp.weights
+            feasible = status == "optimal"
+            y = oracle.steered(lp.y)
+            rows = lp.rows
+            w = lp.weights
+            log.debug("%s with %d rows: %s %s", task.cone, len(w), status, lp.value)
             stage = form if feasible else form.feasibility
             if feasible:
-                outcome.y, outcome.X = y, (rows.T @ w).reshape(form.C.shape)
+                outcome.y = y
+                outcome.X = (rows.T @ w).reshape(form.C.shape)
                 if not task.inner:
                     task.recorder.offer_weights(rows, w)
             values.append((feasible, lp.value))
@@ -65,6 +79,8 @@ def solve(task: Task) -> None:
             S = stage.slack(y)
             violated = oracle.violated(S, points_of(rows[w > 0], form.n) if task.cone.adaptive else None)
             depths = -(violated @ S.ravel()) / abs(violated).sum(axis=1)
+            if task.cone.adaptive and not task.inner:
+                lp.drop_idle()
             added = lp.add(violated[depths > TOLERANCE])
             idle = 0 if added else idle + 1
             done = idle >= (PATIENCE if task.cone.adaptive else 1)
@@ -92,7 +108,9 @@ class Oracle:
     """The cone's own separation, or else a search through its stored rows."""
 
     def __init__(self, task: Task) -> None:
-        self.task, cone, n = task, task.cone, task.form.n
+        self.task = task
+        cone = task.cone
+        n = task.form.n
         size = cone.size(n)
         few = size is not None and size.rows <= FEW_ROWS and not cone.adaptive
         self.initial = cone.initial_rows(n)
@@ -103,20 +121,41 @@ class Oracle:
         self.forbidden = task.form.magnitudes.T @ np.abs(self.barriers)
         limit = min(1000, 50 + 4 * int((self.barriers == 0).sum()))
         self.search = Search(limit, threads.available(), task.rng, None, task.clock.check)
+        #: For an adaptive outer cone: its search on the face, and the inner side's S.
+        self.source: ConstraintRows | None = None
+        self.centre: np.ndarray | None = None
+        if cone.adaptive and not task.inner and not self.stored:
+            face = task.known_face
+            self.source = (
+                ConstraintRows(cone, n) if face is None else ConstraintRows(cone, n, None, face.normals, face.zeros)
+            )
 
     def first_rows(self) -> list[sparse.csr_array]:
-        task, n = self.task, self.task.form.n
-        batches = [checked_rows(task.cone, self.initial, n)]
+        task = self.task
+        batches = [checked_rows(task.cone, self.initial, task.form.n)]
+        if self.source is not None and not self.source.exact:
+            batches = [self.source.first().matrix]
         if task.warm is not None and task.warm.rows is not None:
             batches.append(task.warm.rows)
         guide = task.guide
-        if task.cone.adaptive and guide is not None and guide.X is not None and guide.y is not None:
-            # Where the inner bound is tight, the optimal X is made of the zeros of the inner S.
-            S, X = task.form.slack(self.steered(guide.y)), np.maximum(guide.X, 0)
-            # An inner solve that has diverged says nothing about them.
-            if max(np.abs(S).max(), X.max()) < 1e100:
-                batches.append(self.violated(S - 0.01 * np.abs(S).max(), X[X.diagonal() > 1e-6 * X.max()]))
+        if self.source is not None and guide is not None and guide.X is not None and guide.y is not None:
+            S = task.form.slack(self.steered(guide.y))
+            # An inner solve that has diverged says nothing.
+            if max(np.abs(S).max(), np.abs(guide.X).max()) < 1e100:
+                batches.append(self._seeds(self.source, S, guide.X))
         return batches
+
+    def _seeds(self, source: ConstraintRows, S: np.ndarray, X: np.ndarray) -> sparse.csr_array:
+        """Where the inner bound is tight, the optimal X is the inner X, and is made of the zeros of the inner S."""
+        self.centre = S
+        rows = source.nearly_zero(S, replace(self.search, starts=source.columns(X)))
+        # With one constraint some optimum has rank one, and the search needs no factors to find it.
+        if (count := int((self.barriers == 0).sum())) > 1:
+            rows += source.around(X, NEIGHBOURS * count, self.search)
+        return self._allowed(rows.matrix)
+
+    def _allowed(self, rows: sparse.csr_array) -> sparse.csr_array:
+        return rows[rows @ self.forbidden == 0] if self.barriers.any() else rows
 
     def steered(self, y: np.ndarray) -> np.ndarray:
         """y with each barrier so high that no local minimum of S uses a pair of variables that it forbids."""
@@ -126,10 +165,11 @@ class Oracle:
         return y - 4 * (np.abs(self.task.form.slack(y)).max() + 1) * self.barriers
 
     def violated(self, S: np.ndarray, starts: np.ndarray | None = None) -> sparse.csr_array:
+        if self.source is not None:
+            return self._allowed(self.source.violated(S, replace(self.search, starts=starts), self.centre).matrix)
         if not self.stored:
             rows = self.task.cone.separate(S.copy(), replace(self.search, starts=starts))
-            rows = checked_rows(self.task.cone, rows, len(S))
-            return rows[rows @ self.forbidden == 0] if self.barriers.any() else rows
+            return self._allowed(checked_rows(self.task.cone, rows, len(S)))
         rows = self.task.layout.rows
         values = (rows @ S.ravel()) / np.maximum(abs(rows).sum(axis=1), 1e-300)
         negative = np.flatnonzero(values < -SEPARATION_ERROR / 10 * np.abs(S).max())

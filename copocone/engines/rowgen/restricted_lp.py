@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -13,6 +14,10 @@ from copocone.runtime.clock import Clock
 from copocone.runtime.sparse_rows import scale_rows
 from copocone.standard.form import StandardForm, clip_signs
 
+# A row is idle after this many solves outside the basis. Idle rows are dropped once they are this many, and most rows.
+IDLE_ROUNDS = 8
+MANY_IDLE = 500
+
 
 class RestrictedLP:
     """min <C, X> over X = sum w_k row_k with w >= 0: each row of the cone is a column here.
@@ -22,10 +27,15 @@ class RestrictedLP:
 
     def __init__(self, form: StandardForm, work: float = math.inf) -> None:
         """`work` caps the simplex iterations, each counted as the number of nonzeros in the program."""
-        self.form, self.feasible, self._work = form, False, work
+        self.form = form
+        self.feasible = False
+        self._work = work
         self._batches: list[sparse.csr_array] = []
-        self._costs, self._masses = np.zeros(0), np.zeros(0)
-        self._seen: set[int] = set()
+        self._costs = np.zeros(0)
+        self._masses = np.zeros(0)
+        self._ages = np.zeros(0, dtype=int)
+        #: The hash of each row, in their order.
+        self._seen: dict[int, None] = {}
         self._highs = quiet_highs()
         self._highs.setOptionValue("presolve", "off")
         self._highs.setOptionValue("simplex_strategy", 4)  # Primal: new columns leave the basis feasible.
@@ -43,7 +53,7 @@ class RestrictedLP:
         for k, (start, stop) in enumerate(zip(rows.indptr[:-1], rows.indptr[1:], strict=True)):
             key = hash((rows.indices[start:stop].tobytes(), rows.data[start:stop].tobytes()))
             if stop > start and key not in self._seen:
-                self._seen.add(key)
+                self._seen[key] = None
                 fresh.append(k)
         if fresh:
             rows = rows if len(fresh) == rows.shape[0] else rows[fresh]
@@ -52,8 +62,28 @@ class RestrictedLP:
             costs = unit_rows @ self.form.C.ravel()
             self._add_columns(costs * self.feasible, (self.form.A @ unit_rows.T).T.tocsr())
             self._batches.append(rows)
-            self._costs, self._masses = np.append(self._costs, costs), np.append(self._masses, masses)
+            self._costs = np.append(self._costs, costs)
+            self._masses = np.append(self._masses, masses)
+            self._ages = np.pad(self._ages, (0, len(fresh)))
         return len(fresh)
+
+    def drop_idle(self) -> None:
+        """Count one more solve for each row outside the basis, and drop the idle ones if they are many."""
+        slacks = 2 * self.form.m
+        basic = np.asarray(self._highs.getBasicVariables()[1])
+        self._ages += 1
+        self._ages[basic[basic >= slacks] - slacks] = 0
+        self._ages[self.weights > 0] = 0
+        kept = self._ages < IDLE_ROUNDS
+        # The rows that are far from the solution so far may be the ones that make it feasible.
+        if not self.feasible or (~kept).sum() < max(MANY_IDLE, len(kept) / 2):
+            return
+        self._highs.deleteCols(int((~kept).sum()), (slacks + np.flatnonzero(~kept)).astype(np.int32))
+        self._batches = [self.rows[kept]]
+        self._costs = self._costs[kept]
+        self._masses = self._masses[kept]
+        self._ages = self._ages[kept]
+        self._seen = dict.fromkeys(itertools.compress(self._seen, kept))
 
     def _add_columns(self, costs: np.ndarray, columns: sparse.csr_array) -> None:
         k = len(costs)

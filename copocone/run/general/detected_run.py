@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from copocone.bounds import Bounds
+from copocone.checks.general.faces import faces_of
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.product import Product
 from copocone.contract.sizes import size_of
@@ -19,7 +20,7 @@ from copocone.run.family import Plain
 from copocone.run.mass import mass_proof
 from copocone.run.options import Options
 from copocone.run.sandwich import Sandwich
-from copocone.runtime.clock import OutOfTime
+from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.form import StandardForm
 from copocone.standard.general.general_presolve import GeneralPresolve
 from copocone.standard.general.standard_form_detection import DetectedForm, detect_standard_form, total_order
@@ -53,8 +54,10 @@ def run_as_standard_form(
     if reading.unread or reading.converted or not fits or (detected := detect_standard_form(form)) is None:
         return None
     dual, scale_free = detected.entries is None, all(cone.scale_free for cone in cones if cone)
-    if dual and any(presolve.faces):
+    clock = Clock.after(options.time_limit)
+    if dual and any(face and len(face.normals) for face in faces_of(presolve, clock)):
         return None
+    options = replace(options, time_limit=None if options.time_limit is None else clock.remaining)
     if len(detected.orders) > 1 and not (scale_free and detected.form.n <= largest + SMALL_TOTAL):
         cones = (cones[0] and Product(cones[0], detected.orders), cones[1] and Product(cones[1], detected.orders))
     for cone in filter(None, cones):
@@ -63,10 +66,12 @@ def run_as_standard_form(
     sandwich = Sandwich(
         detected.form, family if dual else with_search(detected.form, family), options, scale_free=scale_free
     )
+    # Multipliers from a face are not feasible as the user stated them, and only a general run lifts them.
+    face = sandwich.best.presolved.face
+    if dual and face is not None and len(face.normals):
+        return None
     # Without a bound on the mass, the two sides of a standard form may differ, and its y cannot be made feasible.
     if (dual or not wanted) and not _has_mass(sandwich, proof_wanted=dual):
-        return None
-    if dual and sandwich.best.presolved.face is not None:
         return None
     bounds = sandwich.bound(*cones)
     return (_as_dual if dual else _as_primal)(bounds, sandwich, detected, reading)

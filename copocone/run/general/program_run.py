@@ -2,26 +2,44 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
+
 import numpy as np
 
 from copocone.bounds import Bounds
 from copocone.checks.evidence import Verdict
+from copocone.checks.general.faces import faces_of
 from copocone.checks.general.linear_forms import constant_bound, exact_bounds, is_linear
 from copocone.modelling.from_picos import Reading
+from copocone.run.family import Plain
+from copocone.run.general.advice import advice
+from copocone.run.general.dual_search import search_dual
 from copocone.run.general.program_bounds import ProgramBounds
 from copocone.run.general.side import Cones, Role
 from copocone.run.general.side_solver import RunState, SideSolver
 from copocone.run.options import Options
 from copocone.run.result import check_progress, result_of
 from copocone.run.timeline import Timeline
+from copocone.runtime.clock import OutOfTime
+from copocone.standard.form import StandardForm
 from copocone.standard.general.general_presolve import GeneralPresolve
 
 # The side that goes first gets this share of the time.
 FIRST_SHARE = 0.7
+# The search of a quadratic program gets at most this share of its side's time.
+SEARCH_SHARE = 0.5
 
 
 class ProgramRun:
-    def __init__(self, reading: Reading, presolve: GeneralPresolve, options: Options) -> None:
+    def __init__(
+        self,
+        reading: Reading,
+        presolve: GeneralPresolve,
+        options: Options,
+        with_search: Callable[[StandardForm, Plain], Plain],
+    ) -> None:
+        self.with_search = with_search
         self.presolve = presolve
         self.options = options
         self.best = ProgramBounds(reading, presolve, options.tol)
@@ -35,9 +53,9 @@ class ProgramRun:
         """The bounds from the cones of the restriction, of the relaxation, or of both."""
         unsettled = self.timeline.run(lambda: self._solve_all(sides))
         check_progress(self.best, self.timeline)
-        return self._result(unsettled)
+        return self._result(unsettled, sides)
 
-    def _result(self, unsettled: str) -> Bounds:
+    def _result(self, unsettled: str, sides: dict[Role, Cones]) -> Bounds:
         best, presolve, iterates = self.best, self.presolve, self.state.iterates
         point = None if best.verdict else best.incumbent
         restricted = iterates.get(Role.RESTRICTION) if point else None
@@ -47,7 +65,7 @@ class ProgramRun:
             self.timeline,
             self.options,
             unsettled,
-            advice=(),
+            advice=advice(best, self.timeline, sides),
             solution=best.reading.values(presolve.point(point.vector)) if point else {},
             relaxed=presolve.relaxed(*inner) if inner else None,
             duals=presolve.multipliers(restricted.multipliers) if restricted else (),
@@ -57,11 +75,16 @@ class ProgramRun:
         """The side with the inner cone goes first, so that an adaptive one can start from it and stop at its bound."""
         reported = {role: cones.reported(self.presolve.form) for role, cones in sides.items()}
         order = sorted(sides, key=lambda role: reported[role].side)
+        self.state.faces = faces_of(self.presolve, self.timeline.clock)
         for role in order:
             clock = self.timeline.clock.share(1 if role is order[-1] else FIRST_SHARE)
             if self.best.verdict is None:
                 with self.timeline.step(reported[role].side, reported[role]) as outcome:
-                    SideSolver(self.state, sides[role], role, outcome, clock).run()
+                    solver = SideSolver(self.state, sides[role], role, outcome, clock)
+                    if role is Role.RELAXATION and solver.side.pools:
+                        with suppress(OutOfTime):
+                            search_dual(self.state, solver.side, self.with_search, clock.share(SEARCH_SHARE))
+                    solver.run()
         if self.state.provable and not (self.best.settled() and self.best.safe):
             self._solve_exactly(relaxes=Role.RELAXATION in sides)
 

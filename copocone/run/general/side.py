@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
-from scipy import sparse
 
-from copocone.checks.evidence import NOT_SAFE, Checked
-from copocone.checks.general import cone_points
 from copocone.contract.approximation import ConeApproximation, Search
-from copocone.contract.domain import Domain
-from copocone.engines.rowgen.constraint_rows import ConstraintRows
+from copocone.engines.rowgen.constraint_rows import ConstraintRows, Rows
 from copocone.modelling import conic_forms
 from copocone.modelling.assembly import Assembly
 from copocone.modelling.conic_forms import ConicForm
 from copocone.modelling.membership import layout_for
-from copocone.standard.form import EPS
 from copocone.standard.general.cone_program import LINEAR, Answer, ConeProgram
 from copocone.standard.general.constraint_faces import ConstraintFace
+from copocone.standard.general.fixed_zeros import FixedZeros, fixed_zeros
 from copocone.standard.general.general_form import ConeConstraint, GeneralForm
 
-# The multiples of a face's square that are tried, to make a point on the face feasible as the user stated it.
-MULTIPLES = 4.0 ** np.arange(16)
+# A row has no weight below this share of the largest, which is what an interior-point method leaves of a 0.
+NO_WEIGHT = 1e-6
+# A row is idle after this many rounds with no weight. Idle rows are dropped once they are this many, and most rows.
+IDLE_ROUNDS = 6
+MANY_IDLE = 200
+# The factors of the inner X get this many neighbours for each equation that a completely positive matrix must meet.
+NEIGHBOURS = 3
 
 
 class Role(Enum):
@@ -58,121 +57,172 @@ class Cones:
         return cone
 
 
+@dataclass(eq=False)
+class Pool:
+    """The rows that an adaptive cone has now for one constraint, with their points.
+
+    `places` are their rows in the cone program, and `ages` the rounds since each last had weight.
+    """
+
+    source: ConstraintRows
+    rows: Rows
+    places: np.ndarray
+    ages: np.ndarray
+    #: The inner side's copositive matrix, and the columns of its X.
+    centre: np.ndarray | None = None
+    columns: np.ndarray | None = None
+
+    def starts(self) -> np.ndarray:
+        """Return the points that had weight in the last round, and the columns."""
+        active = self.rows[self.ages == 0].vectors(self.source.n)
+        return active if self.columns is None else np.vstack([active, self.columns])
+
+
 class Side:
     def __init__(self, form: GeneralForm, faces: list[ConstraintFace | None], cones: Cones) -> None:
-        self.form, self.cones, self.assembly = form, cones, Assembly(form)
-        #: The faces to which an inner cone has been restricted, and the sources of adaptive rows, by constraint.
+        self.form = form
+        self.cones = cones
+        #: By constraint: the faces to which a copositive one is restricted, its fixed cone, or its adaptive rows.
         self.faces: dict[int, ConstraintFace] = {}
-        self.sources: dict[int, ConstraintRows] = {}
-        self._shared: dict[tuple[object, ...], tuple[ConicForm, ConstraintRows | None, bool]] = {}
+        self.fixed: dict[int, ConicForm] = {}
+        self.pools: dict[int, Pool] = {}
+        sources: dict[tuple[object, ...], tuple[ConstraintRows, Rows]] = {}
+        shared: dict[tuple[object, ...], tuple[ConicForm, bool]] = {}
         for k, (constraint, face) in enumerate(zip(form.constraints, faces, strict=True)):
-            if constraint.n:
-                conic_form, source, on_face = self._conic_form(constraint, face)
-                self.assembly.add(k, conic_form)
-                self.sources.update({k: source} if source else {})
-                self.faces.update({k: face} if face and on_face and constraint.copositive else {})
-
-    def _conic_form(
-        self, constraint: ConeConstraint, face: ConstraintFace | None
-    ) -> tuple[ConicForm, ConstraintRows | None, bool]:
-        key = constraint.n, constraint.copositive, id(constraint.domain), face and id(face.normals)
-        if key not in self._shared:
-            self._shared[key] = _conic_form(
-                self.cones.of(constraint), constraint, None if face is None else face.normals
+            if not constraint.n:
+                continue
+            cone = cones.of(constraint)
+            key: tuple[object, ...] = (
+                constraint.n,
+                constraint.copositive,
+                id(constraint.domain),
+                face and id(face.normals),
             )
-        return self._shared[key]
+            if cone.adaptive:
+                if key not in sources:
+                    conditions = (face.normals, face.zeros) if face else ()
+                    source = ConstraintRows(cone, constraint.n, constraint.domain, *conditions)
+                    sources[key] = source, source.first()
+                source, rows = sources[key]
+                self.pools[k] = Pool(source, rows, np.zeros(0, dtype=int), np.ones(len(rows), dtype=int))
+                continue
+            is_restricted = face is not None and constraint.copositive and constraint.domain is None
+            zeros = fixed_zeros(form, constraint) if is_restricted else None
+            key += (None if zeros is None else k,)
+            if key not in shared:
+                shared[key] = _conic_form(cone, constraint, face, zeros)
+            self.fixed[k], is_on_face = shared[key]
+            if face is not None and is_on_face and constraint.copositive:
+                self.faces[k] = face
+        self._assemble()
+
+    def _assemble(self) -> None:
+        self.assembly = Assembly(self.form)
+        for k in sorted([*self.fixed, *self.pools]):
+            if k in self.fixed:
+                self.assembly.add(k, self.fixed[k])
+            else:
+                self.pools[k].places = self._placed(k, self.pools[k].rows)
+
+    def _placed(self, k: int, rows: Rows) -> np.ndarray:
+        first = self.assembly.add(k, conic_forms.polyhedral(rows.matrix, self.pools[k].source.exact))
+        return first + np.arange(len(rows))
+
+    def add(self, k: int, rows: Rows) -> int:
+        """Give constraint k more adaptive rows, and return their number."""
+        if len(rows):
+            pool = self.pools[k]
+            pool.rows += rows
+            pool.places = np.append(pool.places, self._placed(k, rows))
+            pool.ages = np.append(pool.ages, np.zeros(len(rows), dtype=int))
+        return len(rows)
 
     def multipliers(self, y: np.ndarray) -> np.ndarray:
-        """The multiplier of each row of the form."""
+        """Return the multiplier of each row of the form."""
         return self.assembly.mixing[: len(y)].T @ y
 
-    def grow(self, entries: np.ndarray, multipliers: np.ndarray, search: Search, guides: np.ndarray | None) -> int:
-        """Add the rows that the cone constraints' entries violate or, for a completely positive one, its multipliers.
+    def grow(self, entries: np.ndarray, multipliers: np.ndarray, search: Search) -> int:
+        """Add the rows that a copositive constraint's entries violate, or a completely positive one's multipliers.
 
         Either may be NaN, where the solver has given a ray of the other side alone.
         """
         count = 0
-        for k, source in self.sources.items():
+        for k, pool in self.pools.items():
             search.check()
             constraint = self.form.constraints[k]
-            S = _matrix(constraint, entries if constraint.copositive else multipliers)
-            if not (np.isfinite(S).all() and S.any()):
-                continue
-            rows = source.violated(S / np.abs(S).max(), search, _guide(constraint, guides))
-            count += self._add(k, rows[rows @ S.ravel() < -1e-9 * np.abs(S).max()])
+            S = matrix_of(constraint, entries if constraint.copositive else multipliers)
+            if np.isfinite(S).all() and S.any():
+                count += self.add(k, pool.source.violated(S, replace(search, starts=pool.starts()), pool.centre))
         return count
 
     def seed(self, slacks: np.ndarray, guides: np.ndarray, search: Search) -> None:
-        """Where the inner bound is tight, the optimal X is made of the zeros of the inner S."""
-        for k, source in self.sources.items():
+        """Start from the inner side. Where it is tight, the optimal X is its X, and is made of the zeros of its S."""
+        for k, pool in self.pools.items():
             search.check()
             constraint = self.form.constraints[k]
             # A solver for integers gives no multipliers, and they are NaN.
-            if np.isfinite(S := _matrix(constraint, slacks)).all():
-                self._add(k, source.nearly_zero(S, search, _guide(constraint, guides)))
+            if np.isfinite(X := matrix_of(constraint, guides)).all():
+                pool.columns = pool.source.columns(X)
+                self.add(k, pool.source.around(X, NEIGHBOURS * self._equations_on(constraint), search))
+            if np.isfinite(S := matrix_of(constraint, slacks)).all():
+                pool.centre = S
+                self.add(k, pool.source.nearly_zero(S, replace(search, starts=pool.columns)))
 
-    def _add(self, k: int, rows: sparse.csr_array) -> int:
-        if rows.shape[0]:
-            self.assembly.add(k, conic_forms.polyhedral(rows, self.sources[k].exact))
-        return rows.shape[0]
+    def _equations_on(self, constraint: ConeConstraint) -> int:
+        """Return about how many equations the constraint's X must meet."""
+        entries = constraint.n * (constraint.n + 1) // 2
+        variables = len(np.unique(self.form.A[constraint.rows].indices))
+        if constraint.copositive:
+            return min(variables, constraint.n)
+        return min(entries, max(entries - variables, 0) + int((self.form.kinds < LINEAR).sum()))
 
-    def is_strict(self, program: ConeProgram, x: np.ndarray) -> bool:
-        """Whether the cone constraints' blocks are definite at x."""
-        depths = cone_points.depths(program, program.A @ x + program.b, 8 * EPS * (program.terms @ np.abs(x)))
-        return bool((depths > 0)[len(self.form.kinds) :][program.kinds[len(self.form.kinds) :] > LINEAR].all())
+    def age(self, program: ConeProgram, answer: Answer) -> None:
+        """Count one more round for each row that has no weight in an optimal answer."""
+        if answer.x is None or answer.y is None:
+            return
+        slacks = program.A @ answer.x + program.b
+        for k, pool in self.pools.items():
+            weights = (answer.y if self.form.constraints[k].copositive else slacks)[pool.places]
+            pool.ages = np.where(weights > NO_WEIGHT * weights.max(initial=0), 0, pool.ages + 1)
 
-    def off_faces(self, found: Checked, fixed: np.ndarray, *, provable: bool) -> Checked:
-        """A point on the faces with enough of each face's square added, and its proof if there is one."""
-        whole = Side(self.form, [None] * len(self.form.constraints), self.cones)
-        program, ways = whole.assembly.program(), np.zeros(len(found.vector))
-        owners, row_owners = np.zeros(len(ways), dtype=int), np.full(len(program.b), len(self.form.constraints))
-        for k, face in self.faces.items():
-            conic_form, (row, column) = whole._conic_form(self.form.constraints[k], None)[0], whole.assembly.places[k]
-            own = np.arange(column, column + conic_form.U.shape[1])
-            ways[face.variables], owners[face.variables], owners[own] = face.weights, k, k
-            ways[own] = 0 if conic_form.along is None else conic_form.along @ (face.normals.T @ face.normals).ravel()
-            row_owners[row : row + conic_form.R.shape[0]] = k
-        depths = np.array(list(_depths_along(program, found.vector, ways, row_owners, len(self.form.constraints) + 1)))
-        best = np.where((depths >= 0).any(axis=0), (depths >= 0).argmax(axis=0), depths.argmax(axis=0))
-        x = found.vector + MULTIPLES[best][owners] * ways
-        proof = cone_points.checked_point(program, x, None, fixed, provable=provable and whole.assembly.exact)
-        return proof if proof is not None and proof.safe else Checked(max(found.value, program.c @ x), NOT_SAFE, x)
-
-
-def _depths_along(
-    program: ConeProgram, x: np.ndarray, ways: np.ndarray, owners: np.ndarray, count: int
-) -> Iterator[np.ndarray]:
-    """For each multiple of `ways` added to x, how deep each constraint's blocks are."""
-    nonlinear = program.kinds > LINEAR
-    for multiple in MULTIPLES:
-        point, least = x + multiple * ways, np.full(count, math.inf)
-        depths = cone_points.depths(program, program.A @ point + program.b, 4 * EPS * (program.terms @ np.abs(point)))
-        np.minimum.at(least, owners[nonlinear], depths[nonlinear])
-        yield least
+    def drop_idle(self) -> bool:
+        """Drop the rows that have long had no weight, if they are many. Return whether the program is a new one."""
+        idle = sum(int((pool.ages >= IDLE_ROUNDS).sum()) for pool in self.pools.values())
+        if idle < max(MANY_IDLE, sum(len(pool.rows) for pool in self.pools.values()) / 2):
+            return False
+        for pool in self.pools.values():
+            kept = pool.ages < IDLE_ROUNDS
+            pool.rows = pool.rows[kept]
+            pool.ages = pool.ages[kept]
+        self._assemble()
+        return True
 
 
 def _conic_form(
-    cone: ConeApproximation, constraint: ConeConstraint, normals: np.ndarray | None
-) -> tuple[ConicForm, ConstraintRows | None, bool]:
-    if cone.adaptive:
-        domain = constraint.domain if normals is None else Domain(np.eye(constraint.n), normals)
-        source = ConstraintRows(cone, constraint.n, domain, face=normals is not None)
-        return conic_forms.polyhedral(source.first(), source.exact), source, False
+    cone: ConeApproximation, constraint: ConeConstraint, face: ConstraintFace | None, zeros: FixedZeros | None
+) -> tuple[ConicForm, bool]:
+    """Return a cone that does not adapt in terms of the ordinary cones, and whether it is restricted to the face."""
+    if face is not None and not (face.tight and len(face.normals) and cone.side == "inner"):
+        face = None
     if constraint.domain is not None:
-        return conic_forms.over_domain(cone, constraint.domain, constraint.n), None, False
+        if face is not None:
+            restricted = conic_forms.over_domain(cone, constraint.domain, constraint.n, face.normals)
+            if restricted.basis is not None:
+                return restricted, True
+        return conic_forms.over_domain(cone, constraint.domain, constraint.n), False
     layout = layout_for(cone, constraint.n)
-    on_face = normals is not None and cone.side == "inner" and layout.shares is not None
-    return conic_forms.over_orthant(layout, normals if on_face else None), None, on_face
+    if face is None or layout.shares is None:
+        return conic_forms.over_orthant(layout), False
+    if zeros is not None and conic_forms.is_psd_plus_nonnegative(layout):
+        return conic_forms.beside_zeros(face.basis, zeros), True
+    restricted = conic_forms.over_orthant(layout, face.basis)
+    return replace(restricted, exact=face.proved and not constraint.copositive), True
 
 
-def _matrix(constraint: ConeConstraint, vector: np.ndarray) -> np.ndarray:
+def matrix_of(constraint: ConeConstraint, vector: np.ndarray) -> np.ndarray:
+    """Return the symmetric matrix that a vector over the form's rows holds for a constraint."""
     square = vector[constraint.rows].reshape(constraint.n, constraint.n)
     return (square + square.T) / 2
-
-
-def _guide(constraint: ConeConstraint, guides: np.ndarray | None) -> np.ndarray | None:
-    """Return the constraint's matrix among the guides, or None if the solver has given none."""
-    return _matrix(constraint, guides) if guides is not None and np.isfinite(guides[constraint.rows]).all() else None
 
 
 def deepened(program: ConeProgram, margin: float, *, primal: bool) -> ConeProgram:

@@ -6,6 +6,7 @@ small margin where that costs little, and as it stands otherwise. A side with an
 
 from __future__ import annotations
 
+import logging
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -18,14 +19,18 @@ from copocone.checks.general import cone_points
 from copocone.contract.approximation import Search
 from copocone.engines.task import Outcome
 from copocone.errors import SolverError
+from copocone.run.general import lifting
 from copocone.run.general.cone_engines import ConeEngines
 from copocone.run.general.program_bounds import ProgramBounds
 from copocone.run.general.side import Cones, Role, Side, deepened, undeepened
+from copocone.run.general.trust_region import TrustRegion
 from copocone.run.options import Options
 from copocone.runtime import threads
 from copocone.runtime.clock import Clock
 from copocone.standard.general.cone_program import Answer, ConeProgram
 from copocone.standard.general.constraint_faces import ConstraintFace
+
+log = logging.getLogger(__name__)
 
 # A point or a y is sought this deep inside its cones, as a share of `tol`, but within these limits.
 MARGIN = 0.004
@@ -57,12 +62,18 @@ class Iterate(NamedTuple):
 
 @dataclass(eq=False)
 class RunState:
-    """What the sides of one run share. `iterates` holds the last of each side that passed the gate."""
+    """What the sides of one run share. `iterates` holds the last of each side that passed the gate.
+
+    `variables` holds its z, and `sides` each side with its adaptive rows, from which a later solve goes on.
+    """
 
     best: ProgramBounds
     options: Options
     rng: np.random.Generator
+    faces: list[ConstraintFace | None] = field(default_factory=list)
     iterates: dict[Role, Iterate] = field(default_factory=dict)
+    variables: dict[Role, np.ndarray] = field(default_factory=dict)
+    sides: dict[Role, Side] = field(default_factory=dict)
 
     @property
     def provable(self) -> bool:
@@ -80,7 +91,10 @@ class SideSolver:
         self.restricts = role is Role.RESTRICTION
         self.outcome = outcome
         self.clock = clock
-        self.side = Side(self.presolve.form, self._faces(cones), cones)
+        earlier = state.sides.get(role)
+        is_resumed = earlier is not None and earlier.cones == cones
+        self.side = earlier if earlier and is_resumed else Side(self.presolve.form, self._faces(cones), cones)
+        state.sides[role] = self.side
         self.engines = ConeEngines(self.best.reading, state.options)
         self.search = Search(ADAPTIVE_ROWS, threads.available(), state.rng, check=clock.check)
         self.margin = float(np.clip(MARGIN * state.options.tol, *USUAL_MARGINS))
@@ -89,18 +103,18 @@ class SideSolver:
         """A copositive constraint stays inside its face by a margin, which the rounds of an adaptive cone lack."""
         constraints = self.presolve.form.constraints
         has_rounds = cones.dual is not None and cones.dual.adaptive and not all(c.copositive for c in constraints)
-        pairs = zip(constraints, self.presolve.faces, strict=True)
+        pairs = zip(constraints, self.state.faces, strict=True)
         return [None if has_rounds and constraint.copositive else face for constraint, face in pairs]
 
     def run(self) -> None:
-        if self.side.sources:
+        if self.side.pools:
             self._solve_in_rounds()
             return
         if self.side.faces:
             if self._solve_with_margin(self.side.assembly.program()):
                 return
             # Only a point that is strictly feasible on its face is the limit of points that are feasible.
-            faces = [None if k in self.side.faces else face for k, face in enumerate(self.presolve.faces)]
+            faces = [None if k in self.side.faces else face for k, face in enumerate(self.state.faces)]
             self.side = Side(self.side.form, faces, self.side.cones)
         self._solve_once(self.side.assembly.program())
 
@@ -113,47 +127,74 @@ class SideSolver:
 
     def _solve_once(self, program: ConeProgram) -> None:
         """A vertex of a linear program is often proved as it stands. Other programs get their margin at once."""
-        wants_margin = self._can_prove and not self.engines.opaque
+        # Where nothing can be proved, a point that has a margin is still far easier to repair.
+        wants_margin = (self._can_prove or self.restricts) and not self.engines.opaque
         if wants_margin and not program.polyhedral and self._solve_with_margin(program):
             return
         answer, found = self._solved(program, prove=True)
-        if wants_margin and program.polyhedral and found is not None and not found.safe:
+        is_unproved = found is not None and not found.safe and self._can_prove
+        if wants_margin and program.polyhedral and is_unproved:
             self._solve_with_margin(program)
         self._conclude(program, answer)
 
     def _solve_in_rounds(self) -> None:
-        side, values = self.side, list[float]()
-        if any(source.lacks_interior for source in side.sources.values()):
+        side = self.side
+        values: list[float] = []
+        if any(pool.source.lacks_interior for pool in side.pools.values()):
             self.best.notes[TOUCHING] = None
-        guides = self._seed()
+        region = self._start_from_other_side()
         for _ in range(ADAPTIVE_ROUNDS):
             program = side.assembly.program()
             answer, found = self._solved(program, prove=False)
+            log.debug("%s with %d rows: %s %s", self.role.value, len(program.b), answer.status, self.best.bounds())
             if found is not None:
                 values.append(found.value)
+                side.age(program, answer)
             has_stalled = len(values) > STALL and abs(values[-STALL] - values[-1]) <= self._tolerance(values[-1])
             gap = relative_gap(*self.best.bounds(), self.best.gap_floor)
             if has_stalled or (found is not None and gap <= CLOSED_SHARE * self.state.options.tol):
                 break
             has_no_ray = answer.status in VERDICTS and answer.x is None and answer.y is None
             pointing = self.engines.second_opinion(program, self.clock) if has_no_ray else answer
-            if not side.grow(*self._iterate(pointing), self.search, guides):
+            count = self._grow_within(region, program) if found is None else 0
+            if not count + side.grow(*self._iterate(pointing), self.search):
                 break
+            if found is not None and len(values) < ADAPTIVE_ROUNDS // 2 and side.drop_idle():
+                self.engines = ConeEngines(self.best.reading, self.state.options)
         if found is not None and self._can_prove and not self.engines.opaque:
             proved = self._checked(program, answer, prove=True)
             if proved is None or not proved.safe:
                 self._solve_with_margin(program)
         self._conclude(program, answer)
 
-    def _seed(self) -> np.ndarray | None:
-        """Start the adaptive cone from the other side's solution, and return the entries of that side's X."""
+    def _start_from_other_side(self) -> TrustRegion:
+        """Seed the adaptive cone from the other side's solution, and return a trust region around that."""
+        form = self.side.form
         if (other := self.state.iterates.get(self.role.other)) is None:
-            return None
+            return TrustRegion(np.zeros(len(form.c)), np.zeros(len(form.b)))
         is_copositive = self.presolve.copositive_rows
         slacks = np.where(is_copositive, other.entries, other.multipliers)
         guides = np.where(is_copositive, other.multipliers, other.entries)
-        self.side.seed(slacks, guides, self.search)
-        return guides
+        if all(pool.centre is None for pool in self.side.pools.values()):
+            self.side.seed(slacks, guides, self.search)
+        return TrustRegion(self.state.variables[self.role.other], np.nan_to_num(other.multipliers))
+
+    def _grow_within(self, region: TrustRegion, program: ConeProgram) -> int:
+        """Add the rows that the optimum within the trust region violates, and return their number.
+
+        That optimum bounds nothing, so it never goes to the gate.
+        """
+        if self.engines.opaque:
+            return 0
+        count = 0
+        with suppress(SolverError):
+            engines = ConeEngines(self.best.reading, self.state.options)
+            answer = next(engines.answers(region.restricted(program, self.side), self.clock))
+            if answer.status == "optimal" and answer.x is not None and answer.y is not None:
+                within = replace(answer, y=answer.y[: len(program.b)])
+                count = self.side.grow(*self._iterate(within), self.search)
+        region.widen(is_exhausted=not count)
+        return count
 
     def _iterate(self, answer: Answer) -> Iterate:
         """A ray has no constant part, and says nothing of the other side."""
@@ -196,7 +237,7 @@ class SideSolver:
             found = self._checked(
                 program, answer if self.restricts else undeepened(program, answer, margin), prove=True
             )
-            if found is None or not (found.safe or on_faces):
+            if found is None or not (found.safe or on_faces or not self._can_prove):
                 break
             is_enough = on_faces
             allowed = MARGIN_COST * self._tolerance(found.value)
@@ -225,10 +266,11 @@ class SideSolver:
         if self.best.reading.unread and not np.allclose(found.vector, x, rtol=UNSEEN_MOVE, atol=UNSEEN_MOVE):
             return None
         if self.side.faces:
-            if not self.side.is_strict(program, found.vector if self.restricts else x):
+            if not lifting.is_strict(self.side, program, found.vector if self.restricts else x):
                 return None
-            found = self.side.off_faces(found, fixed, provable=prove and self.state.provable)
+            found = lifting.off_faces(self.side, found, fixed, provable=prove and self.state.provable)
         self.state.iterates[self.role] = self._iterate(answer)
+        self.state.variables[self.role] = x[: len(self.side.form.c)]
         if self.restricts:
             self.best.offer_point(found)
         else:
@@ -267,7 +309,10 @@ class SideSolver:
             self.best.offer_verdict(self._verdict(program, answer) or Doubt(answer.status))
         elif answer.status in VERDICTS:
             cause = "holds no feasible point" if self.restricts else "is unbounded"
-            notes[f"the {name} {cause}: try a higher level or a larger cone"] = None
+            remedy = "try a higher level or a larger cone"
+            if self.side.pools:
+                remedy = "the adaptive cone lacks points, so try another seed, or add bounds on the variables"
+            notes[f"the {name} {cause}: {remedy}"] = None
         elif self.outcome.status == "not_converged":
             solver = answer.solver or "the solver"
             notes[f"no answer of {solver} for the {name} passes the check of its residuals"] = None

@@ -1,7 +1,8 @@
-"""The faces of a general form's cone constraints, found as the squares among the combinations that cost nothing.
+"""The combinations from which facial reduction finds the face of one cone constraint of a general form.
 
-On the copositive side such a combination is a direction in which multipliers may grow for free. On the other it is a
-sum of equations with right-hand side 0. Either way every feasible X has Bx = 0 for the x that make it up.
+For a copositive constraint they are the directions in which its own variables may move at no cost. For a completely
+positive one they are the sums of linear rows in which all else cancels. Either way a combination is a matrix W with
+<W, X> <= 0, where X is the completely positive matrix: the multiplier of the first, or the second itself.
 """
 
 from __future__ import annotations
@@ -9,218 +10,163 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from flint import fmpq, fmpq_mat
 from scipy import linalg, sparse
+from scipy.sparse.linalg import lsqr
 
-from copocone.contract.domain import Domain
-from copocone.exact.rational import approximately, exactly, intended, looks_rounded
-from copocone.standard.general.cone_program import LINEAR, ZERO
+from copocone.contract.blocks import triangle
+from copocone.runtime.sparse_rows import reduce_rows, scale_rows
+from copocone.standard.facial_reduction import Span
+from copocone.standard.form import EPS
+from copocone.standard.general.cone_program import LINEAR
 from copocone.standard.general.general_form import ConeConstraint, GeneralForm
 from copocone.standard.general.standard_form_detection import Entries
 
-# An eigenvalue, an entry or a residual this small, relatively, is rounding.
-ROUNDING = 1e-11
+# The side effects are held as a dense matrix, of at most this many entries.
 MOST_ENTRIES = 3e7
-# In a domain's computed rows, rounding leaves this share of a row's size where 0 is meant.
-CANCELLED = 1e-13
+# A singular value, an entry or a residual this small, relatively, is rounding.
+ROUNDING = 1e-12
+LSQR_STEPS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Lifting:
+    """The way from a point on the face to one that is feasible as stated, by moves of `variables` that cost nothing.
+
+    The `weights` add the PSD matrix `square` plus `entries`. The `free` variables can cancel any term sym(va') with a
+    among the `linear` normals, by a move that `sides` maps to 0.
+    """
+
+    variables: np.ndarray
+    weights: np.ndarray
+    square: np.ndarray
+    entries: np.ndarray
+    linear: np.ndarray
+    free: np.ndarray
+    sides: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class ConstraintFace:
-    """X has `normals` @ X = 0. `weights` on a copositive constraint's `variables` add B'B to it, and no more."""
+    """X has normals @ X = 0, and is 0 where `zeros` is set. The columns of `basis` span the normals' null space.
+
+    A face that is not `tight` may hold only nearly, and then only guides the search for points. One that is `proved`
+    holds exactly for its basis. A copositive constraint has a `lifting`.
+    """
 
     normals: np.ndarray
-    variables: np.ndarray
-    weights: np.ndarray
+    zeros: np.ndarray | None
+    basis: np.ndarray
+    tight: bool = True
+    proved: bool = False
+    lifting: Lifting | None = None
 
 
-def faces_of(form: GeneralForm) -> list[ConstraintFace | None]:
-    """A face for each constraint. Members with the same multipliers share the work, and their array of normals."""
-    entries, known = form.A.tocoo(), dict[bytes, tuple[np.ndarray, np.ndarray] | None]()
+def owners_of_variables(form: GeneralForm) -> np.ndarray:
+    """Return for each continuous variable the cone constraint that alone holds it, beside linear rows, or else -1."""
+    linear = -1
     owners = np.full(len(form.b), -2)
-    owners[form.ordinary] = np.where(form.kinds <= LINEAR, -1, -2)
+    owners[form.ordinary] = np.where(form.kinds <= LINEAR, linear, -2)
     for k, constraint in enumerate(form.constraints):
         owners[constraint.rows] = k
-    first, last, nonlinear = (
-        np.full(len(form.c), len(form.constraints)),
-        np.full(len(form.c), -1),
-        owners[entries.row] != -1,
-    )
+    entries = form.A.tocoo()
+    nonlinear = owners[entries.row] != linear
+    first = np.full(len(form.c), len(form.constraints))
+    last = np.full(len(form.c), -1)
     np.minimum.at(first, entries.col[nonlinear], owners[entries.row[nonlinear]])
     np.maximum.at(last, entries.col[nonlinear], owners[entries.row[nonlinear]])
-    homes, columns = np.where((first == last) & ~form.integer, first, -1), form.A.tocsc()
-
-    def face(k: int, constraint: ConeConstraint) -> ConstraintFace | None:
-        variables = np.flatnonzero(homes == k)
-        if constraint.domain is not None or constraint.n < 2:
-            return None
-        found = (
-            _multipliers(form, columns, constraint, variables)
-            if constraint.copositive
-            else _equations(form, constraint)
-        )
-        if found is None:
-            return None
-        if (key := b"|".join(part.tobytes() for part in found)) not in known:
-            known[key] = _squares(*found)
-        return None if (squares := known[key]) is None else ConstraintFace(squares[0], variables, squares[1])
-
-    return [face(k, constraint) for k, constraint in enumerate(form.constraints)]
+    return np.where((first == last) & ~form.integer, first, -1)
 
 
-def _multipliers(
-    form: GeneralForm, columns: sparse.csc_array, constraint: ConeConstraint, variables: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """For each variable that only this constraint holds: its matrix, its other effects, and the sign that it must keep."""
-    if not 0 < len(variables) * constraint.n**2 <= MOST_ENTRIES:
+def span_of_multipliers(
+    form: GeneralForm, columns: sparse.csr_array, constraint: ConeConstraint, variables: np.ndarray
+) -> tuple[Span, np.ndarray] | None:
+    """Return the moves of those of a copositive constraint's own variables that can go far, and those variables.
+
+    `columns` is the transpose of the form's A. A bound gives a move its sign, and any other row must stay as it is.
+    """
+    linear = columns[variables][:, form.ordinary].tocoo()
+    is_bound = (form.kinds[linear.col] == LINEAR) & (np.diff(form.A.indptr)[linear.col] == 1)
+    has_lower = np.bincount(linear.row[is_bound & (linear.data > 0)], minlength=len(variables)) > 0
+    has_upper = np.bincount(linear.row[is_bound & (linear.data < 0)], minlength=len(variables)) > 0
+    touched, places = np.unique(linear.col[~is_bound], return_inverse=True)
+    kept = ~(has_lower & has_upper)
+    if not kept.any() or len(variables) * len(touched) > MOST_ENTRIES:
         return None
-    spans = [np.arange(columns.indptr[j], columns.indptr[j + 1]) for j in variables]
-    owner, places = np.repeat(np.arange(len(spans)), list(map(len, spans))), np.concatenate(spans)
-    rows, values = columns.indices[places], columns.data[places]
-    inside = rows >= len(form.kinds)
-    matrices, signs = np.zeros((len(spans), constraint.n**2)), np.zeros((2, len(spans)), dtype=bool)
-    matrices[owner[inside], rows[inside] - constraint.start] = values[inside]
-    owner, rows, values = owner[~inside], rows[~inside], values[~inside]
-    bound = (form.kinds[rows] == LINEAR) & (form.A.indptr[rows + 1] - form.A.indptr[rows] == 1)
-    signs[1 * (values[bound] < 0), owner[bound]] = True
-    touched, place = np.unique(rows[~bound], return_inverse=True)
-    sides = np.zeros((len(spans), len(touched)))
-    sides[owner[~bound], place] = values[~bound]
-    return matrices.reshape(-1, constraint.n, constraint.n), np.column_stack([form.c[variables], sides]), signs
+    sides = np.zeros((len(variables), len(touched) + 1))
+    sides[linear.row[~is_bound], places] = linear.data[~is_bound]
+    sides[:, -1] = form.c[variables]
+    matrices = columns[variables[kept]][:, constraint.rows].sorted_indices()
+    return Span(constraint.n, matrices, sides[kept], (1 * has_lower - has_upper)[kept]), variables[kept]
 
 
-def _equations(form: GeneralForm, constraint: ConeConstraint) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """The same for the equations on this constraint's entries alone."""
-    if (entries := Entries.of(form, [constraint])) is None:
-        return None
-    ordinary = abs(form.A[form.ordinary])
-    rows = np.flatnonzero((form.kinds == ZERO) & (ordinary @ ~entries.covered == 0) & (ordinary @ entries.covered > 0))
-    A, b, _ = entries.constraints(form, rows)
-    if not 0 < len(b) * constraint.n**2 <= MOST_ENTRIES:
-        return None
-    return A.toarray().reshape(-1, constraint.n, constraint.n), b[:, None], np.zeros((2, len(b)), dtype=bool)
+def span_of_rows(form: GeneralForm, constraint: ConeConstraint) -> tuple[Span, bool] | None:
+    """Return the linear rows around a completely positive constraint, and whether they are stated without rounding.
 
-
-def _squares(matrices: np.ndarray, sides: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Normals B, and weights that combine the matrices to B'B and their sides to 0."""
-    n, flat = matrices.shape[1], matrices.reshape(len(matrices), -1)
-    free = _free_combinations(sides, np.count_nonzero(flat, axis=1))
-    combined = free @ flat
-    sizes = np.abs(combined).max(axis=1, initial=0)
-    real = sizes > ROUNDING * (np.abs(free) @ np.abs(flat)).max(axis=1, initial=0)
-    free, combined = free[real] / sizes[real, None], combined[real] / sizes[real, None]
-    if not (candidates := [root for matrix in combined for root in _roots(matrix.reshape(n, n))]):
-        return None
-    squares = np.array([(root.T @ root).ravel() for root in candidates])
-    used = combined.any(axis=0)
-    mixes = linalg.lstsq(combined[:, used].T, squares[:, used].T, cond=ROUNDING, lapack_driver="gelsy")[0].T
-    normals, weights = np.zeros((0, n)), np.zeros(len(matrices))
-    for root, mix, miss in zip(candidates, mixes @ free, np.abs(mixes @ combined - squares).max(axis=1), strict=True):
-        mix[np.abs(mix) < ROUNDING * np.abs(mix).max()] = 0
-        allowed = miss <= ROUNDING and not (signs[0] & (mix < 0)).any() and not (signs[1] & (mix > 0)).any()
-        if allowed and _rank(np.vstack([normals, root])) > _rank(normals):
-            normals, weights = np.vstack([normals, root]), weights + mix
-    return (normals, weights) if len(normals) else None
-
-
-def _rank(rows: np.ndarray) -> int:
-    return int(np.linalg.matrix_rank(rows, tol=1e-7)) if len(rows) else 0
-
-
-def _free_combinations(sides: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """A basis of the weights with no side effect, by elimination on the sparsest matrices, such as a corner's 1."""
-    basis, sides = np.eye(len(sides)), sides.copy()
-    alive, sizes = np.ones(len(sides), dtype=bool), np.abs(sides).max(axis=0)
-    for column, size in zip(sides.T, sizes, strict=True):
-        if len(options := np.flatnonzero(alive & (np.abs(column) > ROUNDING * size))):
-            pivot = options[np.argmin(lengths[options])]
-            alive[pivot], factors = False, column / column[pivot]
-            basis -= np.outer(factors, basis[pivot])
-            sides -= np.outer(factors, sides[pivot])
-    return basis[alive]
-
-
-def _roots(matrix: np.ndarray) -> list[np.ndarray]:
-    """The root of a semidefinite matrix, or the two factors of a product of linear forms."""
-    support = np.flatnonzero(matrix.any(axis=0))
-    values, vectors = np.linalg.eigh(matrix[np.ix_(support, support)])
-    used = np.abs(values) > ROUNDING
-    root = np.zeros((used.sum(), len(matrix)))
-    root[:, support] = (vectors[:, used] * np.sqrt(np.abs(values[used]))).T
-    if len(set(np.sign(values[used]))) == 1:
-        roots = [root]
+    A variable that is not simply an entry of X is a side of its own, so it must cancel.
+    """
+    entries = Entries.of(form, [constraint])
+    covered = np.zeros(len(form.c), dtype=bool) if entries is None else entries.covered
+    linear = np.flatnonzero(form.kinds <= LINEAR)
+    pattern = abs(form.A[linear])
+    near = np.isin(np.arange(len(form.c)), form.A[constraint.rows].indices)
+    near |= (pattern @ near > 0) @ pattern > 0
+    rows = linear[(pattern @ near > 0) & (pattern @ ~near == 0)]
+    others = form.A[rows][:, near & ~covered]
+    if entries is None:
+        upper = triangle(constraint.n).upper
+        mirrored = upper % constraint.n * constraint.n + upper // constraint.n
+        identity = sparse.eye_array(constraint.n**2, format="csr")
+        A = sparse.vstack([sparse.csr_array((len(rows), constraint.n**2)), (identity[upper] + identity[mirrored]) / 2])
+        b = np.append(-form.b[rows], form.b[constraint.start + upper])
+        signs = np.pad(1 * (form.kinds[rows] == LINEAR), (0, len(upper)))
+        others = sparse.vstack([others, -form.A[constraint.start + upper][:, near]])
     else:
-        roots = [root[:1] + root[1:], root[:1] - root[1:]] if len(root) == 2 else []
-    return [np.where(np.abs(root) > ROUNDING * np.abs(root).max(), root, 0) / np.abs(root).max() for root in roots]
+        A, b, signs = entries.constraints(form, rows)
+    if not 0 < len(b) * (others.shape[1] + 1) <= MOST_ENTRIES:
+        return None
+    sides = np.column_stack([b, np.pad(others.toarray(), ((0, len(b) - others.shape[0]), (0, 0)))])
+    return Span(constraint.n, sparse.csr_array(A).sorted_indices(), sides, -signs), entries is None or entries.is_exact
 
 
-def null_basis(normals: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
-    """Sparse columns that span the null space. The variables that are solved for are those in the fewest normals."""
-    n = normals.shape[1]
-    normals = normals[normals.any(axis=1)]
-    if not len(normals):
-        return np.eye(n)
-    normals = normals / np.abs(normals).max(axis=1, keepdims=True)
-    rank = int(np.linalg.matrix_rank(normals, tol=tolerance))
-    preference = 1 / np.maximum(np.count_nonzero(normals, axis=0), 1) ** 2
-    solved = linalg.qr(normals * preference, mode="r", pivoting=True)[1][:rank]
-    basis = np.delete(np.eye(n), solved, axis=1)
-    basis[solved] = -np.linalg.lstsq(normals[:, solved], normals @ basis)[0]
-    return np.where(np.abs(basis) > 1e-14 * np.abs(basis).max(axis=0, initial=0), basis, 0)
+def linear_normals(span: Span) -> np.ndarray:
+    """Return orthonormal rows a for which every sym(va') is a combination with no signs, so that Xa = 0 outright.
 
-
-def exact_null_basis(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return columns in fractions that span the null space, and the rows in which they are the identity.
-
-    Each pivot is the largest entry of its row, so that the columns are far from dependent in floats too.
+    The matrices that are orthogonal to all such combinations have just those a in their common null space. Two random
+    ones are enough to show it.
     """
-    rows = exactly(H, intended)
-    pivots: dict[int, int] = {}
-    for i in range(len(rows)):
-        if rows[i].any():
-            j = int(np.abs(rows[i]).argmax())
-            row = rows[i] / rows[i, j]
-            touched = np.flatnonzero(rows[:, j])
-            rows[touched] -= np.outer(rows[touched, j], row)
-            rows[i] = row
-            pivots[i] = j
-    free = np.setdiff1d(np.arange(H.shape[1]), list(pivots.values())).astype(int)
-    basis = np.full((H.shape[1], len(free)), fmpq(0))
-    basis[free, np.arange(len(free))] = fmpq(1)
-    for i, j in pivots.items():
-        basis[j] = -rows[i, free]
-    return basis, free
+    n = span.n
+    free = np.flatnonzero(span.signs == 0)
+    if len(free) < n or len(np.unique(span.matrices[free].indices)) < 2 * n - 1:
+        return np.zeros((0, n))
+    system = _unit_system(span.matrices[free], span.sides[free])[0]
+    rng = np.random.default_rng(0)
+    residuals = []
+    for _ in range(2):
+        M = rng.normal(size=(n, n))
+        residual = np.append(M + M.T, rng.normal(size=span.sides.shape[1]))
+        for _ in range(2):
+            residual -= system @ _least_squares(system, residual)
+        residuals.append(residual[: n * n].reshape(n, n))
+    _, values, directions = linalg.svd(np.vstack(residuals), lapack_driver="gesvd")
+    return directions[values <= ROUNDING * np.sqrt(n)]
 
 
-def exact_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return the product of two matrices of fractions."""
-    first, second = (fmpq_mat(len(M), M.shape[1], M.ravel().tolist()) for M in (left, right))
-    product = first * second
-    return np.array(product.entries(), dtype=object).reshape(len(left), right.shape[1])
+def free_move(matrices: sparse.csr_array, sides: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Return the weights that combine the rows of `matrices` to the target, and their sides to 0, by least squares."""
+    system, factors = _unit_system(matrices, sides)
+    right = np.pad(target, (0, sides.shape[1]))
+    weights = _least_squares(system, right)
+    return factors * (weights + _least_squares(system, right - system @ weights))
 
 
-def on_null_space(domain: Domain, n: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """Return a basis V of the null space of H, and the domain's other matrices in its coordinates: GV and each RV.
+def _unit_system(matrices: sparse.csr_array, sides: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return a column of length 1 for each matrix with its sides, and the factor that it was given."""
+    sizes = np.abs(sides).max(axis=0, initial=0)
+    rows = sparse.hstack([matrices, sparse.csr_array(sides / np.where(sizes > 0, sizes, 1))], format="csr")
+    lengths = np.sqrt(reduce_rows(np.add, rows.data**2, rows))
+    factors = 1 / np.where(lengths > 0, lengths, 1)
+    return sparse.csr_array(scale_rows(factors, rows).T), factors
 
-    Typed rows are taken exactly, however nearly dependent they are. Computed ones are meant up to their rounding.
-    """
-    G, H, lorentz = domain.matrices(n)
-    computed = looks_rounded(H).any(axis=1)
-    exact = exact_null_basis(H[~computed])[0]
-    typed = approximately(exact)
 
-    def on_typed(rows: np.ndarray) -> np.ndarray:
-        if len(typed.T) == n:
-            return rows
-        product = approximately(exact_product(exactly(rows, intended), exact))
-        noise = CANCELLED * (np.abs(rows) @ np.abs(typed)) * looks_rounded(rows).any(axis=1, keepdims=True)
-        return np.where(np.abs(product) > noise, product, 0)
-
-    rest = null_basis(on_typed(H[computed]), CANCELLED)
-
-    def restricted(rows: np.ndarray) -> np.ndarray:
-        rows = on_typed(rows)
-        product = rows @ rest
-        return np.where(np.abs(product) > CANCELLED * (np.abs(rows) @ np.abs(rest)), product, 0)
-
-    return typed @ rest, restricted(G), [restricted(R) for R in lorentz]
+def _least_squares(system: sparse.csr_array, right: np.ndarray) -> np.ndarray:
+    return lsqr(system, right, atol=EPS, btol=EPS, iter_lim=LSQR_STEPS)[0]

@@ -12,7 +12,7 @@ from copocone.runtime.sparse_rows import largest_in_rows, reduce_rows
 from copocone.standard.dependence import essential_rows
 from copocone.standard.form import EPS
 from copocone.standard.general.cone_program import LINEAR, ZERO
-from copocone.standard.general.constraint_faces import ConstraintFace, faces_of
+from copocone.standard.general.constraint_faces import ConstraintFace
 from copocone.standard.general.general_form import Balance, GeneralForm, peeled
 
 # A row this close to its bound, relative to its terms, may be all that a solver's tolerance leaves of it.
@@ -28,7 +28,10 @@ class GeneralPresolve:
     """
 
     def __init__(self, original: GeneralForm, *, scale_free: bool, complete: bool) -> None:
-        self.original, self._complete = original, complete
+        self.original = original
+        self.complete = complete
+        #: The face of each cone constraint, once the gate has found them.
+        self.faces: list[ConstraintFace | None] | None = None
         self.origins: np.ndarray
         form, self.origins = peeled(original) if scale_free else (original, np.arange(len(original.b)))
         equations = np.flatnonzero(form.kinds == ZERO)
@@ -39,15 +42,11 @@ class GeneralPresolve:
             ordinary = [(kind, np.setdiff1d(rows, dropped)) for kind, rows in form.segment_rows()]
             constraints = [np.arange(m.start, m.start + m.n**2).reshape(m.n, m.n) for m in form.constraints]
             form, self.origins = form.rearranged(ordinary, constraints), np.delete(self.origins, dropped)
-        self.unscaled, self._own = form, np.flatnonzero(form.kinds <= LINEAR)
+        self.unscaled = form
+        self._own = np.flatnonzero(form.kinds <= LINEAR)
         same = Balance(np.ones(len(form.b)), np.ones(len(form.c)), 1.0)
         self.balance = Balance.of(form, congruent=scale_free, movable=~form.integer) if complete else same
         self.form = self.balance.apply(form)
-
-    @cached_property
-    def faces(self) -> list[ConstraintFace | None]:
-        pairs = zip(self.form.constraints, faces_of(self.form), strict=True)
-        return [face if self._complete or not constraint.copositive else None for constraint, face in pairs]
 
     @cached_property
     def copositive_rows(self) -> np.ndarray:

@@ -43,6 +43,11 @@ class Entries:
             inverse @ picking, -inverse @ g, np.isin(np.arange(F.shape[1]), variables), ties @ picking, ties @ g
         )
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the way from X to z rounds no data."""
+        return not self.offset.any() and bool((np.abs(np.frexp(self.reading.data)[0]) == 0.5).all())
+
     def constraints(self, form: GeneralForm, rows: np.ndarray) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
         """A, b and the signs in X: for these linear rows of the form, and then for the ties."""
         A = sparse.vstack([form.A[rows] @ self.reading, self.ties], format="csr")
@@ -78,10 +83,7 @@ def detect_standard_form(form: GeneralForm) -> DetectedForm | None:
 
 def _as_primal(form: GeneralForm) -> DetectedForm | None:
     entries, n = Entries.of(form, form.constraints), total_order(form)
-    if entries is None or not entries.covered.all():
-        return None
-    # Any other way from X to z would round the data.
-    if entries.offset.any() or (np.abs(np.frexp(entries.reading.data)[0]) != 0.5).any():
+    if entries is None or not entries.covered.all() or not entries.is_exact:
         return None
     C = (entries.reading.T @ form.c).reshape(n, n)
     standard = StandardForm(C, *entries.constraints(form, np.arange(len(form.kinds))), noise=EPS * np.abs(C).max())
