@@ -9,15 +9,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from flint import fmpq
 
 from copocone.exact.faces import ExactFace, product, squares_of
 from copocone.exact.rational import approximately, exactly, intended, solve_near
+from copocone.exact.writing import vanishing_data, written
 from copocone.standard.faces import Face, Residual, implied_rows
 from copocone.standard.facial_reduction import Exposure, Span, exposures
 from copocone.standard.form import EPS, StandardForm
+from copocone.standard.presolve import Presolved
 
 # A step whose residual is larger than this, on scaled data, is left unused, and so are those after it.
 LARGEST_RESIDUAL = 1e-9
@@ -226,3 +229,19 @@ def _only_square(face: Face) -> np.ndarray | None:
     if len(squares) != 1 or squares[0].entries.any() or len(squares[0].root) != len(face.normals):
         return None
     return squares[0].y / np.abs(squares[0].root).max() ** 2
+
+
+def written_steps(presolved: Presolved, *more: ExactStep) -> list[dict[str, Any]]:
+    """The proof of the face, and any further steps, as a certificate holds them."""
+    assert presolved.face is not None
+    rows, factors = np.flatnonzero(presolved.kept), exactly(presolved.scaling.rows[presolved.kept])
+    steps = []
+    for step in (*presolved.face.proof, *more):
+        data: dict[str, Any] = {"y": [[int(rows[k]), written(-step.y[k] * factors[k])] for k in np.flatnonzero(step.y)]}
+        entries = None if step.entries is None else -step.entries
+        if terms := vanishing_data(entries, None if step.T is None else -step.T):
+            data["vanishing"] = terms
+        if step.squares is not None:
+            data["squares"] = {"weights": written(step.squares[0]), "vectors": written(step.squares[1])}
+        steps.append(data)
+    return steps

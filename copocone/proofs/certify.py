@@ -14,6 +14,7 @@ from flint import fmpq
 
 from copocone.checks.evidence import Bound, Solution
 from copocone.checks.exhaustive import GRID
+from copocone.checks.faces import written_steps
 from copocone.checks.lower import Lower
 from copocone.checks.mass import MassProof
 from copocone.checks.qp.gate import CasesBound, Refutation
@@ -28,7 +29,7 @@ from copocone.exact.faces import product
 from copocone.exact.rational import binary, exactly, feasible_weights, nearest
 from copocone.exact.writing import written
 from copocone.proofs.certificate import Certificate, certificate_of
-from copocone.proofs.decomposition import decompositions, face_steps
+from copocone.proofs.decomposition import decompositions
 from copocone.run import choice
 from copocone.run.best_bounds import BestBounds
 from copocone.run.family import Plain
@@ -141,7 +142,7 @@ def _inner(best: ModelBounds, problem: Problem, lower: Bound, clock: Clock) -> t
     if isinstance(lower, CasesBound):
         return _strongest(iter([{"cases": best.family.cases(lower.proof)}]), problem.bound)
     if isinstance(lower, SliceBound):
-        return _strongest(iter([_on_face(best.presolved, lower.proof())]), problem.bound)
+        return _strongest(iter([lower.proof()]), problem.bound)
     if math.isinf(bound := best.bound_to_user(lower.value)):
         raise CertificateError("it is infinite")
     needs_search = not isinstance(lower, Lower) or _by_search(lower, best.form.n)
@@ -180,7 +181,7 @@ def _proofs(problem: Problem, C: np.ndarray, best: ModelBounds, lower: Lower, cl
 def _on_face(presolved: Presolved, proof: dict[str, Any]) -> dict[str, Any]:
     """The proof with the steps of the facial reduction, if it needs them."""
     needs_face = "vanishing" in proof or "vanishing" in proof.get("mass", ())
-    return {**proof, "face": face_steps(presolved)} if needs_face else proof
+    return {**proof, "face": written_steps(presolved)} if needs_face else proof
 
 
 def _bare_proofs(problem: Problem, C: np.ndarray, presolved: Presolved, lower: Lower) -> list[dict[str, Any]]:
@@ -227,7 +228,7 @@ def _contradiction(best: ModelBounds, problem: Problem, clock: Clock) -> dict[st
 
     def proofs() -> Iterator[dict[str, Any]]:
         if best.verdict is not None and isinstance(best.verdict.proof, SliceBound):
-            yield _on_face(presolved, best.verdict.proof.proof())
+            yield best.verdict.proof.proof()
         elif best.verdict is not None and best.verdict.proof is not None:
             y = np.full(len(presolved.kept), fmpq(0))
             y[presolved.kept] = best.verdict.proof

@@ -57,22 +57,6 @@ def decompositions(form: ExactForm, C: np.ndarray, presolved: Presolved, lower: 
     return proofs
 
 
-def face_steps(presolved: Presolved) -> list[dict[str, Any]]:
-    """The proof of the face, as a certificate holds it."""
-    assert presolved.face is not None
-    rows, factors = np.flatnonzero(presolved.kept), exactly(presolved.scaling.rows[presolved.kept])
-    steps = []
-    for step in presolved.face.proof:
-        data: dict[str, Any] = {"y": [[int(rows[k]), written(-step.y[k] * factors[k])] for k in np.flatnonzero(step.y)]}
-        entries = None if step.entries is None else -step.entries
-        if terms := vanishing_data(entries, None if step.T is None else -step.T):
-            data["vanishing"] = terms
-        if step.squares is not None:
-            data["squares"] = {"weights": written(step.squares[0]), "vectors": written(step.squares[1])}
-        steps.append(data)
-    return steps
-
-
 def _vanishing(face: Face, zero_weight: float, multiple: float, unscale: float) -> dict[str, Any]:
     """The weight on the zeros of a proved face, and the multiple of B'B for its normals B."""
     assert face.exact is not None

@@ -12,6 +12,7 @@ import numpy as np
 from flint import fmpq
 
 from copocone.checks.evidence import Solution
+from copocone.checks.faces import written_steps
 from copocone.checks.qp.gate import CasesBound
 from copocone.checks.slices import SliceProof, empty_slice, slice_bound
 from copocone.engines.task import Outcome
@@ -93,12 +94,15 @@ class SliceTree:
         proved, presolved = self._proved, self._presolved
         if proved is None:
             raise CertificateError("the model is a quadratic program only up to the rounding of its data")
+        square = proved.square
+        assert square.entries is not None and square.T is not None
         y = np.full(len(presolved.kept), fmpq(0))
-        y[presolved.kept] = multiple * proved.y
+        y[presolved.kept] = multiple * square.y
         slices = {"method": "slice", "units": written(self._steps), "positive": written(proved.positive), **slices}
         return {
             "y": written(y * exactly(presolved.scaling.rows)),
-            "vanishing": vanishing_data(multiple * proved.entries, multiple * proved.T),
+            "face": written_steps(presolved, *filter(None, [proved.binaries])),
+            "vanishing": vanishing_data(multiple * square.entries, multiple * square.T),
             "copositive": slices,
         }
 

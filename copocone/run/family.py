@@ -83,6 +83,8 @@ class Family:
     #: Whether a tree can close the gap, and whether a relaxation over P+N is likely to do so at once.
     branches = False
     convex = False
+    #: Whether the only constraint is <E, X> = 1.
+    is_over_simplex = False
     #: None if the user sees the model on which a run works.
     stated: StatedModel | None = None
 

@@ -103,6 +103,9 @@ class ModelBounds(BestBounds[Solution | Upper]):
     def offer_unscaled(self, bound: Bound) -> None:
         """Take a lower bound in the units of the form. A point that is not quite feasible may lie below it."""
         value = bound.value / self.unit
+        if type(bound) is Bound and self.family.is_over_simplex:
+            # Over the simplex, a lower bound is itself a feasible multiplier.
+            bound = Lower(value, bound.safe, None, np.full(1, value), value, 0.0)
         self.offer_lower(replace(bound, value=value if self.has_safe_point else min(value, self.upper_value)))
 
     def offer_lower(self, lower: Bound) -> None:
