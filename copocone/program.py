@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -17,14 +19,19 @@ from copocone.model import Cone
 from copocone.modelling.from_picos import Added, Reading, matrix_of
 from copocone.proofs.certify import certify
 from copocone.reformulation.detected_family import with_search
+from copocone.reformulation.region_minimum import region_minimum
 from copocone.run.general.cone_engines import OURS
-from copocone.run.general.detected_run import LARGE_ORDER, run_as_standard_form
+from copocone.run.general.detected_run import LARGE_ORDER, Pair, run_as_standard_form
 from copocone.run.general.program_run import ProgramRun
+from copocone.run.general.program_steps import ProgramSteps
 from copocone.run.general.side import Cones, Role
+from copocone.run.model_steps import ModelSteps
 from copocone.run.options import Options
 from copocone.run.progress import Progress
+from copocone.run.refinement import Refinement
+from copocone.run.sandwich import Sandwich
 from copocone.run.timeline import interruptible
-from copocone.runtime import interrupts
+from copocone.runtime import arguments, interrupts
 from copocone.runtime.clock import Clock
 from copocone.standard.general.general_presolve import GeneralPresolve
 
@@ -167,6 +174,97 @@ class Program:
             raise InputError(
                 f"outer is {cones[1]}, which knows only the orthant: over a Domain, use 'adaptive' or None"
             )
+        return self._run(cones, options, lambda run, _: run.bound(sides), wants_point=Role.RESTRICTION in sides)
+
+    @interruptible
+    def refine(
+        self,
+        gap: float = 1e-4,
+        time_limit: float | None = None,
+        *,
+        solver: str = "auto",
+        progress: Progress = None,
+        seed: int = 0,
+        executor: Executor | None = None,
+        inner: Cone | None = None,
+    ) -> Bounds:
+        """Return bounds that are strengthened, the cheapest step first, until they [meet](optima.md) or time runs out.
+
+        The inner cone grows by [rays that are proved copositive](programs.md#closing-the-gap). A program that is a
+        quadratic one goes to branch and bound. On Ctrl-C, the best bounds so far are returned.
+
+        Parameters
+        ----------
+        gap : float
+            The [relative gap](optima.md#the-relative-gap) at which to stop. It must be positive.
+        time_limit : float, optional
+            Seconds, after which the best bounds so far are returned. Without one, a run that shows no progress gives a
+            warning with its bounds after a minute, and whenever its time has doubled.
+        solver : str
+            An [engine](cones.md#engines), or a solver that PICOS knows. "auto" chooses one for each side.
+        progress : callable or bool, optional
+            A function that is called with each `Step`. Otherwise a run of over a second shows its progress on a
+            terminal, unless this is False.
+        seed : int
+            The seed of the random searches.
+        executor : concurrent.futures.Executor or Dask client, optional
+            Workers that [share the nodes of the tree](batches.md#one-tree-on-many-workers) of a quadratic program.
+        inner : str or ConeApproximation, optional
+            An inner cone or hierarchy, a plugin's too, to solve first and to climb from its level.
+
+        Returns
+        -------
+        Bounds
+            The bounds, with the variables of the best feasible point in `solution`.
+
+        Raises
+        ------
+        InputError
+            If an option is not valid, or the problem cannot be read.
+        TooLargeError
+            If the first inner cone is past a [limit](limits.md).
+        SolverError
+            If every solver fails, and there is no bound on either side.
+
+        Examples
+        --------
+        >>> import numpy as np, picos
+        >>> import copocone as cc
+        >>> t = picos.RealVariable("t")
+        >>> problem = picos.Problem()
+        >>> problem.set_objective("min", t)
+        >>> cycle = np.roll(np.eye(5), 1, axis=0)
+        >>> program = cc.Program(problem)
+        >>> program.add_copositive(t * picos.Constant(np.eye(5) + cycle + cycle.T) - np.ones((5, 5)))
+        >>> bounds = program.refine()
+        >>> bounds.status, round(bounds.upper, 3)
+        ('optimal', 2.0)
+        """
+        tol = arguments.number(gap, "gap", strict=True)
+        options = Options(solver, tol, time_limit, progress, seed, executor=executor, certify=certify, reminds=True)
+        named = None if inner is None else registry.resolve(inner, 0, "inner", "inner")
+
+        def on_general_form(run: ProgramRun, solver: str) -> Bounds:
+            steps = ProgramSteps(run, region_minimum, lambda cone: self._check_sizes((cone,), solver))
+            return Refinement(steps, named).run()
+
+        def on_standard_form(sandwich: Sandwich) -> Bounds:
+            return Refinement(ModelSteps(sandwich), named).run()
+
+        cones = named or registry.cone("P+N"), registry.cone("adaptive")
+        return self._run(cones, options, on_general_form, wants_point=True, refine=on_standard_form)
+
+    def _run(
+        self,
+        cones: Pair,
+        options: Options,
+        on_general_form: Callable[[ProgramRun, str], Bounds],
+        *,
+        wants_point: bool,
+        refine: Callable[[Sandwich], Bounds] | None = None,
+    ) -> Bounds:
+        """Run the program as a standard form if it is one, and else, or if that falls short, as a general form."""
+        time_limit = options.time_limit
         clock = Clock.after(time_limit)
         reading = Reading(self._problem, self._added)
         reading.warn_of_added_signs()
@@ -179,24 +277,25 @@ class Program:
 
         def as_general_form() -> Bounds:
             self._check_sizes(cones, named)
-            return ProgramRun(reading, presolve, with_time_left(), with_search).bound(sides)
+            return on_general_form(ProgramRun(reading, presolve, with_time_left(), with_search), named)
 
         # A second run must be cheap, and must take no engine from the user.
         may_retry = named == "auto" and all(added.n < LARGE_ORDER for added in self._added)
+        bounds = None
         try:
-            bounds = (
-                run_as_standard_form(reading, presolve, cones, with_time_left(), with_search) if named in OURS else None
-            )
+            if named in OURS:
+                bounds = run_as_standard_form(reading, presolve, cones, with_time_left(), with_search, refine)
         except SolverError:
             if not may_retry:
                 raise
-            bounds = None
         if bounds is None:
             return as_general_form()
         # A set with no interior may give the exact outer side no point, where a solver's tolerance finds one.
-        if may_retry and Role.RESTRICTION in sides and bounds.status == "bounded" and not bounds.solution:
+        falls_short = bounds.status == "bounded" and (refine is not None or not bounds.solution)
+        if may_retry and wants_point and falls_short:
             with suppress(SolverError, TooLargeError):
-                if (general := as_general_form()).solution:
+                general = as_general_form()
+                if general.solution and (not bounds.solution or general.gap < bounds.gap):
                     return general
             if interrupts.requested():
                 return replace(bounds, status="interrupted")

@@ -20,6 +20,19 @@ from copocone.standard.general.null_spaces import CANCELLED, null_basis, on_null
 
 
 @dataclass(frozen=True, eq=False)
+class Ray:
+    """A matrix that is copositive over a constraint's domain, or on its face, at the exact values of its floats.
+
+    It is `exact` if that is proved, for the constraint as it was stated. With `by_search`, the search over supports
+    proves it on the whole orthant. Only `checks.general.copositive_rays` makes one.
+    """
+
+    matrix: np.ndarray
+    exact: bool
+    by_search: bool
+
+
+@dataclass(frozen=True, eq=False)
 class ConicForm:
     """The S for which R vec(S) + Uu lies in the cones of `segments`, for some u.
 
@@ -36,6 +49,8 @@ class ConicForm:
     along: sparse.csr_array | None = None
     along_entries: sparse.csr_array | None = None
     basis: np.ndarray | None = None
+    #: The rays whose weights are the last variables, and the last rows.
+    rays: Sequence[Ray] = ()
 
     @staticmethod
     def of(R: Sequence[Any], U: Any, segments: Sequence[Segment], **more: Any) -> ConicForm:
@@ -53,6 +68,17 @@ class ConicForm:
 
 def polyhedral(rows: sparse.csr_array, exact: bool = True) -> ConicForm:
     return ConicForm.of([rows], sparse.coo_array((rows.shape[0], 0)), [(LINEAR, rows.shape[0])], exact=exact)
+
+
+def with_rays(cone: ConicForm, rays: Sequence[Ray]) -> ConicForm:
+    """Return the sum of the cone and the nonnegative multiples of the rays."""
+    if not rays:
+        return cone
+    matrices = np.array([ray.matrix.ravel() for ray in rays])
+    U = sparse.block_array([[cone.U, sparse.coo_array(-(cone.R @ matrices.T))], [None, sparse.eye_array(len(rays))]])
+    R = [cone.R, sparse.csr_array((len(rays), cone.R.shape[1]))]
+    exact = cone.exact and all(ray.exact for ray in rays)
+    return ConicForm.of(R, U, [*cone.segments, (LINEAR, len(rays))], exact=exact, rays=tuple(rays))
 
 
 def over_orthant(layout: Layout, face: np.ndarray | None = None) -> ConicForm:

@@ -112,7 +112,7 @@ def _model(kind: str, conflicts: np.ndarray, weights: np.ndarray, names: list[An
 class StableSets(Family):
     """`conflicts` marks the pairs that may not both be chosen, among the vertices `used`, which weigh something."""
 
-    maximise = decodes = searches = True
+    maximise = decodes = searches = is_over_simplex = True
 
     def __init__(self, kind: str, conflicts: np.ndarray, weights: np.ndarray, names: list[Any] | None) -> None:
         self.kind = kind

@@ -23,6 +23,8 @@ class Options:
     executor: Executor | None = None
     #: Makes the certificate from the best bounds of a run, and the seconds that it took.
     certify: Callable[[Any, float], Any] | None = None
+    #: Whether a long run with no time limit, which shows no progress, warns that it is still going.
+    reminds: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "solver", choice.checked_solver(self.solver))

@@ -34,9 +34,13 @@ class Reporter:
         self._last = time.monotonic()
 
     @property
+    def is_silent(self) -> bool:
+        return not (self._function or self._display)
+
+    @property
     def due(self) -> bool:
         """Whether to report even though the bounds have not moved."""
-        return bool(self._function or self._display) and time.monotonic() - self._last > REFRESH_SECONDS
+        return not self.is_silent and time.monotonic() - self._last > REFRESH_SECONDS
 
     def report(self, step: Step) -> None:
         self._last = time.monotonic()

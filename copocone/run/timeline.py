@@ -17,10 +17,13 @@ from copocone.engines.task import Outcome
 from copocone.errors import SolverError
 from copocone.run.options import Options
 from copocone.run.progress import CallbackFailed, Reporter
-from copocone.runtime import interrupts, threads
+from copocone.runtime import arguments, interrupts, threads
 from copocone.runtime.clock import Clock, OutOfTime
 
 log = logging.getLogger(__name__)
+
+# The seconds after which a silent run first says that it is still going.
+FIRST_REMINDER = 60.0
 
 Arguments = ParamSpec("Arguments")
 
@@ -49,6 +52,7 @@ class Timeline:
         self._bounds, self._reporter = bounds, Reporter(options.progress)
         self._start, self._name = time.monotonic(), "fallback"
         self.clock = Clock.after(options.time_limit, self._heartbeat)
+        self._reminder = FIRST_REMINDER if options.reminds and options.time_limit is None else math.inf
         self.history: list[Step] = []
         self.reports: dict[str, SideReport] = {}
         self.failures: list[str] = []
@@ -121,3 +125,10 @@ class Timeline:
     def _heartbeat(self) -> None:
         if self._reporter.due:
             self._reporter.report(self._now())
+        elif time.monotonic() - self._start > self._reminder and self._reporter.is_silent:
+            self._reminder *= 2
+            now = self._now()
+            arguments.warn(
+                f"refine has run for {now.seconds:.0f} s, and the optimum is about between {now.lower:.6g} and "
+                f"{now.upper:.6g}. It may not end: press Ctrl-C for the bounds so far, or give a time_limit"
+            )

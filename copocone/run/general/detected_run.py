@@ -41,8 +41,9 @@ def run_as_standard_form(
     cones: Pair,
     options: Options,
     with_search: Callable[[StandardForm, Plain], Plain],
+    refine: Callable[[Sandwich], Bounds] | None = None,
 ) -> Bounds | None:
-    """The bounds, or None if the program is better run as a general form."""
+    """The bounds of the cones, or those of `refine`. None if the program is better run as a general form."""
     form = reading.form
     largest = max((constraint.n for constraint in form.constraints), default=0)
     large = largest >= LARGE_ORDER or any(_has_many_rows(cone, largest) for cone in cones if cone and largest)
@@ -59,6 +60,8 @@ def run_as_standard_form(
         return None
     options = replace(options, time_limit=None if options.time_limit is None else clock.remaining)
     if len(detected.orders) > 1 and not (scale_free and detected.form.n <= largest + SMALL_TOTAL):
+        if refine is not None:
+            return None
         cones = (cones[0] and Product(cones[0], detected.orders), cones[1] and Product(cones[1], detected.orders))
     for cone in filter(None, cones):
         choice.plan(detected.form, cone, options.solver, timed=options.time_limit is not None)
@@ -73,7 +76,7 @@ def run_as_standard_form(
     # Without a bound on the mass, the two sides of a standard form may differ, and its y cannot be made feasible.
     if (dual or not wanted) and not _has_mass(sandwich, proof_wanted=dual):
         return None
-    bounds = sandwich.bound(*cones)
+    bounds = sandwich.bound(*cones) if refine is None else refine(sandwich)
     return (_as_dual if dual else _as_primal)(bounds, sandwich, detected, reading)
 
 

@@ -36,6 +36,7 @@ def off_faces(side: Side, found: Checked, fixed: np.ndarray, *, provable: bool) 
     """Return the lifted point, which is safe if it is proved to be feasible."""
     count = len(side.form.constraints)
     whole = Side(side.form, [None] * count, side.cones)
+    whole.set_rays(side.rays)
     program = whole.assembly.program()
     x = found.vector.copy()
     direction = np.zeros(len(x))

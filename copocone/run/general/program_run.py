@@ -11,6 +11,7 @@ from copocone.bounds import Bounds
 from copocone.checks.evidence import Verdict
 from copocone.checks.general.faces import faces_of
 from copocone.checks.general.linear_forms import constant_bound, exact_bounds, is_linear
+from copocone.contract.approximation import ConeApproximation
 from copocone.modelling.from_picos import Reading
 from copocone.run.family import Plain
 from copocone.run.general.advice import advice
@@ -21,7 +22,7 @@ from copocone.run.general.side_solver import RunState, SideSolver
 from copocone.run.options import Options
 from copocone.run.result import check_progress, result_of
 from copocone.run.timeline import Timeline
-from copocone.runtime.clock import OutOfTime
+from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.form import StandardForm
 from copocone.standard.general.general_presolve import GeneralPresolve
 
@@ -51,7 +52,11 @@ class ProgramRun:
 
     def bound(self, sides: dict[Role, Cones]) -> Bounds:
         """The bounds from the cones of the restriction, of the relaxation, or of both."""
-        unsettled = self.timeline.run(lambda: self._solve_all(sides))
+        return self.run(lambda: self._solve_all(sides), sides)
+
+    def run(self, steps: Callable[[], None], sides: dict[Role, Cones]) -> Bounds:
+        """Take the steps, and report whatever they have reached, also after Ctrl-C."""
+        unsettled = self.timeline.run(steps)
         check_progress(self.best, self.timeline)
         return self._result(unsettled, sides)
 
@@ -75,21 +80,32 @@ class ProgramRun:
         """The side with the inner cone goes first, so that an adaptive one can start from it and stop at its bound."""
         reported = {role: cones.reported(self.presolve.form) for role, cones in sides.items()}
         order = sorted(sides, key=lambda role: reported[role].side)
-        self.state.faces = faces_of(self.presolve, self.timeline.clock)
+        self.find_faces()
         for role in order:
-            clock = self.timeline.clock.share(1 if role is order[-1] else FIRST_SHARE)
-            if self.best.verdict is None:
-                with self.timeline.step(reported[role].side, reported[role]) as outcome:
-                    solver = SideSolver(self.state, sides[role], role, outcome, clock)
-                    if role is Role.RELAXATION and solver.side.pools:
-                        with suppress(OutOfTime):
-                            search_dual(self.state, solver.side, self.with_search, clock.share(SEARCH_SHARE))
-                    solver.run()
-        if self.state.provable and not (self.best.settled() and self.best.safe):
-            self._solve_exactly(relaxes=Role.RELAXATION in sides)
+            self.solve(
+                role, sides[role], self.timeline.clock.share(1 if role is order[-1] else FIRST_SHARE), reported[role]
+            )
+        self.settle_linear_rows(relaxes=Role.RELAXATION in sides)
 
-    def _solve_exactly(self, *, relaxes: bool) -> None:
+    def find_faces(self) -> None:
+        self.state.faces = faces_of(self.presolve, self.timeline.clock)
+
+    def solve(self, role: Role, cones: Cones, clock: Clock, name: ConeApproximation | str) -> None:
+        """Solve one side, as a step that is reported under this cone, or under this name of an inner one."""
+        if self.best.verdict is not None:
+            return
+        is_first = role not in self.state.sides
+        with self.timeline.step("inner" if isinstance(name, str) else name.side, name) as outcome:
+            solver = SideSolver(self.state, cones, role, outcome, clock)
+            if is_first and role is Role.RELAXATION and solver.side.pools:
+                with suppress(OutOfTime):
+                    search_dual(self.state, solver.side, self.with_search, clock.share(SEARCH_SHARE))
+            solver.run()
+
+    def settle_linear_rows(self, *, relaxes: bool) -> None:
         """The linear rows settle a form that has no others. Of any form, they are a relaxation of last resort."""
+        if not self.state.provable or (self.best.settled() and self.best.safe):
+            return
         best, is_whole = self.best, is_linear(self.presolve.form)
         is_last_resort = relaxes and best.lower is None and not best.settled()
         found = exact_bounds(self.presolve) if is_whole or is_last_resort else None

@@ -11,7 +11,7 @@ from copocone.contract.approximation import ConeApproximation, Search
 from copocone.engines.rowgen.constraint_rows import ConstraintRows, Rows
 from copocone.modelling import conic_forms
 from copocone.modelling.assembly import Assembly
-from copocone.modelling.conic_forms import ConicForm
+from copocone.modelling.conic_forms import ConicForm, Ray
 from copocone.modelling.membership import layout_for
 from copocone.standard.general.cone_program import LINEAR, Answer, ConeProgram
 from copocone.standard.general.constraint_faces import ConstraintFace
@@ -86,6 +86,8 @@ class Side:
         self.faces: dict[int, ConstraintFace] = {}
         self.fixed: dict[int, ConicForm] = {}
         self.pools: dict[int, Pool] = {}
+        #: By constraint, the rays that have been added to its fixed cone.
+        self.rays: dict[int, list[Ray]] = {}
         sources: dict[tuple[object, ...], tuple[ConstraintRows, Rows]] = {}
         shared: dict[tuple[object, ...], tuple[ConicForm, bool]] = {}
         for k, (constraint, face) in enumerate(zip(form.constraints, faces, strict=True)):
@@ -116,11 +118,20 @@ class Side:
                 self.faces[k] = face
         self._assemble()
 
+    def take_over(self, earlier: Side) -> None:
+        """Keep the adaptive rows and the rays of a side that had other cones."""
+        self.pools.update({k: pool for k, pool in earlier.pools.items() if k in self.pools})
+        self.set_rays(earlier.rays)
+
+    def set_rays(self, rays: dict[int, list[Ray]]) -> None:
+        self.rays = rays
+        self._assemble()
+
     def _assemble(self) -> None:
         self.assembly = Assembly(self.form)
         for k in sorted([*self.fixed, *self.pools]):
             if k in self.fixed:
-                self.assembly.add(k, self.fixed[k])
+                self.assembly.add(k, conic_forms.with_rays(self.fixed[k], self.rays.get(k, ())))
             else:
                 self.pools[k].places = self._placed(k, self.pools[k].rows)
 

@@ -94,6 +94,8 @@ class SideSolver:
         earlier = state.sides.get(role)
         is_resumed = earlier is not None and earlier.cones == cones
         self.side = earlier if earlier and is_resumed else Side(self.presolve.form, self._faces(cones), cones)
+        if earlier is not None and not is_resumed:
+            self.side.take_over(earlier)
         state.sides[role] = self.side
         self.engines = ConeEngines(self.best.reading, state.options)
         self.search = Search(ADAPTIVE_ROWS, threads.available(), state.rng, check=clock.check)
