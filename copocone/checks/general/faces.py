@@ -11,11 +11,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from flint import fmpq
 from scipy import sparse
 
 from copocone.checks.faces import find_face
-from copocone.exact.faces import ExactFace
-from copocone.exact.rational import exactly, intended, whole_multiples
+from copocone.exact.faces import ExactFace, echelon, product
+from copocone.exact.rational import approximately, exactly, intended, tidy, whole_multiples
 from copocone.local.region import null_space, unit_rows
 from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.faces import Face
@@ -24,7 +25,7 @@ from copocone.standard.general import constraint_faces
 from copocone.standard.general.constraint_faces import ROUNDING, ConstraintFace, Lifting
 from copocone.standard.general.general_form import ConeConstraint, GeneralForm
 from copocone.standard.general.general_presolve import GeneralPresolve
-from copocone.standard.general.null_spaces import exact_null_basis, null_basis, on_null_space
+from copocone.standard.general.null_spaces import exact_null_basis, null_basis
 
 # The search takes at most this share of the time that is left.
 FACE_SHARE = 0.5
@@ -32,8 +33,8 @@ FACE_SHARE = 0.5
 PRECEDENCE = 64.0
 # Products of the integers in a basis are exact in floats up to this size.
 LARGEST_INTEGER = 2**20
-# The search over a domain holds a dense matrix for each combination, up to this many entries in all.
-MOST_DENSE_ENTRIES = 4e6
+# The search over a domain holds a matrix of fractions for each combination, up to this many entries in all.
+MOST_FRACTIONS = 2e5
 
 
 def faces_of(presolve: GeneralPresolve, clock: Clock) -> list[ConstraintFace | None]:
@@ -115,8 +116,6 @@ def _face(
     else:
         reduced, rows, to_orthant = image
         face = find_face(reduced, check)
-    if face is not None and not is_plain and not _is_tight(face):
-        face = None
     if face is None and not len(linear):
         return None
     normals = linear if face is None else _independent(np.vstack([linear, face.normals @ to_orthant]))
@@ -163,32 +162,48 @@ def _on_orthant(
     combination, the last, is the square of the equations among the v. Lorentz cones are left out.
     """
     n = span.n
-    if constraint.domain is None:
-        G = np.eye(n)
-        V = null_space(linear)
-    else:
-        G = unit_rows(constraint.domain.matrices(n)[0])
-        V = np.linalg.qr(on_null_space(constraint.domain, n)[0])[0]
-        V = V @ null_space(linear @ V)
+    G, H = (np.eye(n), np.zeros((0, n))) if constraint.domain is None else constraint.domain.matrices(n)[:2]
+    V = null_basis(np.vstack([unit_rows(H), linear]))
     if not V.size:
         return None
-    probes = V @ np.random.default_rng(0).normal(size=(V.shape[1], 2))
-    products = np.outer(*probes.T).ravel()
+    products = np.outer(*(V @ np.random.default_rng(0).normal(size=(V.shape[1], 2))).T).ravel()
     is_seen = np.abs(span.matrices @ products) > ROUNDING * abs(span.matrices).sum(axis=1) * np.abs(products).max()
     rows = np.flatnonzero(is_seen | span.sides.any(axis=1))
-    lines = null_space(G @ V)
-    from_orthant = V @ np.hstack([np.linalg.pinv(G @ V, rtol=1e-10), lines, -lines])
-    to_orthant = np.vstack([G, (V @ lines).T / 2, -(V @ lines).T / 2])
-    order = len(to_orthant)
-    if not is_seen.any() or len(rows) * max(order, n) ** 2 > MOST_DENSE_ENTRIES:
+    if not is_seen.any() or (len(rows) + 1) * max(len(G), n) ** 2 > MOST_FRACTIONS:
         return None
-    equations = np.pad(null_space((G @ V).T).T, ((0, 0), (0, 2 * lines.shape[1])))
-    matrices = from_orthant.T @ span.matrices[rows].toarray().reshape(-1, n, n) @ from_orthant
-    sizes = np.abs(matrices).max(axis=(1, 2), keepdims=True)
-    matrices = np.where(np.abs(matrices) > ROUNDING / 100 * sizes, matrices, 0) * is_seen[rows, None, None]
-    matrices = np.concatenate([(matrices + matrices.mT) / 2, [equations.T @ equations]]).reshape(len(rows) + 1, -1)
-    sides = np.pad(span.sides[rows], ((0, 1), (0, 0)))
-    return Span(order, sparse.csr_array(matrices), sides, np.pad(span.signs[rows], (0, 1))), rows, to_orthant
+    from_orthant, to_orthant, equations = _cover(exactly(G, intended), tidy(V.ravel()).reshape(V.shape))
+    assert span.exact is not None
+    values, sides = span.exact()
+    matrices = []
+    for i in rows:
+        part = slice(span.matrices.indptr[i], span.matrices.indptr[i + 1])
+        matrix = np.full(n * n, fmpq(0))
+        matrix[span.matrices.indices[part]] = values[part] * int(is_seen[i])
+        matrices.append(product(from_orthant.T, matrix.reshape(n, n), from_orthant).ravel())
+    stacked = np.array([*matrices, product(equations.T, equations).ravel()])
+    floats = sparse.csr_array(approximately(stacked))
+    exact = stacked[floats.nonzero()], np.vstack([sides[rows], 0 * sides[:1]])
+    signs = np.pad(span.signs[rows], (0, 1))
+    return Span(len(to_orthant), floats, approximately(exact[1]), signs, lambda: exact), rows, to_orthant
+
+
+def _cover(G: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the map from v to x, the map back in floats, and the equations among the v, for x = Vu with Gx >= 0."""
+    slacks = product(G, V)
+    independent = echelon(slacks.T)[1]
+    lines = exact_null_basis(slacks)[0].T
+    inverse = echelon(np.hstack([np.vstack([slacks[independent], lines]), exactly(np.eye(V.shape[1]))]))[0]
+    columns = product(V, inverse[:, V.shape[1] :])
+    from_slacks = np.full((len(V), len(G)), fmpq(0))
+    from_slacks[:, independent] = columns[:, : len(independent)]
+    from_lines = columns[:, len(independent) :]
+    halves = approximately(lines) @ np.linalg.pinv(approximately(V)) / 2
+    equations = exact_null_basis(slacks.T)[0].T
+    return (
+        np.hstack([from_slacks, from_lines, -from_lines]),
+        np.vstack([approximately(G), halves, -halves]),
+        np.hstack([equations, np.full((len(equations), 2 * len(lines)), fmpq(0))]),
+    )
 
 
 def _lifting(span: Span, linear: np.ndarray, found: tuple[Face, np.ndarray, np.ndarray] | None) -> Lifting:

@@ -37,6 +37,8 @@ PATIENCE = 3
 STALL = 25
 # ... or this much work in the linear program, a few seconds' worth.
 ADAPTIVE_WORK = 3e9
+# A few rounds before the inner side is solved get only this much, since its solution is a far better start.
+FIRST_LOOK_WORK = 3e7
 # The factors of the inner X get this many neighbours for each constraint.
 NEIGHBOURS = 3
 
@@ -45,7 +47,7 @@ def solve(task: Task) -> None:
     form = task.form
     outcome = task.outcome
     oracle = Oracle(task)
-    lp = RestrictedLP(form, ADAPTIVE_WORK if task.cone.adaptive else math.inf)
+    lp = RestrictedLP(form, _work(task))
     for rows in oracle.first_rows():
         lp.add(rows)
     idle = 0
@@ -102,6 +104,13 @@ def solve(task: Task) -> None:
         outcome.rows = lp.rows
         if pending is not None:
             task.submit(pending)
+
+
+def _work(task: Task) -> float:
+    if not task.cone.adaptive:
+        return math.inf
+    is_first_look = task.guide is None and task.max_iterations is not None
+    return FIRST_LOOK_WORK if is_first_look else ADAPTIVE_WORK
 
 
 class Oracle:

@@ -9,7 +9,7 @@ from copocone.run.timeline import Timeline
 
 def advice(best: ProgramBounds, timeline: Timeline, sides: dict[Role, Cones]) -> tuple[str, ...]:
     """Return a note for each side that was asked for and has no bound, unless its solves have left one."""
-    if best.verdict is not None:
+    if best.verdict is not None or best.doubts:
         return ()
     notes = []
     for role, cones in sides.items():
@@ -31,5 +31,5 @@ def _reason(status: str | None) -> str:
     if status in (None, "time_limit"):
         return "ran out of time: raise time_limit"
     if status in ("infeasible", "unbounded"):
-        return f"seems {status}, which no check has confirmed: look for a missing bound or for rows in conflict"
+        return f"seems {status}, which no check confirms: look for a missing bound or for rows in conflict"
     return "gave no answer that passes the checks: bring the data to similar sizes, or name another solver"

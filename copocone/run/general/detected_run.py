@@ -33,6 +33,9 @@ MANY_ROWS = 20_000
 # The blocks share one dense matrix, of at most this order. Up to the first, it is one block to a cone like P+N.
 SMALL_TOTAL = 16
 LARGEST_TOTAL = 2000
+# With this many equations for each variable the splitting stalls on a face. Up to this order, Clarabel is quick.
+MANY_MOMENTS = 3
+MOST_INTERIOR_ORDER = 75
 
 
 def run_as_standard_form(
@@ -56,7 +59,9 @@ def run_as_standard_form(
         return None
     dual, scale_free = detected.entries is None, all(cone.scale_free for cone in cones if cone)
     clock = Clock.after(options.time_limit)
-    if dual and any(face and len(face.normals) for face in faces_of(presolve, clock)):
+    # Only a general run lifts multipliers from a face, and it has the better engine for fixed moments on one.
+    prefers_general = dual or (options.solver == "auto" and _fixes_moments(detected.form))
+    if prefers_general and any(face and len(face.normals) for face in faces_of(presolve, clock)):
         return None
     options = replace(options, time_limit=None if options.time_limit is None else clock.remaining)
     if len(detected.orders) > 1 and not (scale_free and detected.form.n <= largest + SMALL_TOTAL):
@@ -69,7 +74,6 @@ def run_as_standard_form(
     sandwich = Sandwich(
         detected.form, family if dual else with_search(detected.form, family), options, scale_free=scale_free
     )
-    # Multipliers from a face are not feasible as the user stated them, and only a general run lifts them.
     face = sandwich.best.presolved.face
     if dual and face is not None and len(face.normals):
         return None
@@ -89,6 +93,12 @@ def statements_of(reading: Reading) -> list[dict[str, Any]]:
     """The program as a certificate states it, if one can."""
     detected = None if reading.unread or reading.converted else detect_standard_form(reading.form)
     return [] if detected is None else [_family_of(reading, detected).problem_data(detected.form)]
+
+
+def _fixes_moments(form: StandardForm) -> bool:
+    """Return whether far more equations have a right-hand side than a quadratic program's, in a matrix of middle size."""
+    count = int(((form.signs == 0) & (form.b != 0)).sum())
+    return LARGE_ORDER <= form.n <= MOST_INTERIOR_ORDER and count > MANY_MOMENTS * form.n
 
 
 def _has_many_rows(cone: ConeApproximation, n: int) -> bool:

@@ -71,10 +71,12 @@ def off_faces(side: Side, found: Checked, fixed: np.ndarray, *, provable: bool) 
 
 
 def _decoupling(columns: sparse.csr_array, block: np.ndarray, lifting: Lifting, basis: np.ndarray) -> np.ndarray:
-    """Return the move of the free variables that keeps a block on the linear normals' null space, and makes it a
-    multiple of the identity across that."""
+    """Return the move of the free variables that splits a block in two.
+
+    The part on the null space of the linear normals stays, and the rest becomes a multiple of the identity.
+    """
     shape = triangle(basis.shape[1])
-    M = shape.unpack(block)
+    M = shape.unpack(block)[0]
     V = null_space(unit_rows(lifting.linear @ basis))
     projector = V @ V.T
     kept = projector @ M @ projector

@@ -37,12 +37,17 @@ MARGIN = 0.004
 USUAL_MARGINS = (4e-9, 1e-6)
 # Where that proves dear, a second solve may go as low as this.
 LEAST_MARGIN = 2e-10
+# On a face, a margin that proves too thin grows by this factor, for at most this many solves.
+WIDENING = 8.0
+MARGIN_SOLVES = 4
 # A margin may cost this share of `tol`.
 MARGIN_COST = 0.45
 # An adaptive cone gets this many rounds, with this many rows for each constraint. This many idle rounds end it.
 ADAPTIVE_ROUNDS = 200
 ADAPTIVE_ROWS = 30
 STALL = 12
+# A program that is not linear is solved afresh in each round, so it gets this many rows for each index of a matrix.
+CONIC_ROWS = 8
 # Its rounds end at this share of `tol`, which leaves the rest to the margin.
 CLOSED_SHARE = 0.8
 # A repair does not see the constraints that only PICOS knows, so it may move a point only within their tolerance.
@@ -97,9 +102,13 @@ class SideSolver:
         if earlier is not None and not is_resumed:
             self.side.take_over(earlier)
         state.sides[role] = self.side
-        self.engines = ConeEngines(self.best.reading, state.options)
+        self.engines = self._new_engines()
         self.search = Search(ADAPTIVE_ROWS, threads.available(), state.rng, check=clock.check)
         self.margin = float(np.clip(MARGIN * state.options.tol, *USUAL_MARGINS))
+
+    def _new_engines(self) -> ConeEngines:
+        """Return solvers that hold no earlier program."""
+        return ConeEngines(self.best.reading, self.state.options)
 
     def _faces(self, cones: Cones) -> list[ConstraintFace | None]:
         """A copositive constraint stays inside its face by a margin, which the rounds of an adaptive cone lack."""
@@ -144,6 +153,9 @@ class SideSolver:
         values: list[float] = []
         if any(pool.source.lacks_interior for pool in side.pools.values()):
             self.best.notes[TOUCHING] = None
+        if not side.assembly.program().polyhedral:
+            order = max(pool.source.n for pool in side.pools.values())
+            self.search = replace(self.search, limit=max(ADAPTIVE_ROWS, CONIC_ROWS * order))
         region = self._start_from_other_side()
         for _ in range(ADAPTIVE_ROUNDS):
             program = side.assembly.program()
@@ -162,7 +174,7 @@ class SideSolver:
             if not count + side.grow(*self._iterate(pointing), self.search):
                 break
             if found is not None and len(values) < ADAPTIVE_ROUNDS // 2 and side.drop_idle():
-                self.engines = ConeEngines(self.best.reading, self.state.options)
+                self.engines = self._new_engines()
         if found is not None and self._can_prove and not self.engines.opaque:
             proved = self._checked(program, answer, prove=True)
             if proved is None or not proved.safe:
@@ -190,7 +202,7 @@ class SideSolver:
             return 0
         count = 0
         with suppress(SolverError):
-            engines = ConeEngines(self.best.reading, self.state.options)
+            engines = self._new_engines()
             answer = next(engines.answers(region.restricted(program, self.side), self.clock))
             if answer.status == "optimal" and answer.x is not None and answer.y is not None:
                 within = replace(answer, y=answer.y[: len(program.b)])
@@ -224,9 +236,11 @@ class SideSolver:
 
     def _solve_with_margin(self, program: ConeProgram) -> bool:
         """Solve inside the cones, and once more nearer to them if that was dear. Returns whether this was enough."""
-        margin, on_faces, is_enough = self.margin, bool(self.side.faces), False
+        margin = self.margin
+        on_faces = bool(self.side.faces)
+        is_enough = False
         least_margin = USUAL_MARGINS[0] if on_faces else LEAST_MARGIN
-        for _ in range(2):
+        for _ in range(MARGIN_SOLVES if on_faces else 2):
             try:
                 answer = next(self.engines.answers(deepened(program, margin, primal=self.restricts), self.clock))
             except SolverError:
@@ -239,7 +253,12 @@ class SideSolver:
             found = self._checked(
                 program, answer if self.restricts else undeepened(program, answer, margin), prove=True
             )
-            if found is None or not (found.safe or on_faces or not self._can_prove):
+            if found is None and on_faces and not is_enough:
+                # The solver's error has used up the margin, and the program without its faces would fare worse.
+                margin = least_margin = WIDENING * margin
+                continue
+            may_be_unproved = on_faces or not self._can_prove
+            if found is None or not (found.safe or may_be_unproved):
                 break
             is_enough = on_faces
             allowed = MARGIN_COST * self._tolerance(found.value)
