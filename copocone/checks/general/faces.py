@@ -25,7 +25,7 @@ from copocone.standard.general import constraint_faces
 from copocone.standard.general.constraint_faces import ROUNDING, ConstraintFace, Lifting
 from copocone.standard.general.general_form import ConeConstraint, GeneralForm
 from copocone.standard.general.general_presolve import GeneralPresolve
-from copocone.standard.general.null_spaces import exact_null_basis, null_basis
+from copocone.standard.general.null_spaces import exact_null_basis, null_basis, sparse_pivots
 
 # The search takes at most this share of the time that is left.
 FACE_SHARE = 0.5
@@ -145,7 +145,13 @@ def _independent(normals: np.ndarray) -> np.ndarray:
 
 def _whole_basis(face: ExactFace) -> np.ndarray | None:
     """Return columns that span the face exactly, if they are small integers up to a power of two."""
-    basis = exact_null_basis(face.normals)[0]
+    n = face.normals.shape[1]
+    pivots = sparse_pivots(approximately(face.normals)) if len(face.normals) else face.pivots
+    order = np.append(pivots, np.setdiff1d(np.arange(n), pivots))
+    solved, leading = echelon(face.normals[:, order])
+    if (leading != np.arange(len(pivots))).any():
+        return None
+    basis = np.vstack([-solved[:, len(pivots) :], exactly(np.eye(n - len(pivots)))])[np.argsort(order)]
     columns = [whole_multiples(column)[1] for column in basis.T]
     if any(abs(value) > LARGEST_INTEGER for column in columns for value in column):
         return None

@@ -11,6 +11,11 @@ from copocone.exact.rational import approximately, exactly, intended, looks_roun
 
 # In a domain's computed rows, rounding leaves this share of a row's size where 0 is meant.
 CANCELLED = 1e-13
+# An exchange needs a pivot of this size, and counts smaller entries than the next as 0. All of them together touch at
+# most so many entries.
+LEAST_PIVOT = 0.3
+NEGLIGIBLE = 1e-10
+MOST_EXCHANGE_WORK = 2e7
 
 
 def null_basis(normals: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
@@ -26,6 +31,34 @@ def null_basis(normals: np.ndarray, tolerance: float = 1e-12) -> np.ndarray:
     basis = np.delete(np.eye(n), solved, axis=1)
     basis[solved] = -np.linalg.lstsq(normals[:, solved], normals @ basis)[0]
     return np.where(np.abs(basis) > 1e-14 * np.abs(basis).max(axis=0, initial=0), basis, 0)
+
+
+def sparse_pivots(normals: np.ndarray) -> np.ndarray:
+    """Return variables for which independent normals can be solved, so that the solution is sparse.
+
+    A well-conditioned choice is improved by exchanges, for as long as one removes nonzeros.
+    """
+    rank = len(normals)
+    pivots = linalg.qr(linalg.qr(normals.T, mode="economic")[0].T, mode="r", pivoting=True)[1][:rank]
+    tableau = np.linalg.solve(normals[:, pivots], normals)
+    work = 0
+    has_improved = True
+    while has_improved:
+        has_improved = False
+        for i, j in np.argwhere(np.abs(tableau) > LEAST_PIVOT):
+            work += tableau.size
+            if work > MOST_EXCHANGE_WORK:
+                return pivots
+            if abs(tableau[i, j]) <= LEAST_PIVOT * np.abs(tableau[:, j]).max(initial=1):
+                continue
+            row = tableau[i] / tableau[i, j]
+            exchanged = tableau - np.outer(tableau[:, j], row)
+            exchanged[i] = row
+            if (np.abs(exchanged) > NEGLIGIBLE).sum() < (np.abs(tableau) > NEGLIGIBLE).sum():
+                tableau = exchanged
+                pivots[i] = j
+                has_improved = True
+    return pivots
 
 
 def exact_null_basis(H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
