@@ -24,6 +24,9 @@ LEAST_GAIN = 1e-10
 VANISHED = 1e-6
 # An entry below this share of a point's largest is taken for 0.
 NEGLIGIBLE = 1e-12
+# A unit vector is moved onto the rows with less slack than the first, unless the second holds already.
+NEARLY_ACTIVE = 1e-6
+EXACTLY_ACTIVE = 1e-15
 # Two unit vectors that agree to this many decimals are the same.
 DECIMALS = 7
 
@@ -60,7 +63,7 @@ class Region:
             part = self._convex_part(point)
             u = _projected(part.basis.T @ point, part.G)
             if np.linalg.norm(u) > VANISHED * np.linalg.norm(point):
-                found.append(part.basis @ self._pulled_inside(u))
+                found.append(part.basis @ self._pulled_inside(_snapped(u, part.G)))
         return self._distinct(found)
 
     def minima(self, S: np.ndarray, starts: np.ndarray, check: Callable[[], None]) -> np.ndarray:
@@ -89,7 +92,8 @@ class Region:
         u = _projected(part.basis.T @ start, part.G)
         if np.linalg.norm(u) <= VANISHED * np.linalg.norm(start):
             return None
-        return part.basis @ _local_minimum(part.basis.T @ S @ part.basis, part.G, u / np.linalg.norm(u))
+        minimum = _local_minimum(part.basis.T @ S @ part.basis, part.G, u / np.linalg.norm(u))
+        return part.basis @ _snapped(minimum, part.G)
 
     def _convex_part(self, priorities: np.ndarray) -> Region:
         """Return the part on a maximal set of variables with no forbidden pair, which is chosen greedily."""
@@ -147,6 +151,17 @@ def _projected(u: np.ndarray, G: np.ndarray) -> np.ndarray:
         if (G @ moved).min() >= -ZERO * np.linalg.norm(moved):
             return moved
     return 0 * u
+
+
+def _snapped(u: np.ndarray, G: np.ndarray) -> np.ndarray:
+    """Return u moved onto its nearly active rows. A tiny slack would give the solver a tiny coefficient."""
+    slacks = G @ u / np.linalg.norm(u)
+    is_near = slacks < NEARLY_ACTIVE
+    if (np.abs(slacks[is_near]) < EXACTLY_ACTIVE).all():
+        return u
+    Z = null_space(G[is_near])
+    moved = Z @ (Z.T @ u)
+    return moved if moved.any() and (G @ moved).min() >= -NEGLIGIBLE * np.linalg.norm(moved) else u
 
 
 def _local_minimum(S: np.ndarray, G: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -41,6 +41,8 @@ LOWERING = 0.01
 LEAST_COLUMN = 1e-6
 # The neighbours of a point differ from it by about these shares.
 DISTANCES = (0.1, 0.02, 0.003)
+# An entry of a point below this share of its largest is rounding.
+NOISE = 1e-14
 # One batch of points has at most this many entries in its rows.
 MOST_ENTRIES = 1_000_000
 # A point of the orthant is rounded to this many bits, so that its outer product is exact in floats.
@@ -117,7 +119,7 @@ class ConstraintRows:
     def at(self, points: np.ndarray) -> Rows:
         """Return the rows of points that are nearly in the region. A point that fails the check is left out."""
         points = points / np.abs(points).max(axis=1, keepdims=True)
-        points = np.where(np.abs(points) > 1e-14, points, 0)
+        points = np.where(np.abs(points) > NOISE, points, 0)
         if self._gate is None:
             vectors = np.maximum(points, 0)
             vectors = np.round(vectors * 2**BITS) / 2**BITS if self.exact else vectors
