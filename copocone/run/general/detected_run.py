@@ -96,7 +96,7 @@ def statements_of(reading: Reading) -> list[dict[str, Any]]:
 
 
 def _fixes_moments(form: StandardForm) -> bool:
-    """Return whether far more equations have a right-hand side than a quadratic program's, in a matrix of middle size."""
+    """Return whether a matrix of middle size has far more nonzero right-hand sides than a quadratic program."""
     count = int(((form.signs == 0) & (form.b != 0)).sum())
     return LARGE_ORDER <= form.n <= MOST_INTERIOR_ORDER and count > MANY_MOMENTS * form.n
 

@@ -15,7 +15,7 @@ from copocone.standard.general.general_form import ConeConstraint, GeneralForm
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """Where each entry of some cone constraints has one variable at most: z = reading @ X + offset on the `covered` ones.
+    """Matrices with at most one variable in each entry: z = reading @ X + offset on the `covered` ones.
 
     X is flattened. Rows `ties` @ X = `levels` hold the constant entries, and those that share a variable.
     """
