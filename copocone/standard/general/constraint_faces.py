@@ -25,6 +25,8 @@ from copocone.standard.general.standard_form_detection import Entries
 MOST_ENTRIES = 3e7
 # A singular value, an entry or a residual this small, relatively, is rounding.
 ROUNDING = 1e-12
+# Least squares are solved by a dense factorisation up to this much work, and otherwise by this many steps of LSQR.
+MOST_DENSE_WORK = 1e8
 LSQR_STEPS = 2000
 
 
@@ -147,8 +149,11 @@ def linear_normals(span: Span) -> np.ndarray:
         for _ in range(2):
             residual -= system @ _least_squares(system, residual)
         residuals.append(residual[: n * n].reshape(n, n))
-    _, values, directions = linalg.svd(np.vstack(residuals), lapack_driver="gesvd")
-    return directions[values <= ROUNDING * np.sqrt(n)]
+        _, values, directions = linalg.svd(np.vstack(residuals), lapack_driver="gesvd")
+        normals = directions[values <= ROUNDING * np.sqrt(n)]
+        if not len(normals):
+            break
+    return normals
 
 
 def free_move(matrices: sparse.csr_array, sides: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -169,4 +174,7 @@ def _unit_system(matrices: sparse.csr_array, sides: np.ndarray) -> tuple[sparse.
 
 
 def _least_squares(system: sparse.csr_array, right: np.ndarray) -> np.ndarray:
+    used = np.diff(system.indptr) > 0
+    if used.sum() * system.shape[1] ** 2 <= MOST_DENSE_WORK:
+        return linalg.lstsq(system[used].toarray(), right[used], cond=ROUNDING, lapack_driver="gelsy")[0]
     return lsqr(system, right, atol=EPS, btol=EPS, iter_lim=LSQR_STEPS)[0]
