@@ -20,7 +20,12 @@ from copocone.runtime import forked, interrupts
 from copocone.runtime.clock import Clock
 from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Answer, ConeProgram, order_of
 
-TOLERANCE = 5e-10
+# Clarabel's tolerance is this share of `tol`, since a checked bound pays for its residuals many times over. It stays
+# within this range: Clarabel seldom reaches less, and more would not pass the gate.
+TOLERANCE_SHARE = 3e-4
+TOLERANCE_RANGE = (5e-10, 1e-7)
+# A solve that stalls still counts as solved at `tol`, or at this tolerance if that is larger.
+REDUCED_TOLERANCE = 1e-6
 MOST_ITERATIONS = 150
 # With this many rows and columns together, even a dense factor takes under a second. A larger program is solved in a
 # child process, since Clarabel cannot be stopped in its set-up or inside an iteration, and its fill-in is unknown.
@@ -56,9 +61,12 @@ def solve(task: Task) -> None:
 
 
 def answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int | None = None) -> Answer:
+    """Return Clarabel's answer to the program."""
     clock.check()
     work = partial(_answer, program, clock, tol, max_iterations)
-    return work() if sum(program.A.shape) <= MOST_IN_PROCESS else forked.stoppable(work, clock, time_estimates.GRACE)
+    if sum(program.A.shape) <= MOST_IN_PROCESS:
+        return work()
+    return forked.stoppable(work, clock, time_estimates.GRACE)
 
 
 class _Termination:
@@ -76,25 +84,34 @@ class _Termination:
         return self._is_interrupted() or seconds > self._clock.remaining
 
 
+def _settings(clock: Clock, tol: float, max_iterations: int | None) -> Any:
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_iter = max_iterations or MOST_ITERATIONS
+    settings.time_limit = clock.remaining
+    tolerance = float(np.clip(TOLERANCE_SHARE * tol, *TOLERANCE_RANGE))
+    for name in ("tol_feas", "tol_gap_abs", "tol_gap_rel"):
+        setattr(settings, name, tolerance)
+        setattr(settings, f"reduced_{name}", max(tol, REDUCED_TOLERANCE))
+    # The multipliers of a decomposed block would have to be completed, and threads would hang a forked child.
+    for name, value in (("chordal_decomposition_enable", False), ("max_threads", 1)):
+        if hasattr(settings, name):
+            setattr(settings, name, value)
+    return settings
+
+
 def _answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int | None) -> Answer:
     # Clarabel packs a triangle column by column.
     order = np.arange(len(program.b))
     for rows in program.blocks(SEMIDEFINITE):
         order[rows] = rows[:, np.lexsort(np.triu_indices(order_of(rows.shape[1])))]
     columns = np.flatnonzero((abs(program.A).sum(axis=0) > 0) | (program.c != 0))
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_iter = False, max_iterations or MOST_ITERATIONS
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = min(max(TOLERANCE, 3e-4 * tol), 1e-7)
-    settings.reduced_tol_feas = settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = max(tol, 1e-6)
-    # The multipliers of a decomposed block would have to be completed, and threads would hang a forked child.
-    for name, value in (("chordal_decomposition_enable", False), ("max_threads", 1)):
-        if hasattr(settings, name):
-            setattr(settings, name, value)
-    settings.time_limit = clock.remaining
-    A, no_square = sparse.csc_matrix(-program.A[order][:, columns]), sparse.csc_matrix((len(columns),) * 2)
+    A = sparse.csc_matrix(-program.A[order][:, columns])
+    zero_hessian = sparse.csc_matrix((len(columns), len(columns)))
     cones = [CONES[kind](length) for kind, length in program.segments]
+    settings = _settings(clock, tol, max_iterations)
     try:
-        solver = clarabel.DefaultSolver(no_square, program.c[columns], A, program.b[order], cones, settings)
+        solver = clarabel.DefaultSolver(zero_hessian, program.c[columns], A, program.b[order], cones, settings)
         with interrupts.postponed() as is_interrupted:
             solver.set_termination_callback(_Termination(clock, is_interrupted))
             result = solver.solve()
@@ -102,8 +119,11 @@ def _answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int 
         if type(error).__name__ != "PanicException":
             raise
         raise SolverError(f"clarabel failed: {error}") from None
-    x, y = np.zeros(len(program.c)), np.zeros(len(order))
-    x[columns], y[order] = result.x, result.z
-    stopped = "iteration_limit" if result.iterations == max_iterations else "not_converged"
-    status = STATUSES.get(str(result.status), stopped)
-    return Answer(status, x, y, result.iterations) if math.isfinite(x.sum() + y.sum()) else Answer("not_converged")
+    x = np.zeros(len(program.c))
+    x[columns] = result.x
+    y = np.zeros(len(order))
+    y[order] = result.z
+    if not math.isfinite(x.sum() + y.sum()):
+        return Answer("not_converged")
+    other_status = "iteration_limit" if result.iterations == max_iterations else "not_converged"
+    return Answer(STATUSES.get(str(result.status), other_status), x, y, result.iterations)

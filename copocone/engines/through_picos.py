@@ -41,6 +41,8 @@ CVXOPT_ATTEMPTS = (
 MOST_LDL_EQUATIONS = 6000
 # A solution found at a looser tolerance than this does not count as converged.
 LOOSEST_TOLERANCE = 1e-6
+# An integer solver stops at this share of `tol`. The default gap of PICOS, 1e-4, would be too wide.
+INTEGER_GAP_SHARE = 0.1
 
 # CVXOPT keeps its options in global state.
 _one_at_a_time = threading.RLock()
@@ -65,27 +67,30 @@ def solve(task: Task, solver: str) -> None:
 def answers(
     program: ConeProgram, integer: np.ndarray, reading: Reading, solver: str, clock: Clock, tol: float
 ) -> Iterator[Answer]:
-    """The answers to a program with the user's integers and other cones. With 'auto', PICOS picks a solver."""
+    """Yield the answers to a program with the user's integers and other cones. With 'auto', PICOS picks a solver."""
     try:
-        stated, whole = Stated(program, integer, reading), bool(integer.any())
+        stated = Stated(program, integer, reading)
         if solver == "auto":
             solver = stated.capable_solver()
     except Exception as error:
         interrupts.reraise(error)
         raise SolverError(f"no installed solver of PICOS takes this program: {' '.join(str(error).split())}") from error
-    # An integer solver stops at a gap of its own, which PICOS sets to 1e-4.
-    gap = tol / 10 * whole
-    options: dict[str, Any] = {"rel_bnb_opt_tol": gap, "abs_bnb_opt_tol": None} if whole else {}
-    for status, solution in _with_duals_if_any(stated.problem, solver, clock, not whole, options):
+    has_integers = bool(integer.any())
+    gap = INTEGER_GAP_SHARE * tol if has_integers else 0.0
+    options: dict[str, Any] = {"rel_bnb_opt_tol": gap, "abs_bnb_opt_tol": None} if has_integers else {}
+    for status, solution in _with_duals_if_any(stated.problem, solver, clock, not has_integers, options):
         x = None if status in _OPPOSITE else stated.point(solution)
-        y = None if x is None or whole else stated.multipliers(solution)
+        y = None if x is None or has_integers else stated.multipliers(solution)
         yield Answer(status, x, y, gap=0.0 if x is None else gap * abs(program.c @ x), solver=solver)
 
 
 def _with_duals_if_any(
     problem: picos.Problem, solver: str, clock: Clock, duals: bool, options: dict[str, Any]
 ) -> Iterator[tuple[str, picos.Solution]]:
-    """PICOS fails to read CVXOPT's multipliers of a geometric program with equations, though it has solved it."""
+    """Yield the attempts, without multipliers if asking for them fails.
+
+    PICOS fails to read CVXOPT's multipliers of a geometric program with equations, though it has solved it.
+    """
     try:
         yield from attempts(problem, solver, clock, duals=duals, **options)
     except SolverError:
@@ -97,7 +102,7 @@ def _with_duals_if_any(
 def attempts(
     problem: picos.Problem, solver: str, clock: Clock, max_iterations: int | None = None, **options: Any
 ) -> Iterator[tuple[str, picos.Solution]]:
-    """Solutions with their status, one for each setting that does not crash. None is applied to the problem."""
+    """Yield a status and a solution for each setting that does not crash. The problem's variables stay unset."""
     options.update(
         solver=None if solver == "auto" else solver,
         apply_solution=False,
@@ -124,7 +129,8 @@ def attempts(
             if solver != "scip" or not _scip_found_infeasible(problem):
                 continue
             solution = picos.Solution({}, problemStatus="infeasible")
-        solved, status = True, _status(solution)
+        solved = True
+        status = _status(solution)
         if status == "not_converged" and max_iterations is not None:
             status = "iteration_limit"
         yield "not_converged" if tolerance > LOOSEST_TOLERANCE else status, solution
@@ -133,13 +139,14 @@ def attempts(
 
 
 def _scip_found_infeasible(problem: picos.Problem) -> bool:
-    """PICOS asks SCIP for a value before its status, and so fails on an infeasible problem."""
+    """Whether SCIP proved infeasibility. PICOS then fails, since it asks for a value before the status."""
     with suppress(AttributeError):
         return bool(problem.strategy.solver.int.getStatus() == "infeasible")
     return False
 
 
 def _settings(problem: picos.Problem, solver: str, max_iterations: int | None) -> list[tuple[dict[str, Any], float]]:
+    """Return the options of each attempt, with the tolerance that they ask for."""
     if solver != "cvxopt":
         return [({"max_iterations": max_iterations}, 0.0)]
     equations = sum(map(_length, problem.constraints.values())) + sum(v.dim for v in problem.variables.values())
@@ -169,16 +176,16 @@ def _status(solution: picos.Solution) -> str:
 
 @contextmanager
 def _deadline(clock: Clock) -> Iterator[None]:
-    """CVXOPT has no time limit, but its main loop is Python, so a profile hook can look at the clock."""
+    """Stop CVXOPT at the deadline. It has no time limit, but its main loop is Python, so a profile hook can."""
     if clock.remaining == math.inf or sys.getprofile() is not None:
         yield
         return
 
-    def look(frame: Any, event: str, _: Any) -> None:
+    def check_clock(frame: Any, event: str, _: Any) -> None:
         if event == "c_return" and frame.f_globals.get("__name__", "").startswith("cvxopt"):
             clock.check()
 
-    sys.setprofile(look)
+    sys.setprofile(check_clock)
     try:
         yield
     finally:

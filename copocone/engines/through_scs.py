@@ -1,4 +1,4 @@
-"""A large representation that the splitting cannot take, through SCS."""
+"""SCS, a first-order method, for a large relaxation that the splitting does not solve."""
 
 from __future__ import annotations
 
@@ -21,8 +21,12 @@ from copocone.runtime.clock import Clock
 from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Answer, ConeProgram, order_of
 
 MOST_ITERATIONS = 50_000
-# SCS measures residuals row by row, while a bound pays for the worst of them over the whole mass.
-TIGHTER = 0.01
+# SCS measures residuals row by row, while a bound pays for the worst of them times <E, X>. So its tolerance is
+# this share of `tol`, but no less than it can reach.
+TOLERANCE_SHARE = 0.01
+LEAST_TOLERANCE = 1e-10
+# SCS reads a time limit of 0 as none, so it gets at least this many seconds.
+LEAST_SECONDS = 1e-3
 # SCS looks at the clock once in this many iterations, each of which takes about this many passes over the cone.
 CLOCK_EVERY = 25
 PASSES = 1.5
@@ -47,12 +51,15 @@ def solve(task: Task) -> None:
 
 
 def answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int | None = None) -> Answer:
+    """Return SCS's answer to the program."""
     # SCS wants Ax + s = b with s in cones that are sorted by kind, and packs a triangle as we do.
-    order, counts = np.argsort(program.kinds, kind="stable"), np.bincount(program.kinds, minlength=2)
+    order = np.argsort(program.kinds, kind="stable")
+    counts = np.bincount(program.kinds, minlength=2)
     orders = [order_of(length) for kind, length in program.segments if kind == SEMIDEFINITE]
     lorentz = [length for kind, length in program.segments if kind == LORENTZ]
     clock.check()
-    accuracy, wanted = max(TIGHTER * tol, 1e-10), max_iterations or MOST_ITERATIONS
+    accuracy = max(TOLERANCE_SHARE * tol, LEAST_TOLERANCE)
+    wanted = max_iterations or MOST_ITERATIONS
     seconds, iterations = allowance(Size(len(order), program.A.nnz, Counter(orders)), clock.remaining, wanted)
     work = partial(
         _solved,
@@ -68,11 +75,13 @@ def answer(program: ConeProgram, clock: Clock, tol: float, max_iterations: int |
     info = result["info"]
     if info["status_val"] == scs.SIGINT:
         raise KeyboardInterrupt
-    late = wanted > info["iter"] >= iterations or info["solve_time"] >= 1000 * seconds or not clock.remaining
+    used_allowance = iterations <= info["iter"] < wanted
+    late = used_allowance or info["solve_time"] >= 1000 * seconds or not clock.remaining
     stopped = info["iter"] == max_iterations or late
     if info["status_val"] not in STATUSES and not stopped:
         raise SolverError(f"scs ended with the status {info['status']!r}")
-    status, y = STATUSES.get(info["status_val"], "not_converged"), np.zeros(len(order))
+    status = STATUSES.get(info["status_val"], "not_converged")
+    y = np.zeros(len(order))
     y[order] = result["y"]
     if stopped and status != "optimal":
         status = "time_limit" if late else "iteration_limit"
@@ -84,9 +93,12 @@ def _solved(data: dict[str, Any], cones: dict[str, Any], **settings: Any) -> dic
 
 
 def allowance(size: Size, remaining: float, iterations: int) -> tuple[float, int]:
-    """The seconds and iterations to give SCS, whose own clock leaves out its set-up and is seldom read."""
-    each, left = PASSES * time_estimates.pass_seconds(size), remaining - time_estimates.handover_seconds(size)
-    room = left + time_estimates.GRACE - time_estimates.pass_seconds(size)
-    if room < 2 * CLOCK_EVERY * each:
-        return max(left, 1e-3), max(1, min(iterations, int(room / each)))
-    return max(min(left, room - CLOCK_EVERY * each), 1e-3), iterations
+    """Return the seconds and iterations to give SCS, whose own clock leaves out its set-up and is seldom read."""
+    iteration_seconds = PASSES * time_estimates.pass_seconds(size)
+    after_setup = remaining - time_estimates.handover_seconds(size)
+    available = after_setup + time_estimates.GRACE - time_estimates.pass_seconds(size)
+    between_checks = CLOCK_EVERY * iteration_seconds
+    if available < 2 * between_checks:
+        affordable = max(1, min(iterations, int(available / iteration_seconds)))
+        return max(after_setup, LEAST_SECONDS), affordable
+    return max(min(after_setup, available - between_checks), LEAST_SECONDS), iterations

@@ -1,4 +1,8 @@
-"""Which engines may run a cone, in which order."""
+"""The choice of engines for one relaxation of a `Model`, and the loop that tries them in turn.
+
+Our own engines go first: row generation for a polyhedral cone, and the splitting for an inner cone with semidefinite
+blocks. Interior-point methods follow if the relaxation is small, and SCS is the last resort.
+"""
 
 from __future__ import annotations
 
@@ -30,11 +34,13 @@ ALIASES = {"highs": "rowgen", "admm": "splitting"}
 # Up to this many variables and blocks, an interior-point method is quick, so `auto` may fall back on one.
 SMALL_VARIABLES = 700
 SMALL_BLOCKS = 500
-# Where one stands behind it, a first-order engine that needs more iterations than this hands over.
+SMALL_BYTES = 2e8
+# If an interior-point method can take over, the splitting stops after this many iterations.
 ITERATIONS_BEFORE_HANDOVER = 4000
 
 
 def checked_solver(solver: Any) -> str:
+    """Return the standard name of the solver, or raise an `InputError` if it is unknown or not installed."""
     if not isinstance(solver, str):
         raise InputError(f"solver is {solver!r}, but must be a name, such as 'auto' or 'cvxopt'")
     name = ALIASES.get(solver.lower(), solver.lower())
@@ -52,58 +58,65 @@ def checked_solver(solver: Any) -> str:
 
 
 def plan(form: StandardForm, cone: ConeApproximation, solver: str, timed: bool) -> list[str]:
-    """The engines to try. A request that none of them can hold is refused here, before anything is built.
+    """Return the engines to try, in order. A cone too large for them is refused here, before anything is built.
 
-    An engine of ours that does not take this kind of cone leaves the choice to `auto`.
+    If the named engine does not support this kind of cone, `auto` chooses the engine.
     """
-    n, m = form.n, form.m
+    n = form.n
+    m = form.m
     if cone.adaptive:
         return ["rowgen"]
     size = sizes.size_of(cone, n)
 
-    def lifted(size: Size) -> int:
-        """The constraints in terms of the cone's rows."""
+    def constraint_bytes(size: Size) -> int:
+        """Return the memory for the constraints, written in terms of the cone's rows."""
         return 48 * min(m * size.rows, form.A.nnz * (size.nonzeros // n**2 + 1))
 
     def require(estimate: Callable[[Size], int], use: str) -> None:
-        sizes.check_fits(cone, n, lambda size: estimate(size) + lifted(size), use)
+        sizes.check_fits(cone, n, lambda size: estimate(size) + constraint_bytes(size), use)
 
     if solver == "clarabel":
         require(sizes.sparse_interior_point_bytes, "in clarabel")
         return [solver]
-    if solver not in ("auto", *MODULES):
-        dense = solver == "cvxopt"
-        require(
-            lambda size: sizes.interior_point_bytes(size, m) if dense else sizes.modelling_bytes(size),
-            f"in {solver}",
-        )
+    if solver == "cvxopt":
+        require(lambda size: sizes.interior_point_bytes(size, m), "in cvxopt")
         return [solver]
-    small = (
-        sizes.interior_point_variables(size, m) <= SMALL_VARIABLES
-        and sum(size.blocks.values()) <= SMALL_BLOCKS
-        and sizes.interior_point_bytes(size, m) <= min(limits.MEMORY.value, 2e8)
-    )
-    fallback = ["clarabel", "cvxopt"] * small
+    if solver not in ("auto", *MODULES):
+        require(sizes.modelling_bytes, f"in {solver}")
+        return [solver]
+    fallback = ["clarabel", "cvxopt"] if _suits_interior_point(size, m) else []
     if size.blocks:
         require(sizes.first_order_bytes, "to be solved")
         if solver in ("splitting", "scs"):
             return [solver]
-        return ["splitting"] * (cone.side == "inner") + fallback + ["scs"]
+        if cone.side == "inner":
+            return ["splitting", *fallback, "scs"]
+        return [*fallback, "scs"]
     if cone.initial_rows(n) is None:
         require(sizes.stored_bytes, "to be stored")
     elif not timed and size.rows > limits.SCANNED_ROWS.value:
         advice = sizes.what_fits(cone, n, lambda size: size.rows <= limits.SCANNED_ROWS.value)
         limits.SCANNED_ROWS.check(size.rows, f"{cone} at n = {n} has", f"{advice} With a time limit it may run.")
-    return ["rowgen"] + fallback * (solver != "rowgen")
+    return ["rowgen"] if solver == "rowgen" else ["rowgen", *fallback]
+
+
+def _suits_interior_point(size: Size, m: int) -> bool:
+    has_few_variables = sizes.interior_point_variables(size, m) <= SMALL_VARIABLES
+    has_few_blocks = sum(size.blocks.values()) <= SMALL_BLOCKS
+    fits_in_memory = sizes.interior_point_bytes(size, m) <= min(limits.MEMORY.value, SMALL_BYTES)
+    return has_few_variables and has_few_blocks and fits_in_memory
 
 
 def run(task: Task, engines: list[str]) -> None:
     """Try the engines in turn until one converges."""
-    failures, limit, finished = [], task.max_iterations, None
+    failures = []
+    limit = task.max_iterations
+    finished = None
     for place, engine in enumerate(engines):
         if finished and engine == "scs":
             break  # A first-order method will not finish what the others could not.
-        if finished == "clarabel" and task.outcome.lower is not None and task.outcome.lower.value > -math.inf:
+        has_bound = task.outcome.lower is not None and task.outcome.lower.value > -math.inf
+        if finished == "clarabel" and has_bound:
             break  # CVXOPT takes longer to stop at the same place.
         task.outcome.engine = engine
         handover = engine == "splitting" and limit is None and "cvxopt" in engines[place:]
@@ -132,12 +145,17 @@ def run(task: Task, engines: list[str]) -> None:
 
 
 def require_time(task: Task, engine: str) -> None:
-    """Skip a cone that could not be set up, and give one bound, in the time that is left."""
-    if engine == "rowgen" or task.clock.remaining == math.inf or (size := task.cone.size(task.form.n)) is None:
+    """Raise `OutOfTime` unless the engine can set the cone up, and give one bound, in the time that is left."""
+    if engine == "rowgen" or task.clock.remaining == math.inf:
+        return
+    size = task.cone.size(task.form.n)
+    if size is None:
         return
     seconds = time_estimates.building_seconds(size) + time_estimates.pass_seconds(size)
-    if engine != "convexity":
-        seconds += time_estimates.pass_seconds(size) if engine == "splitting" else time_estimates.handover_seconds(size)
+    if engine == "splitting":
+        seconds += time_estimates.pass_seconds(size)
+    elif engine != "convexity":
+        seconds += time_estimates.handover_seconds(size)
     if engine == "cvxopt":
         seconds += time_estimates.interior_point_seconds(size, task.form.m)
     time_estimates.require_time(task.clock, seconds)
@@ -149,5 +167,6 @@ def _solve(task: Task, engine: str) -> None:
         import_module(f"copocone.engines.{MODULES[engine]}").solve(task)
     else:
         import_module("copocone.engines.through_picos").solve(task, engine)
-    if engine != "rowgen" and task.outcome.status == "unbounded" and not task.layout.groups:
+    claims_unbounded = engine != "rowgen" and task.outcome.status == "unbounded"
+    if claims_unbounded and not task.layout.groups:
         import_module("copocone.engines.rowgen.generation").prove_unbounded(task, task.layout.rows)

@@ -30,7 +30,9 @@ class ConeEngines:
     def __init__(self, reading: Reading, options: Options) -> None:
         from copocone.engines.rowgen.growing_lp import GrowingLP
 
-        self.reading, self.tol, self._lp = reading, options.tol, GrowingLP()
+        self.reading = reading
+        self.tol = options.tol
+        self._lp = GrowingLP()
         self.solver = (reading.problem.options.solver or "auto") if options.solver == "auto" else options.solver
 
     @property
@@ -39,9 +41,10 @@ class ConeEngines:
         return bool(self.reading.unread or self.reading.form.integer.any())
 
     def answers(self, program: ConeProgram, clock: Clock) -> Iterator[Answer]:
-        """One answer after another, for as long as the caller is not content."""
+        """Yield the answer of each engine in turn, until the caller accepts one."""
         failures = []
-        for name in (names := self._plan(program)):
+        names = self._plan(program)
+        for name in names:
             try:
                 yield from self._answers(name, program, clock)
             except SolverError as error:
@@ -51,10 +54,9 @@ class ConeEngines:
             raise SolverError("; ".join(failures))
 
     def second_opinion(self, program: ConeProgram, clock: Clock) -> Answer:
-        """An answer with a ray, for a solver that gives its verdict without one. It leaves the integers out."""
-        return next(
-            self._answers("clarabel" if _interior_work(program) <= MOST_INTERIOR_WORK else "scs", program, clock)
-        )
+        """Return an answer with multipliers or a ray, for a solver that gives neither. It ignores integrality."""
+        name = "clarabel" if _interior_work(program) <= MOST_INTERIOR_WORK else "scs"
+        return next(self._answers(name, program, clock))
 
     def _plan(self, program: ConeProgram) -> list[str]:
         if self.opaque or self.solver not in OURS:
@@ -63,14 +65,14 @@ class ConeEngines:
             return [self.solver]
         if program.polyhedral:
             return ["rowgen", "clarabel"]
-        return ["clarabel", "scs"][_interior_work(program) > MOST_INTERIOR_WORK :]
+        return ["clarabel", "scs"] if _interior_work(program) <= MOST_INTERIOR_WORK else ["scs"]
 
     def _answers(self, name: str, program: ConeProgram, clock: Clock) -> Iterator[Answer]:
         from copocone.engines import through_clarabel, through_picos, through_scs
 
         if not len(program.b) and not self.reading.unread:
-            falls = program.c.any()
-            yield Answer("unbounded" if falls else "optimal", -program.c, program.b, solver="none")
+            status = "unbounded" if program.c.any() else "optimal"
+            yield Answer(status, -program.c, program.b, solver="none")
         elif name == "rowgen":
             yield replace(self._lp.answer(program, clock, self.tol), solver=name)
         elif name == "clarabel":
