@@ -11,6 +11,7 @@ import time
 from copocone.contract import sizes
 from copocone.contract.approximation import Size
 from copocone.runtime.clock import Clock, OutOfTime
+from copocone.standard.general.cone_program import SEMIDEFINITE, ConeProgram, order_of
 
 # A step may be expected to end this long after the deadline. That is half of the second that a run may overshoot.
 GRACE = 0.5
@@ -22,6 +23,19 @@ PASSING = 7e-8
 DECOMPOSING = 2.5e-10
 # Seconds for each product in the multiplication of dense matrices.
 MULTIPLYING = 2e-11
+# Seconds for an iteration of Clarabel: for each nonzero of a cone program, and over the square and the cube of the
+# packed entries of each block, for which it forms and factors a dense matrix. It takes about this many iterations.
+CLARABEL_NONZERO = 5e-7
+CLARABEL_SQUARE = 4e-8
+CLARABEL_CUBE = 2.5e-11
+CLARABEL_ITERATIONS = 20
+# Seconds for an iteration of the splitting on a cone program: in any case, for each order that its blocks have, for
+# each row, and for each nonzero. About this share of its projections takes an eigendecomposition.
+SPLITTING_FIXED = 1e-4
+SPLITTING_GROUP = 5e-5
+SPLITTING_ROW = 5e-8
+SPLITTING_NONZERO = 4e-9
+SPLITTING_EXACT_SHARE = 0.5
 # Seconds for a node of the tree, over the cube of its order: for one round with its set-up and its safe bound. That
 # takes this many times as long on a face, and this share of it comes after the last look at the clock.
 VISITING = 1.2e-9
@@ -70,6 +84,26 @@ def interior_point_seconds(size: Size, m: int) -> float:
     """One iteration of CVXOPT, which forms its normal equations dense."""
     equations = size.rows + 2 * sizes.packed_entries(size) + m
     return MULTIPLYING * sizes.interior_point_variables(size, m) ** 2 * equations
+
+
+def block_work(program: ConeProgram, power: int) -> int:
+    """The sum, over the semidefinite blocks, of this power of their numbers of packed entries."""
+    return sum(length**power for kind, length in program.segments if kind == SEMIDEFINITE)
+
+
+def clarabel_seconds(program: ConeProgram) -> float:
+    """A whole solve by Clarabel, if its factor has little fill-in outside the blocks."""
+    blocks = CLARABEL_SQUARE * block_work(program, 2) + CLARABEL_CUBE * block_work(program, 3)
+    return CLARABEL_ITERATIONS * (CLARABEL_NONZERO * program.A.nnz + blocks)
+
+
+def splitting_seconds(program: ConeProgram) -> float:
+    """One iteration of the splitting on a cone program."""
+    seconds = SPLITTING_FIXED + SPLITTING_ROW * len(program.b) + SPLITTING_NONZERO * program.A.nnz
+    for rows in program.blocks(SEMIDEFINITE):
+        decomposing = DECOMPOSING * len(rows) * order_of(rows.shape[1]) ** 3
+        seconds += SPLITTING_GROUP + SPLITTING_EXACT_SHARE * decomposing
+    return seconds
 
 
 def node_seconds(order: int, *, on_a_face: bool) -> float:
