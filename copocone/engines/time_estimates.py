@@ -25,7 +25,7 @@ DECOMPOSING = 2.5e-10
 MULTIPLYING = 2e-11
 # Seconds for an iteration of Clarabel: for each nonzero of a cone program, and over the square and the cube of the
 # packed entries of each block, for which it forms and factors a dense matrix. It takes about this many iterations.
-CLARABEL_NONZERO = 5e-7
+CLARABEL_NONZERO = 2e-7
 CLARABEL_SQUARE = 4e-8
 CLARABEL_CUBE = 2.5e-11
 CLARABEL_ITERATIONS = 20

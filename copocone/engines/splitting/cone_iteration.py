@@ -32,7 +32,10 @@ from copocone.standard.general.cone_program import LINEAR, ZERO, Answer, ConePro
 RELAXATION = 1.6
 CHECK_EVERY = 10
 # The columns have length 1, and this ridge makes dependent ones harmless. It damps a step, but moves no fixed point.
-RIDGE = 1e-10
+# With a much smaller one, eliminating a variable that only long rows hold is unstable.
+RIDGE = 1e-7
+# A column this short beside the longest is what rounding has left of a zero column, and is not scaled up.
+NOISE = 1e-12
 # Single precision serves until the residual is this small beside the iterate, well above its own error.
 ROUGH_RESIDUAL = 1e-5
 # The margin costs this share of the tolerance. It is set anew when it is off by more than this factor.
@@ -51,6 +54,8 @@ NEAR_MARGIN = 300.0
 # The rows are balanced at this iteration and at each doubling of it, if a factor would be at least this large.
 FIRST_RESCALING = 50
 LEAST_RESCALING = 2.0
+# A warm start keeps its penalty and its scales for this many iterations.
+WARM_ITERATIONS = 100
 # A run is abandoned if its residual has not fallen tenfold in this share of its iterations, nor in this many.
 STALLED_SHARE = 0.5
 STALLED_ITERATIONS = 500
@@ -78,6 +83,7 @@ class WarmStart:
 
     v: np.ndarray
     penalty: float
+    margin: float
     scales: np.ndarray
     kinds: np.ndarray
 
@@ -102,7 +108,7 @@ class ConeSplitting:
         with ThreadPoolExecutor(threads.available()) as pool, np.errstate(over="ignore", invalid="ignore"):
             run = _Run(program, self._goal, self._tol, clock, pool, warm)
             answer = run.iterate(iterations, is_last=is_last)
-        self._warm = WarmStart(run.v, run.penalty, run.scaled.rows, program.kinds)
+        self._warm = WarmStart(run.v, run.penalty, run.margin, run.scaled.rows, program.kinds)
         return answer
 
 
@@ -112,7 +118,7 @@ class _Scaled:
     def __init__(self, program: ConeProgram, scales: np.ndarray, clock: Clock) -> None:
         self.rows = cone_scaling.with_weighted_equations(program, scales)
         lengths = np.sqrt(program.A.power(2).T @ self.rows**2)
-        self.columns = 1 / np.where(lengths > 0, lengths, 1)
+        self.columns = 1 / np.where(lengths > NOISE * lengths.max(), lengths, 1)
         self.A = sparse.csr_array(sparse.diags_array(self.rows) @ program.A @ sparse.diags_array(self.columns))
         self.transposed = self.A.T
         self.b = program.b * self.rows
@@ -146,16 +152,18 @@ class _Run:
         self.penalty = self._first_penalty() if warm is None else warm.penalty
         self.x = np.zeros(len(program.c))
         self.Ax = np.zeros(len(program.b))
-        self._set_margin(0.0)
+        self.is_warm = warm is not None
+        self._set_margin(0.0 if warm is None else warm.margin)
 
     def iterate(self, limit: int, *, is_last: bool) -> Answer:
         late_seconds = (1 - PATIENT_SHARE) * self.clock.remaining
         stalled_after = max(STALLED_ITERATIONS, STALLED_SHARE * limit)
-        rescale_at = FIRST_RESCALING
+        tune_from = WARM_ITERATIONS if self.is_warm else 0
+        rescale_at = tune_from + FIRST_RESCALING
         milestone = math.inf
         milestone_at = 0
         size = 0.0
-        rough = True
+        rough = not self.is_warm
         is_late = False
         for iteration in range(1, limit + 1):
             self.clock.check()
@@ -183,7 +191,9 @@ class _Run:
                     is_due = iteration >= rescale_at
                     if is_due:
                         rescale_at *= 2
-                    if (is_due and self._rescale(z)) or self._review_penalty(z, iteration):
+                    if is_due and self._rescale(z):
+                        continue
+                    if iteration >= tune_from and self._review_penalty(z, iteration):
                         continue
             self.v = self.anderson.advance(self.v, RELAXATION * f, RELAXATION * size)
         raise SolverError("the splitting did not converge")
@@ -287,7 +297,7 @@ class _Run:
             x = self._on_equations(x)
             vector = scaled.A @ x + scaled.b
         else:
-            y = affine_y + scaled.A @ scaled.system.solve(scaled.c - scaled.transposed @ affine_y)
+            y = self._on_dual_equations(affine_y)
             vector = y
         depth = depths(self.program, vector - DEPTH_SHARE * self.margin * self.centre, np.zeros(len(vector)))
         is_movable = (self.program.kinds != LINEAR) | self.program.used
@@ -302,3 +312,10 @@ class _Run:
             for _ in range(EQUATION_STEPS):
                 x = x - self.scaled.fit((self.scaled.A @ x + self.scaled.b) * is_equation)
         return x
+
+    def _on_dual_equations(self, y: np.ndarray) -> np.ndarray:
+        """Return y moved onto A'y = c, from which only the ridge and rounding keep it."""
+        scaled = self.scaled
+        for _ in range(EQUATION_STEPS):
+            y = y + scaled.A @ scaled.system.solve(scaled.c - scaled.transposed @ y)
+        return y
