@@ -82,6 +82,7 @@ def _solved(
 
     With G an approximate right inverse of M, the point v + G (MG)^-1 (right - Mv) solves the equations.
     """
+    v, weights = _with_forced_zeros(terms, sizes, v, weights)
     rows = (terms @ (weights + np.abs(v)) > 0) | (sizes > 0)
     columns = np.flatnonzero((terms[rows].sum(axis=0) > 0) & (weights > 0))
     if not rows.any():
@@ -102,6 +103,20 @@ def _solved(
         return v, None
     residual = ((np.abs(right - M @ v) + unit * (terms @ np.abs(v) + sizes[rows])) / scales).max()
     return v, np.bincount(columns, 2.01 * residual * np.abs(G).sum(axis=1), minlength=len(v))
+
+
+def _with_forced_zeros(
+    terms: sparse.csr_array, sizes: np.ndarray, v: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fix at 0 each variable that is alone in an equation with no constant. Such equations are often repeated."""
+    pattern = sparse.csr_array(1.0 * (terms[sizes == 0] > 0))
+    while True:
+        is_left = (weights > 0) | (v != 0)
+        forced = (pattern.T @ (pattern @ is_left == 1) > 0) & (weights > 0)
+        if not forced.any():
+            return v, weights
+        v = np.where(forced, 0, v)
+        weights = np.where(forced, 0, weights)
 
 
 def _enclosed_point(program: ConeProgram, x: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

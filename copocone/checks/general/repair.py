@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from copocone.contract.blocks import triangle
@@ -26,6 +26,9 @@ VANISHED = 1e-3
 VANISHED_DIAGONAL = 0.3
 NEWTON_STEPS = 8
 LSQR_STEPS = 200
+# Up to this many operations a step is solved for directly, which copes with ill conditioning where LSQR does not.
+MOST_DENSE_WORK = 1e8
+LEAST_SINGULAR_VALUE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,9 @@ class ConicSystem:
     def _step(self, point: _Factored, misses: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Return the least relative change that removes the misses to first order."""
         transposed = self.M.T
+        if len(misses) ** 2 * point.dimension <= MOST_DENSE_WORK:
+            rows = np.array([point.gradient(row) for row in self.M.toarray() / sizes[:, None]])
+            return linalg.lstsq(rows, misses, cond=LEAST_SINGULAR_VALUE, lapack_driver="gelsy", check_finite=False)[0]
         jacobian = LinearOperator(
             (len(misses), point.dimension),
             matvec=lambda step: self.M @ point.change(step) / sizes,

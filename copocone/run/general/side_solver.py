@@ -42,6 +42,8 @@ WIDENING = 8.0
 MARGIN_SOLVES = 4
 # A margin may cost this share of `tol`.
 MARGIN_COST = 0.45
+# One that costs more is shrunk until it should cost this share of that.
+SHRINKING = 0.7
 # An adaptive cone gets this many rounds, with this many rows for each constraint. This many idle rounds end it.
 ADAPTIVE_ROUNDS = 200
 ADAPTIVE_ROWS = 30
@@ -157,9 +159,12 @@ class SideSolver:
             order = max(pool.source.n for pool in side.pools.values())
             self.search = replace(self.search, limit=max(ADAPTIVE_ROWS, CONIC_ROWS * order))
         region = self._start_from_other_side()
+        has_interior = self._can_prove and not self.engines.opaque
         for _ in range(ADAPTIVE_ROUNDS):
             program = side.assembly.program()
-            answer, found = self._solved(program, prove=False)
+            inside = self._round_inside(program) if has_interior and not program.polyhedral else None
+            answer, found = inside or self._solved(program, prove=False)
+            has_interior = has_interior and (inside is not None or found is None)
             log.debug("%s with %d rows: %s %s", self.role.value, len(program.b), answer.status, self.best.bounds())
             if found is not None:
                 values.append(found.value)
@@ -175,11 +180,34 @@ class SideSolver:
                 break
             if found is not None and len(values) < ADAPTIVE_ROUNDS // 2 and side.drop_idle():
                 self.engines = self._new_engines()
-        if found is not None and self._can_prove and not self.engines.opaque:
+        is_done = inside is not None and inside[1].safe
+        if inside is not None and not is_done:
+            answer, found = self._solved(program, prove=False)
+        if found is not None and not is_done and self._can_prove and not self.engines.opaque:
             proved = self._checked(program, answer, prove=True)
             if proved is None or not proved.safe:
                 self._solve_with_margin(program)
         self._conclude(program, answer)
+
+    def _round_inside(self, program: ConeProgram) -> tuple[Answer, Checked] | None:
+        """Solve one round with a margin, so that its bound can be proved, which is quicker than a repair too."""
+        margin = self.margin
+        with suppress(SolverError):
+            answer = next(self.engines.answers(deepened(program, margin, primal=self.restricts), self.clock))
+            if answer.status == "optimal" and answer.x is not None and answer.y is not None:
+                self._account(answer)
+                cost = self._cost_of(margin, program, answer)
+                answer = answer if self.restricts else undeepened(program, answer, margin)
+                if (found := self._checked(program, answer, prove=True)) is not None:
+                    allowed = MARGIN_COST * self._tolerance(found.value)
+                    self.margin = margin if cost <= allowed else max(LEAST_MARGIN, SHRINKING * margin * allowed / cost)
+                    return answer, found
+        return None
+
+    def _cost_of(self, margin: float, program: ConeProgram, answer: Answer) -> float:
+        """Return what the margin has cost the bound, to first order."""
+        opposite = answer.y if self.restricts else program.A @ answer.x + program.b
+        return margin * abs(float(program.centre @ opposite))
 
     def _start_from_other_side(self) -> TrustRegion:
         """Seed the adaptive cone from the other side's solution, and return a trust region around that."""
@@ -248,8 +276,7 @@ class SideSolver:
             if answer.status != "optimal" or answer.x is None or answer.y is None:
                 break
             self._account(answer)
-            opposite = answer.y if self.restricts else program.A @ answer.x + program.b
-            cost = margin * abs(program.centre @ opposite)
+            cost = self._cost_of(margin, program, answer)
             found = self._checked(
                 program, answer if self.restricts else undeepened(program, answer, margin), prove=True
             )
@@ -264,7 +291,7 @@ class SideSolver:
             allowed = MARGIN_COST * self._tolerance(found.value)
             if cost <= allowed or (on_faces and (cost <= 2 * allowed or margin <= least_margin)):
                 return True
-            margin = max(least_margin, 0.7 * margin * allowed / cost)
+            margin = max(least_margin, SHRINKING * margin * allowed / cost)
         return is_enough
 
     def _account(self, answer: Answer) -> None:
