@@ -187,7 +187,7 @@ def _enclosed_multipliers(program: ConeProgram, y: np.ndarray) -> tuple[np.ndarr
         return y, None
     weights = np.where(program.kinds == ZERO, np.abs(y).max(initial=0) or 1.0, np.maximum(deep, 0))
     A, terms = sparse.csr_array(program.A.T), sparse.csr_array(program.terms.T)
-    moved, radius = _solved(A, terms, program.c, np.abs(program.c), y, weights)
+    moved, radius = _solved(A, terms, program.c, np.abs(program.c), y, np.sqrt(weights))
     return (moved, radius) if radius is not None and (depths(program, moved, radius) >= 0).all() else (y, None)
 
 

@@ -17,6 +17,7 @@ from copocone.bounds import relative_gap
 from copocone.checks.evidence import NOT_SAFE, Checked, Doubt, Verdict, both
 from copocone.checks.general import cone_points
 from copocone.contract.approximation import Search
+from copocone.engines.splitting.cone_iteration import Goal
 from copocone.engines.task import Outcome
 from copocone.errors import SolverError
 from copocone.run.general import lifting
@@ -54,6 +55,8 @@ CONIC_ROWS = 8
 CLOSED_SHARE = 0.8
 # A repair does not see the constraints that only PICOS knows, so it may move a point only within their tolerance.
 UNSEEN_MOVE = 1e-6
+# A solve counts as optimal only if its checked bound is within this many tolerances of the opposite objective.
+MOST_SHORTFALL = 100.0
 VERDICTS = ("infeasible", "unbounded")
 TOUCHING = (
     "no point of a Domain is strictly inside its Lorentz cones, so the outer cone leaves it out: state it by G and H"
@@ -105,12 +108,14 @@ class SideSolver:
             self.side.take_over(earlier)
         state.sides[role] = self.side
         self.engines = self._new_engines()
+        #: The distance from the last checked bound to the objective of the opposite side, in tolerances.
+        self.shortfall = 0.0
         self.search = Search(ADAPTIVE_ROWS, threads.available(), state.rng, check=clock.check)
         self.margin = float(np.clip(MARGIN * state.options.tol, *USUAL_MARGINS))
 
     def _new_engines(self) -> ConeEngines:
         """Return solvers that hold no earlier program."""
-        return ConeEngines(self.best.reading, self.state.options)
+        return ConeEngines(self.best.reading, self.state.options, Goal(self.restricts, self._tolerance))
 
     def _faces(self, cones: Cones) -> list[ConstraintFace | None]:
         """A copositive constraint stays inside its face by a margin, which the rounds of an adaptive cone lack."""
@@ -120,6 +125,11 @@ class SideSolver:
         return [None if has_rounds and constraint.copositive else face for constraint, face in pairs]
 
     def run(self) -> None:
+        self._solve()
+        if self.outcome.status == "optimal" and self.shortfall > MOST_SHORTFALL:
+            self.outcome.status = "not_converged"
+
+    def _solve(self) -> None:
         if self.side.pools:
             self._solve_in_rounds()
             return
@@ -273,7 +283,10 @@ class SideSolver:
                 answer = next(self.engines.answers(deepened(program, margin, primal=self.restricts), self.clock))
             except SolverError:
                 break
-            if answer.status != "optimal" or answer.x is None or answer.y is None:
+            if answer.status in VERDICTS or answer.x is None or answer.y is None:
+                break
+            # The splitting may stop short with an answer that is feasible, and so gives a bound.
+            if answer.status != "optimal" and answer.solver != "splitting":
                 break
             self._account(answer)
             cost = self._cost_of(margin, program, answer)
@@ -317,6 +330,9 @@ class SideSolver:
             if not lifting.is_strict(self.side, program, found.vector if self.restricts else x):
                 return None
             found = lifting.off_faces(self.side, found, fixed, provable=prove and self.state.provable)
+        if answer.y is not None and not self.engines.opaque:
+            opposite = -program.b @ answer.y if self.restricts else program.c @ x
+            self.shortfall = abs(found.value - opposite) / self._tolerance(found.value)
         self.state.iterates[self.role] = self._iterate(answer)
         self.state.variables[self.role] = x[: len(self.side.form.c)]
         if self.restricts:
