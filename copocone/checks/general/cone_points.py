@@ -134,13 +134,22 @@ def _enclosed_point(program: ConeProgram, x: np.ndarray, fixed: np.ndarray) -> t
     return x, None
 
 
+def proved_point(program: ConeProgram, x: np.ndarray, fixed: np.ndarray) -> Checked | None:
+    """A safe upper bound, if a feasible point is proved to lie next to x."""
+    moved, radius = _enclosed_point(program, x, fixed)
+    if radius is None:
+        return None
+    error = np.abs(program.c) @ (radius + (len(x) + 8) * EPS * np.abs(moved))
+    return Checked(float(program.c @ moved + error), SAFE, moved)
+
+
 def checked_point(
     program: ConeProgram, x: np.ndarray, y: np.ndarray | None, fixed: np.ndarray, *, provable: bool
 ) -> Checked | None:
     """An upper bound from x, whose `fixed` entries must stay as they are. y prices its residuals."""
     c, sizes = program.c, np.abs(program.c)
-    if provable and (found := _enclosed_point(program, x, fixed))[1] is not None:
-        return Checked(float(c @ found[0] + sizes @ (found[1] + (len(c) + 8) * EPS * np.abs(found[0]))), SAFE, found[0])
+    if provable and (found := proved_point(program, x, fixed)) is not None:
+        return found
     s, terms = program.A @ x + program.b, program.terms @ np.maximum(np.abs(x), LEAST_SIZE * ~fixed) + program.constants
     whole = abs(program.A) @ ~fixed == 0
     if np.abs(x).max(initial=0) > LARGEST_POINT or not _nearly_inside(
@@ -197,13 +206,21 @@ def _in_dual_cone(program: ConeProgram, y: np.ndarray) -> np.ndarray:
     return y - program.centre * np.minimum(np.where(program.kinds > LINEAR, depths(program, y, 0 * y), 0), 0)
 
 
+def proved_multipliers(program: ConeProgram, y: np.ndarray) -> Checked | None:
+    """A safe lower bound, if feasible multipliers are proved to lie next to y."""
+    moved, radius = _enclosed_multipliers(program, _in_dual_cone(program, y))
+    if radius is None:
+        return None
+    error = program.constants @ (radius + EPS * (len(y) + 64) * np.abs(moved))
+    return Checked(float(-program.b @ moved - error), SAFE, moved)
+
+
 def checked_multipliers(program: ConeProgram, y: np.ndarray, x: np.ndarray | None, *, provable: bool) -> Checked | None:
     """A lower bound from y. Without a proof y must be feasible in its own right, and x prices what is left."""
+    if provable and (found := proved_multipliers(program, y)) is not None:
+        return found
     proposed = y
     y, b = _in_dual_cone(program, y), program.b
-    if provable and (found := _enclosed_multipliers(program, y))[1] is not None:
-        error = program.constants @ (found[1] + EPS * (len(b) + 64) * np.abs(found[0]))
-        return Checked(float(-b @ found[0] - error), SAFE, found[0])
     residual = np.abs(program.A.T @ y - program.c)
     terms = program.terms.T @ np.maximum(np.abs(y), LEAST_SIZE / 10) + np.abs(program.c)
     if x is None or np.abs(np.append(x, y)).max(initial=0) > LARGEST_POINT or (residual > TOLERANCE * terms).any():

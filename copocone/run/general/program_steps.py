@@ -43,6 +43,7 @@ class ProgramSteps(Steps):
         self.timeline = run.timeline
         self.state = run.state
         self.state.options = replace(run.options, tol=SIDE_SHARE * min(run.options.tol, LOOSEST_TOLERANCE))
+        self.state.alternates = True
         self.minimiser = minimiser
         self.check_size = check_size
         self.adaptive = registry.cone("adaptive")

@@ -49,6 +49,10 @@ SHRINKING = 0.7
 ADAPTIVE_ROUNDS = 200
 ADAPTIVE_ROWS = 30
 STALL = 12
+# Where both sides grow, this many rounds must gain this share of the gap, which counts as at most this relative one.
+SHORT_STALL = 3
+GAP_SHARE = 0.02
+WIDEST_GAP = 0.05
 # A program that is not linear is solved afresh in each round, so it gets this many rows for each index of a matrix.
 CONIC_ROWS = 8
 # Its rounds end at this share of `tol`, which leaves the rest to the margin.
@@ -84,6 +88,10 @@ class RunState:
     iterates: dict[Role, Iterate] = field(default_factory=dict)
     variables: dict[Role, np.ndarray] = field(default_factory=dict)
     sides: dict[Role, Side] = field(default_factory=dict)
+    #: The iterate of the other side from which each side's adaptive cone was last seeded.
+    seeds: dict[Role, Iterate] = field(default_factory=dict)
+    #: Whether the other side will grow too. Rounds then end once they gain little beside the gap.
+    alternates: bool = False
 
     @property
     def provable(self) -> bool:
@@ -179,7 +187,7 @@ class SideSolver:
             if found is not None:
                 values.append(found.value)
                 side.age(program, answer)
-            has_stalled = len(values) > STALL and abs(values[-STALL] - values[-1]) <= self._tolerance(values[-1])
+            has_stalled = self._has_stalled(values)
             gap = relative_gap(*self.best.bounds(), self.best.gap_floor)
             if has_stalled or (found is not None and gap <= CLOSED_SHARE * self.state.options.tol):
                 break
@@ -190,7 +198,7 @@ class SideSolver:
                 break
             if found is not None and len(values) < ADAPTIVE_ROUNDS // 2 and side.drop_idle():
                 self.engines = self._new_engines()
-        is_done = inside is not None and inside[1].safe
+        is_done = inside is not None and (inside[1].safe or (self.state.alternates and self.best.safe))
         if inside is not None and not is_done:
             answer, found = self._solved(program, prove=False)
         if found is not None and not is_done and self._can_prove and not self.engines.opaque:
@@ -199,20 +207,38 @@ class SideSolver:
                 self._solve_with_margin(program)
         self._conclude(program, answer)
 
+    def _has_stalled(self, values: list[float]) -> bool:
+        gap = self.best.upper_value - self.best.lower_value
+        if self.state.alternates and len(values) > SHORT_STALL:
+            least_gain = GAP_SHARE * min(gap, WIDEST_GAP * self.best.size_of(values[-1]))
+            if abs(values[-SHORT_STALL - 1] - values[-1]) <= least_gain:
+                return True
+        return len(values) > STALL and abs(values[-STALL] - values[-1]) <= self._tolerance(values[-1])
+
     def _round_inside(self, program: ConeProgram) -> tuple[Answer, Checked] | None:
-        """Solve one round with a margin, so that its bound can be proved, which is quicker than a repair too."""
+        """Solve one round with a margin, so that its bound can be proved, which is quicker than a repair too.
+
+        Once the side has a safe bound, an answer that is not proved only guides the next round.
+        """
         margin = self.margin
-        with suppress(SolverError):
+        try:
             answer = next(self.engines.answers(deepened(program, margin, primal=self.restricts), self.clock))
-            if answer.status == "optimal" and answer.x is not None and answer.y is not None:
-                self._account(answer)
-                cost = self._cost_of(margin, program, answer)
-                answer = answer if self.restricts else undeepened(program, answer, margin)
-                if (found := self._checked(program, answer, prove=True)) is not None:
-                    allowed = MARGIN_COST * self._tolerance(found.value)
-                    self.margin = margin if cost <= allowed else max(LEAST_MARGIN, SHRINKING * margin * allowed / cost)
-                    return answer, found
-        return None
+        except SolverError:
+            return None
+        if answer.status != "optimal" or answer.x is None or answer.y is None:
+            return None
+        self._account(answer)
+        cost = self._cost_of(margin, program, answer)
+        guide = Checked(float(program.c @ answer.x), NOT_SAFE, answer.x)
+        answer = answer if self.restricts else undeepened(program, answer, margin)
+        safest = self.best.safest[self.restricts]
+        repairs = safest is None or not safest.safe
+        if (found := self._checked(program, answer, prove=True, repairs=repairs)) is None:
+            self.margin = min(WIDENING * margin, USUAL_MARGINS[1])
+            return None if repairs else (answer, guide)
+        allowed = MARGIN_COST * self._tolerance(found.value)
+        self.margin = margin if cost <= allowed else max(LEAST_MARGIN, SHRINKING * margin * allowed / cost)
+        return answer, found
 
     def _cost_of(self, margin: float, program: ConeProgram, answer: Answer) -> float:
         """Return what the margin has cost the bound, to first order."""
@@ -227,7 +253,8 @@ class SideSolver:
         is_copositive = self.presolve.copositive_rows
         slacks = np.where(is_copositive, other.entries, other.multipliers)
         guides = np.where(is_copositive, other.multipliers, other.entries)
-        if all(pool.centre is None for pool in self.side.pools.values()):
+        if self.state.seeds.get(self.role) is not other:
+            self.state.seeds[self.role] = other
             self.side.seed(slacks, guides, self.search)
         return TrustRegion(self.state.variables[self.role.other], np.nan_to_num(other.multipliers))
 
@@ -316,12 +343,17 @@ class SideSolver:
         form = self.presolve.form
         return np.pad(form.integer, (0, len(program.c) - len(form.c)))
 
-    def _checked(self, program: ConeProgram, answer: Answer, *, prove: bool) -> Checked | None:
+    def _checked(self, program: ConeProgram, answer: Answer, *, prove: bool, repairs: bool = True) -> Checked | None:
         """Put an answer to the gate, and give the run what passes."""
         x, fixed = answer.x, self._integers(program)
         if x is None:
             return None
-        found = self._through_gate(program, answer, provable=prove and self._can_prove)
+        if repairs:
+            found = self._through_gate(program, answer, provable=prove and self._can_prove)
+        elif self.restricts or answer.y is None:
+            found = cone_points.proved_point(program, x, fixed)
+        else:
+            found = cone_points.proved_multipliers(program, answer.y)
         if found is None or (not found.safe and self.presolve.is_ill_posed_at(x, 1.0)):
             return None
         if self.best.reading.unread and not np.allclose(found.vector, x, rtol=UNSEEN_MOVE, atol=UNSEEN_MOVE):
