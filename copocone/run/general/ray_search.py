@@ -19,7 +19,7 @@ from copocone.contract.approximation import Search
 from copocone.contract.domain import Domain
 from copocone.modelling.conic_forms import Ray
 from copocone.run.general.side import Role, matrix_of
-from copocone.run.general.side_solver import RunState
+from copocone.run.general.side_solver import Iterate, RunState
 from copocone.runtime.clock import Clock
 
 #: Bounds x'Sx over a domain, with x_i x_j = 0 at some zeros, to an accuracy.
@@ -54,10 +54,7 @@ class RaySearch:
 
     def run(self) -> Generator[int, None, Ray | None]:
         """Return the ray, if one is proved. The outer cone gets the points that are found. Yields the work done."""
-        iterate = self.state.iterates[self.role.other]
-        slacks, guides = iterate if self.constraint.copositive else iterate[::-1]
-        S = matrix_of(self.constraint, slacks)
-        X = matrix_of(self.constraint, guides)
+        S = self._matrices(self.state.iterates[self.role.other])[0]
         if not np.isfinite(S).all() or not S.any():
             return None
         face = self.state.faces[self.k]
@@ -67,14 +64,21 @@ class RaySearch:
         if is_on_face:
             S = self.source.region.restricted(S)
         size = np.abs(S).max() or 1.0
-        margin = self._margin(size * np.abs(np.nan_to_num(X, nan=1.0)).sum())
+        margin = self._margin(size)
         if is_on_face or self.constraint.domain is not None:
             return self._by_tree(S / size, margin, is_on_face=is_on_face)
         return (yield from self._by_search(S / size, margin))
 
-    def _margin(self, price: float) -> float:
-        """Return how much of E may be added, if a unit of it costs the bound this price."""
+    def _matrices(self, iterate: Iterate) -> tuple[np.ndarray, np.ndarray]:
+        """Return the constraint's copositive matrix and its completely positive one."""
+        S, X = iterate if self.constraint.copositive else iterate[::-1]
+        return matrix_of(self.constraint, S), matrix_of(self.constraint, X)
+
+    def _margin(self, size: float) -> float:
+        """Return how much of E may be added to a matrix of this size. It costs the bound about <E, X> for a unit."""
         best = self.state.best
+        relaxed = (self._matrices(iterate)[1] for iterate in self.state.iterates.values())
+        price = size * max(np.abs(np.nan_to_num(X, nan=1.0)).sum() for X in relaxed)
         gap = best.upper_value - best.lower_value
         known = best.lower_value if best.incumbent is None else best.upper_value
         allowed = MARGIN_SHARE * best.tol * best.size_of(known if np.isfinite(known) else 1.0)
