@@ -7,6 +7,7 @@ from click.testing import CliRunner
 from known import PROGRAMS, simplex_minimum
 from scipy.io import savemat
 
+from copocone import gallery
 from copocone.cli import main
 
 EXAMPLE = Path(__file__).parents[2] / "examples/indefinite.csv"
@@ -105,3 +106,13 @@ def test_a_wrong_problem_is_met_with_what_the_suffix_suggests(tmp_path):
 def test_one_output_does_not_replace_another(other, tmp_path):
     result = run("bound", EXAMPLE, "--problem", "stqp", "--solution", tmp_path / "q", other, tmp_path / "q")
     assert result.exit_code == 2 and "give each its own name" in result.stderr and not list(tmp_path.iterdir())
+
+
+def test_gap_takes_the_inner_cone_and_its_level(tmp_path):
+    np.savetxt(tmp_path / "horn.txt", gallery.horn())
+    arguments = (tmp_path / "horn.txt", "--problem", "stqp", "--gap", 1e-4)
+    (record,) = records(*arguments, "--inner", "Q", "-r", 1)
+    assert record["status"] == "optimal" and (record["inner"]["cone"], record["inner"]["level"]) == ("Q", 1)
+    assert "ignored" not in run("bound", *arguments, "--inner", "Q").stderr
+    assert "ignored" in run("bound", *arguments, "--outer", "O").stderr
+    assert run("bound", *arguments, "--inner", "nothing", "-r", 1).exit_code == 2

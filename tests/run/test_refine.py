@@ -73,3 +73,14 @@ def test_refine_stops_at_its_time_limit_and_at_a_loose_gap():
     assert cc.problems.stqp(np.eye(5) + cycle(5)).refine(gap=0.2).inner.cone == "P+N"
     with pytest.raises(cc.InputError, match="gap"):
         cc.problems.stqp([[1]]).refine(gap=-1)
+
+
+def test_a_named_cone_is_climbed_from_its_level_and_may_be_a_plugin():
+    class Entrywise(type(cc.cone("I"))):
+        name = "mine"
+
+    model = cc.problems.stqp(cc.gallery.horn())
+    bounds = model.refine(inner=Entrywise(2))
+    names = [name for name in dict.fromkeys(step.name for step in bounds.history) if name.startswith("mine")]
+    assert names == ["mine_2", "mine_3", "mine_4", "mine_5"]
+    assert bounds.status == "optimal" and bounds.lower <= 0 <= bounds.upper

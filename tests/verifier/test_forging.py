@@ -11,6 +11,7 @@ from copocone.proofs.certificate import certificate_of
 from copocone.verifier import steps
 from copocone.verifier.claims import KINDS
 from copocone.verifier.exact_form import proved_lower
+from copocone.verifier.fields import require
 from copocone.verifier.quadratic import QuadraticProgram
 
 #: The last seeds are the first on a clique.
@@ -33,7 +34,12 @@ def test_forged_certificates_with_steps_of_every_kind_prove_nothing_false():
 
 
 def capped_and_then_rounded(self, proof):
-    lower = self._by_cases(proof) if proof["cases"] else proved_lower(self.form, self.form.C, proof)
+    lower = (
+        steps.minimum_over_cases(self.root, proof["cases"])
+        if proof["cases"]
+        else proved_lower(self.form, self.form.C, proof)
+    )
+    require(lower is not None, "every case is empty")
     if self.root.cutoff is not None:
         lower = min(lower, self.root.cutoff)
     divisor = self.data["divisor"].nonnegative() if self.data["divisor"] else fmpq(1)
