@@ -7,6 +7,7 @@ positive one they are the sums of linear rows in which all else cancels. Either 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,19 +15,24 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import lsqr
 
 from copocone.contract.blocks import triangle
+from copocone.exact.rational import approximately, exactly, simplest
 from copocone.runtime.sparse_rows import reduce_rows, scale_rows
 from copocone.standard.facial_reduction import Span
 from copocone.standard.form import EPS
 from copocone.standard.general.cone_program import LINEAR
 from copocone.standard.general.general_form import ConeConstraint, GeneralForm
+from copocone.standard.general.null_spaces import sparse_pivots
 from copocone.standard.general.standard_form_detection import Entries
 
 # The side effects are held as a dense matrix, of at most this many entries.
 MOST_ENTRIES = 3e7
 # A singular value, an entry or a residual this small, relatively, is rounding.
 ROUNDING = 1e-12
+# Mixed data blurs a null space by up to this much. Simple fractions may sharpen it, and either result is tested.
+NEARLY_NULL = 1e-8
+LARGEST_DENOMINATOR = 10**4
 # Least squares are solved by a dense factorisation up to this much work, and otherwise by this many steps of LSQR.
-MOST_DENSE_WORK = 1e8
+MOST_DENSE_WORK = 2e9
 LSQR_STEPS = 2000
 
 
@@ -141,27 +147,37 @@ def linear_normals(span: Span) -> np.ndarray:
     if len(free) < n or len(np.unique(span.matrices[free].indices)) < 2 * n - 1:
         return np.zeros((0, n))
     system = _unit_system(span.matrices[free], span.sides[free])[0]
+    solve = _solver(system)
     rng = np.random.default_rng(0)
     residuals = []
     for _ in range(2):
         M = rng.normal(size=(n, n))
         residual = np.append(M + M.T, rng.normal(size=span.sides.shape[1]))
-        for _ in range(2):
-            residual -= system @ _least_squares(system, residual)
+        residual -= system @ solve(residual)
         residuals.append(residual[: n * n].reshape(n, n))
         _, values, directions = linalg.svd(np.vstack(residuals), lapack_driver="gesvd")
-        normals = directions[values <= ROUNDING * np.sqrt(n)]
+        normals = directions[values <= NEARLY_NULL * np.sqrt(n)]
         if not len(normals):
-            break
-    return normals
+            return normals
+    for candidate in (_with_simple_entries(normals), normals):
+        half = rng.normal(size=(n, len(candidate))) @ candidate
+        target = np.pad((half + half.T).ravel(), (0, span.sides.shape[1]))
+        weights = solve(target)
+        if np.abs(system @ weights - target).max() <= ROUNDING / 10 * (abs(system) @ np.abs(weights)).max():
+            return np.linalg.qr(candidate.T)[0].T
+    return normals[:0]
+
+
+def _with_simple_entries(normals: np.ndarray) -> np.ndarray:
+    """Return an echelon form of the rows, with each entry moved to the nearest fraction of a small denominator."""
+    tableau = np.linalg.solve(normals[:, sparse_pivots(normals)], normals)
+    return approximately(exactly(tableau, lambda value: simplest(value, LARGEST_DENOMINATOR)))
 
 
 def free_move(matrices: sparse.csr_array, sides: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Return the weights that combine the rows of `matrices` to the target, and their sides to 0, by least squares."""
     system, factors = _unit_system(matrices, sides)
-    right = np.pad(target, (0, sides.shape[1]))
-    weights = _least_squares(system, right)
-    return factors * (weights + _least_squares(system, right - system @ weights))
+    return factors * _solver(system)(np.pad(target, (0, sides.shape[1])))
 
 
 def _unit_system(matrices: sparse.csr_array, sides: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
@@ -173,8 +189,24 @@ def _unit_system(matrices: sparse.csr_array, sides: np.ndarray) -> tuple[sparse.
     return sparse.csr_array(scale_rows(factors, rows).T), factors
 
 
-def _least_squares(system: sparse.csr_array, right: np.ndarray) -> np.ndarray:
+def _solver(system: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the map from a right-hand side to a least squares solution, with one step of refinement."""
     used = np.diff(system.indptr) > 0
-    if used.sum() * system.shape[1] ** 2 <= MOST_DENSE_WORK:
-        return linalg.lstsq(system[used].toarray(), right[used], cond=ROUNDING, lapack_driver="gelsy")[0]
-    return lsqr(system, right, atol=EPS, btol=EPS, iter_lim=LSQR_STEPS)[0]
+    work = used.sum() * system.shape[1] ** 2
+    if work <= MOST_DENSE_WORK:
+        Q, R, order = linalg.qr(system[used].toarray(), mode="economic", pivoting=True)
+        rank = int((np.abs(R.diagonal()) > ROUNDING).sum())
+
+        def once(right: np.ndarray) -> np.ndarray:
+            solved = linalg.solve_triangular(R[:rank, :rank], Q[:, :rank].T @ right[used])
+            return np.bincount(order[:rank], solved, minlength=len(order))
+    else:
+
+        def once(right: np.ndarray) -> np.ndarray:
+            return lsqr(system, right, atol=EPS, btol=EPS, iter_lim=LSQR_STEPS)[0]
+
+    def refined(right: np.ndarray) -> np.ndarray:
+        weights = once(right)
+        return weights + once(right - system @ weights)
+
+    return refined
