@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 
+import highspy
 import numpy as np
 from scipy import sparse
 
@@ -70,9 +71,10 @@ class RestrictedLP:
     def drop_idle(self) -> None:
         """Count one more solve for each row outside the basis, and drop the idle ones if they are many."""
         slacks = 2 * self.form.m
-        basic = np.asarray(self._highs.getBasicVariables()[1])
+        statuses = self._highs.getBasis().col_status[slacks:]
+        basic = [k for k, status in enumerate(statuses) if status == highspy.HighsBasisStatus.kBasic]
         self._ages += 1
-        self._ages[basic[basic >= slacks] - slacks] = 0
+        self._ages[basic] = 0
         self._ages[self.weights > 0] = 0
         kept = self._ages < IDLE_ROUNDS
         # The rows that are far from the solution so far may be the ones that make it feasible.
