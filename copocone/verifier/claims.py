@@ -10,7 +10,9 @@ from flint import fmpq
 from copocone.verifier import families, quadratic
 from copocone.verifier.exact_form import check_copositive
 from copocone.verifier.fields import FORMAT, VERSION, Field, require
+from copocone.verifier.general.program import GeneralProgram
 from copocone.verifier.matrices import sum_of_squares
+from copocone.verifier.third_parties import trusted_cones, with_assumptions
 from copocone.verifier.work import limited_for
 
 #: A number that needs this many decimal places is shown as a fraction.
@@ -27,13 +29,15 @@ KINDS: dict[str, Callable[[Field], families.Problem]] = {
     "qp": quadratic.QuadraticProgram,
     "qap": quadratic.Assignment,
     "max-cut": quadratic.Cut,
+    "program": GeneralProgram,
 }
 
 
 def proved_statement(content: Any) -> str:
     """What the content of a certificate proves. Raises CertificateError with the condition that fails."""
-    with limited_for(content):
-        return _statement(content)
+    with limited_for(content), trusted_cones() as cones:
+        statement = _statement(content)
+    return with_assumptions(statement, cones)
 
 
 def _statement(content: Any) -> str:

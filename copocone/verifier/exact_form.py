@@ -25,6 +25,7 @@ from copocone.verifier.fields import FRACTION_BYTES, Field, require
 from copocone.verifier.matrices import Triangle, add_triangle, filled, sum_of_squares
 from copocone.verifier.proved_face import reduced, vanishing
 from copocone.verifier.slices import check_by_slice
+from copocone.verifier.third_parties import note_use_of
 from copocone.verifier.work import LONG_BITS, check_steps, cone_steps, replay
 
 #: The members of any proof by multipliers.
@@ -151,6 +152,7 @@ def check_copositive(S: np.ndarray, proof: Field, *, strict: bool = False, face:
 def _check_decomposition(S: np.ndarray, proof: Field) -> None:
     """Check that S lies in the inner approximation that the proof names."""
     cone = named_cone(proof.only("method", "cone", "r", "blocks"))
+    note_use_of(cone)
     n = len(S)
     size = cone.size(n)
     if size is not None:

@@ -29,6 +29,9 @@ def _canonical(problem: Field) -> dict[str, Any]:
     members = Field({**DEFAULTS, **given}, problem.place)
     readers: dict[str, Callable[[Field], Any]] = {
         "A": lambda matrices: [_entries(matrix) for matrix in matrices.entries()],
+        "c": _entries if given["kind"] == "program" else _plain,
+        "variables": lambda variables: [f"{name!r} of length {length}" for name, length in variables.value],
+        "constraints": lambda constraints: [_constraint(constraint) for constraint in constraints.entries()],
         "rows": _rows,
         "curved": _rows,
         "integer": lambda indices: dict.fromkeys(indices.value, "an integer"),
@@ -64,6 +67,15 @@ def _rows(field: Field) -> list[dict[str, Any]]:
     return [
         {name: (_plain if name == "range" else _entries)(row[name]) for name in row.value} for row in field.entries()
     ]
+
+
+def _constraint(field: Field) -> dict[str, Any]:
+    return {
+        "cone": field["cone"].value,
+        "A": [_entries(row) for row in field["A"].entries()],
+        "b": _plain(field["b"]),
+        "domain": _plain(field["domain"]),
+    }
 
 
 def _compare(stated: Any, expected: Any, place: str) -> None:
