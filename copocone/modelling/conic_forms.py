@@ -127,7 +127,7 @@ def is_psd_plus_nonnegative(layout: Layout) -> bool:
     return layout.entries is not None and layout.shares is not None and count == width == layout.gram.nnz
 
 
-def _beside_psd(layout: Layout) -> ConicForm:
+def beside_psd(layout: Layout) -> ConicForm:
     """Return a cone whose sum with the PSD cone is that of the layout's. A block that P makes redundant is left out."""
     if not is_psd_plus_nonnegative(layout):
         return over_orthant(layout)
@@ -142,7 +142,7 @@ def over_domain(cone: ConeApproximation, domain: Domain, n: int, normals: np.nda
     """
     H = domain.matrices(n)[1]
     V, G, lorentz = on_null_space(domain, n)
-    G = _unit_rows(G)
+    G = unit_rows(G)
     lorentz = [R / (np.abs(R).max(initial=0) or 1) for R in lorentz]
     if normals is not None:
         within = null_basis(_product(normals, V))
@@ -151,7 +151,7 @@ def over_domain(cone: ConeApproximation, domain: Domain, n: int, normals: np.nda
         lorentz = [_product(R, within) for R in lorentz]
     forms, cones, segments = [np.zeros((0, V.shape[1] ** 2))], [sparse.csr_array((0, 0))], list[Segment]()
     if len(G):
-        inner, unpacking = _beside_psd(layout_for(cone, len(G))), triangle(len(G)).unpacking
+        inner, unpacking = beside_psd(layout_for(cone, len(G))), triangle(len(G)).unpacking
         forms += [unpacking.T @ sparse.kron(G, G), sparse.csr_array((inner.U.shape[1], V.shape[1] ** 2))]
         cones.append(sparse.hstack([inner.R @ unpacking, inner.U]))
         segments += inner.segments
@@ -175,7 +175,7 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.where(np.abs(product) > CANCELLED * sizes, product, 0)
 
 
-def _unit_rows(G: np.ndarray) -> np.ndarray:
+def unit_rows(G: np.ndarray) -> np.ndarray:
     """Rows of very different sizes are brought to one, by powers of two."""
     G = G[G.any(axis=1)]
     exponents = np.frexp(np.abs(G).max(axis=1, initial=0))[1]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import accumulate
@@ -123,6 +124,7 @@ class Reading:
         self.converted = any(isinstance(variable, picos.HermitianVariable) for variable in self.variables)
         objective, constraints = self._conic(direction, function, list(self.problem.constraints.values()))
         parts = [part for constraint in constraints for part in _parts(constraint)]
+        self._semidefinite = [Affine.of(each.psd) for each in constraints if isinstance(each, LMIConstraint)]
         cost = Affine.of(picos.Constant(0) if objective is None else objective)
         hidden = [v for constraint in self.unread for v in constraint.variables]
         every = dict.fromkeys([*own, *cost.variables, *(v for _, part in parts for v in part.variables), *hidden])
@@ -137,9 +139,10 @@ class Reading:
         if objective is not None and not isinstance(objective, AffineExpression):
             level = picos.RealVariable("copocone_objective")
             try:
-                odd.append(objective <= level if direction == "min" else objective >= level)
+                epigraph = objective <= level if direction == "min" else objective >= level
             except (TypeError, ValueError, NotImplementedError) as error:
                 raise InputError(f"the objective {objective.string} cannot be optimised: {error}") from None
+            (readable if type(epigraph) in READABLE else odd).append(epigraph)
             objective = level
         for constraint in odd:
             pieces = [constraint]
@@ -204,6 +207,14 @@ class Reading:
         A = sparse.csr_array((values, places), (start, len(self.packing)))
         A.eliminate_zeros()
         return A, np.concatenate([np.zeros(0), *(part.constant for part in parts)])
+
+    def semidefinite_rows(self) -> Iterator[tuple[sparse.csr_array, np.ndarray]]:
+        """Yield A and b for the upper triangle of each semidefinite constraint, without the form's square root of 2."""
+        for matrix in self._semidefinite:
+            A, b = self._stacked([matrix])
+            n = math.isqrt(len(b))
+            i, j = np.triu_indices(n)
+            yield (A[i * n + j] + A[j * n + i]) / 2, (b[i * n + j] + b[j * n + i]) / 2
 
     def values(self, z: np.ndarray) -> dict[str, Any]:
         """The user's variables at z, by name."""

@@ -30,9 +30,11 @@ from copocone.exact.rational import binary, exactly, feasible_weights, nearest
 from copocone.exact.writing import written
 from copocone.proofs.certificate import Certificate, certificate_of
 from copocone.proofs.decomposition import decompositions
+from copocone.proofs.general.sides import ProgramProofs
 from copocone.run import choice
 from copocone.run.best_bounds import BestBounds
 from copocone.run.family import Plain
+from copocone.run.general.program_bounds import ProgramBounds
 from copocone.run.mass import mass_proof
 from copocone.run.model_bounds import ModelBounds
 from copocone.runtime import arguments
@@ -58,6 +60,10 @@ NOTICEABLE = 1e-6
 NEGLIGIBLE = 1e-60
 RAY_TOLERANCE = 1e-8
 DIVISIBLE = ("qp", "qap", "max-cut")
+UNBOUNDED = "there is no certificate for an unbounded problem, which has no bound to prove"
+
+#: Returns the bound that it proves for one side, and the proof.
+Prover = Callable[[], tuple[fmpq, Any]]
 
 
 def certify(best: BestBounds[Any], seconds: float) -> Certificate:
@@ -65,13 +71,10 @@ def certify(best: BestBounds[Any], seconds: float) -> Certificate:
 
     `seconds` is how long the run took.
     """
-    if not isinstance(best, ModelBounds):
-        raise CertificateError(
-            "a Program has a certificate only if it is one side of a Model, with linear constraints alone and a bound "
-            "on the sum of the entries of X"
-        )
+    if isinstance(best, ProgramBounds):
+        return _certify_program(best, seconds)
+    assert isinstance(best, ModelBounds)
     clock = Clock.after(max(seconds, LEAST_SECONDS))
-    bounds = dict(zip(("lower", "upper"), best.bounds(), strict=True))
     lower, incumbent = best.safest
     if isinstance(lower, CasesBound) or (best.verdict and isinstance(best.verdict.proof, Proof | Refutation)):
         best = copy.copy(best)
@@ -84,22 +87,38 @@ def certify(best: BestBounds[Any], seconds: float) -> Certificate:
     problem = KINDS[data["kind"]](Field(data, "problem"))
     if best.verdict is not None:
         if best.verdict.status != "infeasible":
-            raise CertificateError("there is no certificate for an unbounded problem, which has no bound to prove")
+            raise CertificateError(UNBOUNDED)
         if isinstance(best.verdict.proof, Proof | Refutation):
             data, cases = best.family.refutation_data(best.form, best.verdict)
             return certificate_of(data, {"infeasible": True}, inner={"cases": cases})
         return certificate_of(data, {"infeasible": True}, inner=_contradiction(best, problem, clock))
+    inner = None if lower is None else partial(_inner, best, problem, lower, clock)
+    outer = None if incumbent is None else partial(_outer, best, problem, incumbent)
+    return _of_bounds(best, data, problem, inner, outer)
 
+
+def _certify_program(best: ProgramBounds, seconds: float) -> Certificate:
+    proofs = ProgramProofs(best, seconds)
+    if best.verdict is not None:
+        if best.verdict.status != "infeasible":
+            raise CertificateError(UNBOUNDED)
+        return certificate_of(proofs.data, {"infeasible": True}, inner=proofs.contradiction())
+    inner = None if best.lower is None else proofs.inner
+    outer = None if best.incumbent is None else proofs.outer
+    return _of_bounds(best, proofs.data, proofs.problem, inner, outer)
+
+
+def _of_bounds(
+    best: BestBounds[Any], data: dict[str, Any], problem: Problem, inner: Prover | None, outer: Prover | None
+) -> Certificate:
+    """Return the certificate that claims what these prove. A side with no bound has no prover."""
+    bounds = dict(zip(("lower", "upper"), best.bounds(), strict=True))
     claim, proofs, reasons = {}, {}, list[str]()
     far, near = ("upper", "lower") if problem.maximise else ("lower", "upper")
-    sides: list[tuple[str, str, Any, Callable[..., tuple[fmpq, Any]]]] = [
-        ("inner", far, lower, partial(_inner, clock=clock)),
-        ("outer", near, incumbent, _outer),
-    ]
-    for side, end, evidence, prove in sides:
+    for side, end, prove in (("inner", far, inner), ("outer", near, outer)):
         try:
-            if evidence is not None:
-                value, proofs[side] = prove(best, problem, evidence)
+            if prove is not None:
+                value, proofs[side] = prove()
                 claim[end] = shown(_outward(value, up=end == "upper"))
                 reasons += _weakening(end, nearest(value), bounds[end], best.gap_floor)
         except CertificateError as error:

@@ -13,6 +13,7 @@ from copocone.model import Model
 from copocone.modelling.from_picos import Reading
 from copocone.problems.reading import read
 from copocone.program import Program
+from copocone.proofs.general.statement import program_data
 from copocone.proofs.given_matrix import exact_matrix
 from copocone.run.general.detected_run import statements_of
 from copocone.verifier.fields import Field
@@ -39,6 +40,12 @@ def _statements(against: Any, kind: str) -> list[dict[str, Any]]:
         raise InputError(f"against is of type {type(against).__name__}, but must be a Model, a Program or a path")
     if isinstance(against, Model):
         return against._statements()
-    if not (statements := statements_of(Reading(against._problem, against._added))):
-        raise CertificateError("the certificate is about another problem: no certificate can state the one given")
-    return statements
+    reading = Reading(against._problem, against._added)
+    if kind != "program" and (statements := statements_of(reading)):
+        return statements
+    try:
+        return [program_data(reading)]
+    except CertificateError:
+        raise CertificateError(
+            "the certificate is about another problem: no certificate can state the one given"
+        ) from None

@@ -11,6 +11,8 @@ from copocone.checks.evidence import Checked, outward
 from copocone.modelling.from_picos import Reading
 from copocone.run.best_bounds import BestBounds
 from copocone.run.family import usual_size
+from copocone.run.general.side import Role
+from copocone.run.general.solved_side import SolvedSide
 from copocone.standard.form import EPS
 from copocone.standard.general.general_presolve import GeneralPresolve
 
@@ -26,6 +28,16 @@ class ProgramBounds(BestBounds[Checked]):
         self.reading = reading
         self.presolve = presolve
         self.maximise = reading.sign < 0
+        #: What a certificate is made from: the best solve of each side that is safe, and the best that is not.
+        self.solved: dict[tuple[Role, bool], SolvedSide] = {}
+        #: The relaxation with the ray that refutes it.
+        self.ray: SolvedSide | None = None
+
+    def remember(self, solved: SolvedSide) -> None:
+        """Keep a solve for the certificate, if it is the best of its kind."""
+        key = solved.role, bool(solved.found.safe)
+        if key not in self.solved or solved.cost < self.solved[key].cost:
+            self.solved[key] = solved
 
     def bound_to_user(self, value: float) -> float:
         return self._to_user(value, down=True)

@@ -24,6 +24,7 @@ from copocone.run.general import lifting
 from copocone.run.general.cone_engines import ConeEngines
 from copocone.run.general.program_bounds import ProgramBounds
 from copocone.run.general.side import Cones, Role, Side, deepened, undeepened
+from copocone.run.general.solved_side import SolvedSide
 from copocone.run.general.trust_region import TrustRegion
 from copocone.run.options import Options
 from copocone.runtime import threads
@@ -367,6 +368,7 @@ class SideSolver:
             self.shortfall = abs(found.value - opposite) / self._tolerance(found.value)
         self.state.iterates[self.role] = self._iterate(answer)
         self.state.variables[self.role] = x[: len(self.side.form.c)]
+        self.best.remember(SolvedSide.of(self.role, self.side, program, found))
         if self.restricts:
             self.best.offer_point(found)
         else:
@@ -424,6 +426,7 @@ class SideSolver:
             return None
         verdict = Verdict(answer.status, NOT_SAFE if ray is None else ray.safe, ray)
         if verdict.status == "infeasible":
+            self.best.ray = ray and SolvedSide.of(self.role, self.side, program, ray)
             return verdict
         point = self._any_point(program)
         return None if point is None else replace(verdict, safe=both(verdict.safe, point.safe))

@@ -1,0 +1,1 @@
+"""The certificate for the bounds of a general program."""
