@@ -11,6 +11,7 @@ from flint import fmpq
 from copocone.checks.lower import Lower
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
+from copocone.contract.product import Product
 from copocone.errors import CertificateError
 from copocone.exact.rational import approximately, binary, exactly, nearest
 from copocone.exact.writing import vanishing_data, written
@@ -44,6 +45,8 @@ def decompositions(form: ExactForm, C: np.ndarray, presolved: Presolved, lower: 
     for multiple in FACE_MULTIPLES if lower.mixed is not None else (0.0,):
         y, blocks = _rounded(form, presolved, lower, layout, multiple)
         copositive = {"method": "cone", "cone": cone.name, "r": cone.r, "blocks": blocks}
+        if isinstance(cone, Product):
+            copositive["orders"] = cone.orders
         proof, S = {"y": written(y), "copositive": copositive}, form.slack(C, y)
         if is_proved:
             assert face is not None and face.exact is not None

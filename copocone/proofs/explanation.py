@@ -36,6 +36,8 @@ def explanation(statement: str, content: dict[str, Any]) -> str:
         outer, inner = (proof if root["claim"][end] else Field(None) for proof, end in ((outer, near), (inner, far)))
     for t, row in content["problem"].get("substitutions") or ():
         lines.append(f"Variable {t} is replaced by the row {row} that defines it, and stands as 0 in a point.")
+    if kind == "program":
+        return "\n".join([*lines, *_program(root["problem"], inner, outer, content["claim"])])
     if outer:
         lines += ["", *_point(kind, outer, content["claim"])]
     if inner:
@@ -59,6 +61,46 @@ def _point(kind: str, outer: Field, claim: dict[str, Any]) -> Iterator[str]:
     else:
         what = {"clique": "vertices", "stable-set": "vertices", "qap": "locations"}.get(kind)
         yield f"Feasible: {f'the {what}, counted from 0,' if what else 'the point'} {_vector(outer.vector())}."
+
+
+def _program(problem: Field, inner: Field, outer: Field, claim: dict[str, Any]) -> Iterator[str]:
+    cones = [constraint["cone"].text() for constraint in problem["constraints"].entries()]
+    if outer and "infeasible" not in claim:
+        yield ""
+        yield "Feasible: the point"
+        x = outer["x"].vector()
+        for name, length in problem["variables"].value:
+            yield f"  {name} = {_vector(x[:length])}"
+            x = x[length:]
+        yield from _memberships("The matrix", cones, outer)
+    if inner:
+        yield ""
+        total = "a contradiction" if "infeasible" in claim else "the objective, less its bound"
+        yield f"Multipliers in the dual cones combine the constraints to {total}."
+        duals = {"copositive": "completely-positive", "completely-positive": "copositive"}
+        yield from _memberships("The multiplier", [duals.get(cone, cone) for cone in cones], inner)
+
+
+def _memberships(subject: str, cones: list[str], side: Field) -> Iterator[str]:
+    for k, (cone, proof) in enumerate(zip(cones, side["memberships"].entries(), strict=True)):
+        if proof:
+            yield f"{subject} of constraint {k} is {cone.replace('-', ' ')}: {_membership(cone, proof)}."
+
+
+def _membership(cone: str, proof: Field) -> str:
+    if cone == "semidefinite":
+        return f"it is {len(proof['weights'].value)} squares plus a diagonally dominant matrix"
+    if cone == "completely-positive":
+        return f"it is the sum of w vv' over {len(proof['weights'].value)} points v"
+    if proof["squares"]:
+        return "on its domain, it is a sum of squares plus products of the domain's inequalities"
+    if not proof["copositive"]:
+        return "it has no negative entry"
+    rays = len(proof["rays"].optional_entries())
+    rest = f"less {rays} multiples of matrices that are proved copositive, it" if rays else "it"
+    if proof["copositive"]["method"].value == "cone":
+        return f"{rest} is in the inner cone {named_cone(proof['copositive'])}"
+    return f"{rest} passes a search that the verifier replays"
 
 
 def _cases(steps: list[Any]) -> Iterator[str]:
@@ -123,6 +165,9 @@ def _identity(name: str, S: np.ndarray, proof: Field) -> Iterator[str]:
     cone, n, blocks = named_cone(proof), len(S), proof["blocks"].entries()
     squares = sum(len(block["weights"].value) for block in blocks)
     small = n <= LARGEST_ORDER and squares <= MOST_SQUARES and cone.r <= 3
+    if proof["orders"]:
+        yield f"Each diagonal block of {name} is in the inner cone {cone}, and no entry outside them is negative."
+        return
     if not small or (meanings := cone.block_monomials(n)) is None:
         yield f"{name} is in the inner cone {cone}, by {squares} squares in {len(blocks)} blocks."
         return

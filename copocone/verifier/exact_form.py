@@ -17,6 +17,7 @@ from flint import fmpq
 from copocone import limits
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation, Representation, Size
+from copocone.contract.product import Product
 from copocone.errors import CertificateError, InputError
 from copocone.exact.faces import ExactFace
 from copocone.exact.rational import exactly
@@ -151,8 +152,10 @@ def check_copositive(S: np.ndarray, proof: Field, *, strict: bool = False, face:
 
 def _check_decomposition(S: np.ndarray, proof: Field) -> None:
     """Check that S lies in the inner approximation that the proof names."""
-    cone = named_cone(proof.only("method", "cone", "r", "blocks"))
+    cone = named_cone(proof.only("method", "cone", "r", "orders", "blocks"))
     note_use_of(cone)
+    if proof["orders"]:
+        cone = _on_diagonal_blocks(cone, S, proof["orders"])
     n = len(S)
     size = cone.size(n)
     if size is not None:
@@ -162,6 +165,15 @@ def _check_decomposition(S: np.ndarray, proof: Field) -> None:
     negative = np.flatnonzero(residuals(representation_of(cone, n), S, proof["blocks"]) < 0)
     if len(negative):
         raise CertificateError(f"{proof.place}: row {negative[0]} of the cone {cone} is negative")
+
+
+def _on_diagonal_blocks(cone: ConeApproximation, S: np.ndarray, given: Field) -> ConeApproximation:
+    """Return the cone on each diagonal block of these orders, after checking that S is nonnegative outside them."""
+    orders = [order.index(len(S) + 1, start=1) for order in given.entries()]
+    require(sum(orders) == len(S), f"{given.place} does not sum to {len(S)}")
+    owners = np.repeat(np.arange(len(orders)), orders)
+    require((S[owners != owners[:, None]] >= 0).all(), f"{given.place}: an entry outside the blocks is negative")
+    return Product(cone, orders)
 
 
 def _check_by_search(S: np.ndarray, proof: Field, strict: bool) -> None:

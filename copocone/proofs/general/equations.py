@@ -106,8 +106,9 @@ def _steps(
     values = np.concatenate([approximately(group.values) for group in groups])
     reach = sparse.csc_array(M.multiply(slacks))
     reach.eliminate_zeros()
-    sizes = abs(M) @ (np.abs(values) + slacks) + np.finfo(float).tiny
-    error = (np.abs(approximately(residual)) / sizes).max()
+    misses = np.abs(approximately(residual))
+    sizes = abs(M) @ (np.abs(values) + slacks) + misses + np.finfo(float).tiny
+    error = (misses / sizes).max()
     pivots = _singletons(reach, PIVOT_SAFETY * error * sizes)
     core = np.setdiff1d(np.arange(len(residual)), [row for row, _ in pivots])
 

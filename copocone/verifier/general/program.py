@@ -11,8 +11,8 @@ from collections import defaultdict
 import numpy as np
 from flint import fmpq
 
-from copocone.verifier.families import Problem, maximises
-from copocone.verifier.fields import Field, require
+from copocone.verifier.families import Problem
+from copocone.verifier.fields import Field, maximises, require
 from copocone.verifier.general.constraints import MATRIX_CONES, Constraint, is_in_lorentz_cone, squared_length
 from copocone.verifier.general.membership import check_completely_positive, check_copositive_over, check_semidefinite
 
