@@ -29,6 +29,8 @@ from copocone.verifier.general.program import GeneralProgram, without_forced_row
 
 # A multiplier of the inner cone's dual may move by about the least margin with which a side is solved.
 USUAL_SLACK = 1e-10
+# A larger number may hold a large multiple that cancels, so it is not moved to a simple fraction.
+LARGEST_TIDIED = 1e3
 
 
 class Rounding:
@@ -47,7 +49,7 @@ class Rounding:
         balance = self.presolve.balance
         constraints = self.problem.constraints
         z = self.presolve.point(self.solved.found.vector)
-        variables = Scalars([{} for _ in z], tidy(z), balance.units.copy(), np.zeros(len(z), dtype=bool))
+        variables = Scalars([{} for _ in z], _fractions(z), balance.units.copy(), np.zeros(len(z), dtype=bool))
         groups = [variables]
         slacks = self._given(self.solved.cone_values()[: self.height].clip(0) / balance.rows[: self.height])
         has_sign = self._given(self.presolve.form.kinds == LINEAR) > 0
@@ -84,7 +86,7 @@ class Rounding:
         for place, (constraint, rows) in enumerate(zip(constraints, self.rows, strict=True)):
             pairs = zip(constraint.A, constraint.multiplicities, strict=True)
             columns = [{j: times * coefficient for j, coefficient in row.items()} for row, times in pairs]
-            groups.append(Scalars(columns, tidy(values[rows]), slacks[rows], has_sign[rows]))
+            groups.append(Scalars(columns, _fractions(values[rows]), slacks[rows], has_sign[rows]))
             if constraint.cone == "copositive":
                 weights[place] = self._weights(place, columns)
         right = np.array([cost.get(j, fmpq(0)) for j in range(self.problem.variables)], dtype=object)
@@ -185,6 +187,10 @@ class Rounding:
             proof["units"] = written(exactly(units))
         S = M[np.ix_(indices, indices)] * exactly(np.outer(units, units))
         return proof | copositive.over_orthant(S, cone, u)
+
+
+def _fractions(values: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(values) <= LARGEST_TIDIED, tidy(values), exactly(values))
 
 
 def zero_multipliers(problem: GeneralProgram) -> dict[str, Any]:

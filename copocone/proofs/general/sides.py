@@ -15,6 +15,7 @@ from flint import fmpq
 
 from copocone.checks.evidence import NOT_SAFE, Checked
 from copocone.errors import CertificateError, SolverError, TooLargeError
+from copocone.proofs.general.exposing import exposing_vectors
 from copocone.proofs.general.rounding import Rounding, zero_multipliers
 from copocone.proofs.general.statement import program_data
 from copocone.run.general import lifting
@@ -87,9 +88,14 @@ class ProgramProofs:
     def _first_accepted(self, solved: SolvedSide) -> tuple[fmpq, Any]:
         failure = CertificateError("no vector was found in time")
         try:
-            for candidate in self._candidates(solved, Clock.after(self.seconds)):
+            clock = Clock.after(self.seconds)
+            exposing = exposing_vectors(solved, [] if solved.restricts else self.best.presolve.faces or [], clock)
+            for candidate in self._candidates(solved, clock):
+                lifted = candidate
+                for vector in exposing:
+                    lifted = vector.lifted(lifted)
                 try:
-                    return self._verified(candidate)
+                    return self._verified(lifted)
                 except CertificateError as error:
                     failure = error
         except (OutOfTime, SolverError, TooLargeError):
