@@ -63,7 +63,7 @@ class ConicSystem:
         """Return the least relative change that removes the misses to first order."""
         transposed = self.M.T
         if len(misses) ** 2 * point.dimension <= MOST_DENSE_WORK:
-            rows = np.array([point.gradient(row) for row in self.M.toarray() / sizes[:, None]])
+            rows = np.array([point.gradient(row) for row in self.M.toarray()]) / sizes[:, None]
             return linalg.lstsq(rows, misses, cond=LEAST_SINGULAR_VALUE, lapack_driver="gelsy", check_finite=False)[0]
         jacobian = LinearOperator(
             (len(misses), point.dimension),

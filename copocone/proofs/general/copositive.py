@@ -67,7 +67,11 @@ def over_domain(
         else:
             slacks = inner.R @ within.ravel() + inner.U @ own
             copositive = _proof(exactly(within), cone, layout, slacks, inner.segments)
-            proof["orthant"] = {"indices": kept.tolist(), "units": written(exactly(1 / units)), "copositive": copositive}
+            proof["orthant"] = {
+                "indices": kept.tolist(),
+                "units": written(exactly(1 / units)),
+                "copositive": copositive,
+            }
         S[np.ix_(kept, kept)] = within * np.outer(units, units)
         proof["S"] = written(exactly(S))
     proof["lorentz"] = []
@@ -77,7 +81,9 @@ def over_domain(
         Phi = np.zeros((len(G), len(R)))
         Phi[kept] = terms.reshape(len(kept), len(R)) * units[:, None] / size
         Phi[:, 0] = np.maximum(Phi[:, 0], np.linalg.norm(Phi[:, 1:], axis=1) * (1 + LORENTZ_ROUNDING))
-        proof["lorentz"].append({"tau": written(exactly(np.maximum(tau, 0) / size**2)[0]), "Phi": written(exactly(Phi))})
+        proof["lorentz"].append(
+            {"tau": written(exactly(np.maximum(tau, 0) / size**2)[0]), "Phi": written(exactly(Phi))}
+        )
     return {**proof, "squares": squares_below(remainder_over(exact, M, Field(proof)))}
 
 

@@ -25,7 +25,7 @@ from copocone.run.general.side import matrix_of
 from copocone.run.general.solved_side import SolvedSide
 from copocone.runtime.clock import Clock
 from copocone.standard.form import EPS
-from copocone.standard.general.cone_program import LINEAR, SEMIDEFINITE, ZERO, ConeProgram, order_of
+from copocone.standard.general.cone_program import LINEAR, SEMIDEFINITE, ZERO, ConeProgram
 from copocone.standard.general.constraint_faces import ConstraintFace
 
 # The direction is sought to this tolerance. Its inequalities below this share of its size are then made equations.

@@ -11,8 +11,8 @@ import numpy as np
 
 from copocone.checks.evidence import Bound, Solution
 from copocone.run.family import Effort, Plain
+from copocone.run.general.run_state import RunState
 from copocone.run.general.side import Role, Side
-from copocone.run.general.side_solver import RunState
 from copocone.runtime.clock import Clock
 from copocone.standard.form import StandardForm
 from copocone.standard.general.standard_form_detection import detect_standard_form

@@ -17,8 +17,10 @@ from copocone.run.family import Plain
 from copocone.run.general.advice import advice
 from copocone.run.general.dual_search import search_dual
 from copocone.run.general.program_bounds import ProgramBounds
+from copocone.run.general.rounds import Rounds
+from copocone.run.general.run_state import RunState
 from copocone.run.general.side import Cones, Role
-from copocone.run.general.side_solver import RunState, SideSolver
+from copocone.run.general.side_solver import SideSolver
 from copocone.run.options import Options
 from copocone.run.result import check_progress, result_of
 from copocone.run.timeline import Timeline
@@ -30,6 +32,8 @@ from copocone.standard.general.general_presolve import GeneralPresolve
 FIRST_SHARE = 0.7
 # The search of a quadratic program gets at most this share of its side's time.
 SEARCH_SHARE = 0.5
+# A solve counts as optimal only if its checked bound is within this many tolerances of the opposite objective.
+MOST_SHORTFALL = 100.0
 
 
 class ProgramRun:
@@ -100,7 +104,12 @@ class ProgramRun:
             if is_first and role is Role.RELAXATION and solver.side.pools:
                 with suppress(OutOfTime):
                     search_dual(self.state, solver.side, self.with_search, clock.share(SEARCH_SHARE))
-            solver.run()
+            if solver.side.pools:
+                Rounds(solver).run()
+            else:
+                solver.solve()
+            if outcome.status == "optimal" and solver.gate.shortfall > MOST_SHORTFALL:
+                outcome.status = "not_converged"
 
     def settle_linear_rows(self, *, relaxes: bool) -> None:
         """The linear rows settle a form that has no others. Of any form, they are a relaxation of last resort."""

@@ -18,8 +18,8 @@ from copocone.checks.general.copositive_rays import RegionMinimum
 from copocone.contract.approximation import Search
 from copocone.contract.domain import Domain
 from copocone.modelling.conic_forms import Ray
+from copocone.run.general.run_state import Iterate, RunState
 from copocone.run.general.side import Role, matrix_of
-from copocone.run.general.side_solver import Iterate, RunState
 from copocone.runtime.clock import Clock
 
 #: Bounds x'Sx over a domain, with x_i x_j = 0 at some zeros, to an accuracy.

@@ -78,7 +78,9 @@ class Constraint:
             require(len(b) >= VECTOR_CONES[cone], f"{data.place} has too few rows for its cone")
         if not data["domain"]:
             return Constraint(cone, A, b, None)
-        require(cone in ("copositive", "completely-positive"), f"{data.place} has a domain, which its cone does not take")
+        require(
+            cone in ("copositive", "completely-positive"), f"{data.place} has a domain, which its cone does not take"
+        )
         return Constraint(cone, A, b, ExactDomain.read(data["domain"], n))
 
     @property

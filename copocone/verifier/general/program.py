@@ -102,7 +102,7 @@ def _check_in_dual_cone(constraint: Constraint, y: np.ndarray, proof: Field) -> 
     elif constraint.cone == "copositive":
         Y = constraint.matrix(y)
         rest = without_forced_rows(constraint, Y)
-        require((Y >= rest).all(), f"{proof.place}: the multiplier is negative beside a 0 on the diagonal")
+        require((rest <= Y).all(), f"{proof.place}: the multiplier is negative beside a 0 on the diagonal")
         check_completely_positive(rest, constraint.domain, proof)
     else:
         check_copositive_over(without_forced_rows(constraint, constraint.matrix(y)), constraint.domain, proof)
