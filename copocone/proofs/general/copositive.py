@@ -16,10 +16,11 @@ from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout, triangle
 from copocone.contract.domain import Domain
 from copocone.errors import CertificateError
-from copocone.exact.rational import approximately, exactly, size_of
+from copocone.exact.rational import approximately, binary, exactly, size_of
 from copocone.exact.supports import SupportSearch
 from copocone.exact.writing import written
 from copocone.modelling import conic_forms
+from copocone.modelling.conic_forms import Ray
 from copocone.proofs.general.squares import squares_below
 from copocone.standard.general.cone_program import SEMIDEFINITE, Segment, order_of
 from copocone.standard.general.null_spaces import on_null_space
@@ -34,14 +35,38 @@ MOST_SEARCH_WORK = 1e6
 SEARCH_BITS = 160
 # The head of a Lorentz cone is raised this far, relatively, above the rounded length of its tail.
 LORENTZ_ROUNDING = 1e-15
+# The rays that are left out may take this share of the least eigenvalue of a Gram matrix.
+ABSORBED_SHARE = 0.5
 
 
-def over_orthant(S: np.ndarray, cone: ConeApproximation, u: np.ndarray) -> dict[str, Any]:
-    """Return the members of a proof that S is copositive. With u, S is nearly in the cone's conic form."""
+def over_orthant(S: np.ndarray, cone: ConeApproximation, u: np.ndarray, rays: Sequence[Ray]) -> dict[str, Any]:
+    """Return the members of a proof that S is copositive. With u, S is nearly in the cone's conic form with rays."""
     layout = Layout(representation_of(cone, len(S)), len(S))
     conic_form = conic_forms.over_orthant(layout)
-    slacks = conic_form.R @ approximately(S).ravel() + conic_form.U @ u
-    return {"copositive": _proof(S, cone, layout, slacks, conic_form.segments)}
+    own, weights = np.split(u, [conic_form.U.shape[1]])
+    matrices = np.array([ray.matrix for ray in rays]).reshape(len(rays), *S.shape)
+
+    def slacks_at(M: np.ndarray) -> np.ndarray:
+        return conic_form.R @ M.ravel() + conic_form.U @ own
+
+    proof: dict[str, Any] = {}
+    if rays:
+        grams = _gram_matrices(slacks_at(approximately(S) - np.tensordot(weights, matrices, 1)), conic_form.segments)
+        depth = min((np.linalg.eigvalsh(P)[0] for P in grams), default=0.0)
+        proof["rays"] = []
+        for k in _needed(weights, matrices, depth):
+            weight = binary(weights[k])
+            matrix = exactly(matrices[k])
+            S = S - matrix * weight
+            proof["rays"].append({"weight": written(weight), "matrix": written(matrix), "copositive": {"method": "search"}})
+    return proof | {"copositive": _proof(S, cone, layout, slacks_at(approximately(S)), conic_form.segments)}
+
+
+def _needed(weights: np.ndarray, matrices: np.ndarray, depth: float) -> list[int]:
+    """Return the rays that a Gram matrix of this depth cannot absorb. Each one costs the verifier a search."""
+    losses = weights.clip(0) * (-np.linalg.eigvalsh(matrices)[:, 0]).clip(0)
+    order = np.argsort(losses)
+    return sorted(order[np.cumsum(losses[order]) > ABSORBED_SHARE * max(depth, 0)].tolist())
 
 
 def over_domain(

@@ -68,6 +68,7 @@ def exposing_vectors(solved: SolvedSide, faces: list[ConstraintFace | None], clo
             whole = conic_forms.over_orthant(layout_for(cone, constraint.n))
         else:
             whole = conic_forms.over_domain(cone, constraint.domain, constraint.n)
+        whole = conic_forms.with_rays(whole, solved.side.fixed[k].rays)
         is_on_face = _block_lengths(whole) != _block_lengths(solved.side.fixed[k])
         if is_on_face and (direction := _direction(solved, k, whole, face.normals, clock)) is not None:
             found.append(Exposing(k, whole, direction))
@@ -91,7 +92,9 @@ def _direction(solved: SolvedSide, k: int, whole: ConicForm, normals: np.ndarray
     # Over a domain only the last block is on the face. The other curved cones stay as they are.
     count = len(_block_lengths(whole)) if constraint.domain is None else 1
     gram = sparse.kron(sparse.eye_array(count), within)
-    gram = sparse.vstack([sparse.csr_array((whole.R.shape[0] - gram.shape[0], gram.shape[1])), gram])
+    after = len(whole.rays)
+    before = whole.R.shape[0] - gram.shape[0] - after
+    gram = sparse.vstack([sparse.csr_array((before, gram.shape[1])), gram, sparse.csr_array((after, gram.shape[1]))])
     # The variables are the multipliers of the linear rows, the packed Y, its u, and each packed M.
     A = sparse.block_array(
         [

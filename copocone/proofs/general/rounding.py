@@ -186,7 +186,7 @@ class Rounding:
         if (units != 1).any():
             proof["units"] = written(exactly(units))
         S = M[np.ix_(indices, indices)] * exactly(np.outer(units, units))
-        return proof | copositive.over_orthant(S, cone, u)
+        return proof | copositive.over_orthant(S, cone, u, self.solved.side.fixed[k].rays)
 
 
 def _fractions(values: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ with a margin, which grows until the rounded vector passes the verifier. The bou
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -15,6 +16,7 @@ from flint import fmpq
 
 from copocone.checks.evidence import NOT_SAFE, Checked
 from copocone.errors import CertificateError, SolverError, TooLargeError
+from copocone.exact.rational import nearest
 from copocone.proofs.general.exposing import exposing_vectors
 from copocone.proofs.general.rounding import Rounding, zero_multipliers
 from copocone.proofs.general.statement import program_data
@@ -33,7 +35,7 @@ from copocone.verifier.general.program import GeneralProgram
 MARGINS = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
 # The solves for one side get as long as the run took, but at least this long.
 LEAST_SECONDS = 10.0
-# A safe vector is proved as it stands if it is worse than the best by at most this share.
+# A safe vector is tried first if it is worse than the best by at most this share. No proof is sought to gain less.
 NEARLY_BEST = 1e-6
 
 
@@ -68,24 +70,35 @@ class ProgramProofs:
         return proof
 
     def _strongest(self, role: Role) -> tuple[fmpq, Any]:
-        """Return the stronger of the proofs from the best safe vector of a side, and from its best vector."""
-        safe = self.best.solved.get((role, True))
-        unsafe = self.best.solved.get((role, False))
-        if safe and unsafe and safe.cost - unsafe.cost <= NEARLY_BEST * self.best.size_of(safe.found.value):
-            unsafe = None
+        """Return the strongest proof from the solves of a side. One that cannot beat an earlier proof is skipped."""
+        best = self.best
+        direction = 1 if role is Role.RESTRICTION else -1
         failure = CertificateError("it does not come from a solve of its side")
         proofs = []
-        for solved in filter(None, (unsafe, safe)):
+        least = math.inf
+        for solved in sorted((each for each in best.solved.values() if each.role is role), key=self._preference):
+            if solved.cost >= least - self._allowance(solved):
+                continue
             try:
-                proofs.append(self._first_accepted(solved))
+                value, proof = self._first_accepted(solved)
             except CertificateError as error:
                 failure = error
+                continue
+            proofs.append((value, proof))
+            least = min(least, direction * best.from_user(nearest(value)))
         if not proofs:
             raise failure
-        direction = self.problem.sign if role is Role.RESTRICTION else -self.problem.sign
-        return min(proofs, key=lambda pair: direction * pair[0])
+        return min(proofs, key=lambda pair: direction * self.problem.sign * pair[0])
+
+    def _allowance(self, solved: SolvedSide) -> float:
+        return NEARLY_BEST * self.best.size_of(solved.found.value)
+
+    def _preference(self, solved: SolvedSide) -> float:
+        return solved.cost - self._allowance(solved) if solved.found.safe else solved.cost
 
     def _first_accepted(self, solved: SolvedSide) -> tuple[fmpq, Any]:
+        if solved.has_tree_rays:
+            raise CertificateError("it rests on a ray over a face or a domain, whose tree is not recorded")
         failure = CertificateError("no vector was found in time")
         try:
             clock = Clock.after(self.seconds)

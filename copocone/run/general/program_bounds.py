@@ -28,14 +28,14 @@ class ProgramBounds(BestBounds[Checked]):
         self.reading = reading
         self.presolve = presolve
         self.maximise = reading.sign < 0
-        #: What a certificate is made from: the best solve of each side that is safe, and the best that is not.
-        self.solved: dict[tuple[Role, bool], SolvedSide] = {}
+        #: What a certificate is made from: the best solve of each side, for each way in which its proof may fail.
+        self.solved: dict[tuple[Role, bool, bool], SolvedSide] = {}
         #: The relaxation with the ray that refutes it.
         self.ray: SolvedSide | None = None
 
     def remember(self, solved: SolvedSide) -> None:
         """Keep a solve for the certificate, if it is the best of its kind."""
-        key = solved.role, bool(solved.found.safe)
+        key = solved.role, bool(solved.found.safe), solved.has_tree_rays
         if key not in self.solved or solved.cost < self.solved[key].cost:
             self.solved[key] = solved
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from copocone.checks.evidence import Checked
+from copocone.modelling.conic_forms import with_rays
 from copocone.run.general.side import Role, Side
 from copocone.standard.general.cone_program import ConeProgram
 
@@ -23,9 +24,13 @@ class SolvedSide:
 
     @staticmethod
     def of(role: Role, side: Side, program: ConeProgram, found: Checked) -> SolvedSide:
-        """Return a record that later rounds do not change. They only append to an assembly, or replace it."""
+        """Return a record that later rounds do not change, in which each fixed cone includes its rays.
+
+        The assembly is shared, since a round only appends to it, or replaces it.
+        """
         frozen = copy.copy(side)
-        frozen.fixed = dict(side.fixed)
+        frozen.fixed = {k: with_rays(cone, side.rays.get(k, ())) for k, cone in side.fixed.items()}
+        frozen.rays = dict(side.rays)
         frozen.pools = {k: replace(pool) for k, pool in side.pools.items()}
         return SolvedSide(role, frozen, program, found)
 
@@ -37,6 +42,11 @@ class SolvedSide:
     def cost(self) -> float:
         """A value that is lower for a better bound."""
         return self.found.value if self.restricts else -self.found.value
+
+    @property
+    def has_tree_rays(self) -> bool:
+        """Whether an inner cone has a ray that a tree has proved, and not the search over supports."""
+        return any(not ray.by_search for rays in self.side.rays.values() for ray in rays)
 
     def with_vector(self, vector: np.ndarray) -> SolvedSide:
         return replace(self, found=replace(self.found, vector=vector))
