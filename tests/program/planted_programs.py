@@ -96,6 +96,4 @@ if __name__ == "__main__":
         totals += found
         if not all(found[:3]):
             print(seed, optimum, repr(bounds), bounds.notes, f"{times[-1]:.1f} s", flush=True)
-    print(
-        f"of {count}: hold, close, safely, certified: {totals}; median {np.median(times):.2f} s, most {max(times):.1f} s"
-    )
+    print(f"hold, close, safe, certified: {totals}; median {np.median(times):.2f} s, most {max(times):.1f} s")

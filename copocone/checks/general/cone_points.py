@@ -59,8 +59,10 @@ def _nearly_inside(program: ConeProgram, s: np.ndarray, slack: np.ndarray) -> bo
     for rows in program.blocks(SEMIDEFINITE):
         shape = triangle(order_of(rows.shape[1]))
         roots = np.sqrt(np.diagonal(shape.unpack(slack[rows]), axis1=1, axis2=2) + 1e-150)
-        blocks = shape.unpack(np.where(np.abs(s[rows]) > slack[rows], s[rows], 0))
-        if np.linalg.eigvalsh(blocks / roots[:, :, None] / roots[:, None, :])[:, 0].min() < -shape.order:
+        # Setting the small entries to 0 may cure a block, or spoil one that is inside as it stands.
+        blocks = shape.unpack(np.vstack([s[rows], np.where(np.abs(s[rows]) > slack[rows], s[rows], 0)]))
+        blocks = blocks.reshape(2, len(rows), shape.order, shape.order) / roots[:, :, None] / roots[:, None, :]
+        if np.linalg.eigvalsh(blocks)[:, :, 0].max(axis=0).min() < -shape.order:
             return False
     return True
 

@@ -58,7 +58,9 @@ def over_orthant(S: np.ndarray, cone: ConeApproximation, u: np.ndarray, rays: Se
             weight = binary(weights[k])
             matrix = exactly(matrices[k])
             S = S - matrix * weight
-            proof["rays"].append({"weight": written(weight), "matrix": written(matrix), "copositive": {"method": "search"}})
+            proof["rays"].append(
+                {"weight": written(weight), "matrix": written(matrix), "copositive": {"method": "search"}}
+            )
     return proof | {"copositive": _proof(S, cone, layout, slacks_at(approximately(S)), conic_form.segments)}
 
 
