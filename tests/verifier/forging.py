@@ -2,7 +2,7 @@
 
 It takes random steps on tiny problems, keeps those that the verifier accepts, and makes the strongest claim that
 passes. `python tests/verifier/forging.py FIRST COUNT` forges one certificate for each seed and prints a tally.
-To add a kind of problem, add its maker to `MAKERS`.
+To add a kind of problem, add its maker to `MAKERS`. General programs are forged in `forged_programs.py`.
 """
 
 import json

@@ -28,7 +28,11 @@ MEMBERS = {
 def test_forged_certificates_with_steps_of_every_kind_prove_nothing_false():
     tally = Counter()
     assert not list(false_certificates(QUICK_SEEDS, tally))
-    wanted = MEMBERS | {f"kind {kind}" for kind in KINDS} | {f"case {kind}" for kind in steps.CASE_STEPS}
+    wanted = (
+        MEMBERS
+        | {f"kind {kind}" for kind in KINDS.keys() - {"program"}}
+        | {f"case {kind}" for kind in steps.CASE_STEPS}
+    )
     wanted |= {f"presolve {kind}" for kind in steps.TIGHTENING_STEPS}
     assert not wanted - tally.keys()
 

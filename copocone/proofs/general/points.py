@@ -10,7 +10,7 @@ from copocone.checks.upper import points_of
 from copocone.errors import CertificateError
 from copocone.exact.faces import product
 from copocone.exact.ranges import rational_column_space
-from copocone.exact.rational import approximately, exactly, solve_near
+from copocone.exact.rational import approximately, exactly, simplest, solve_near
 from copocone.run.general.solved_side import SolvedSide
 from copocone.standard.general.constraint_faces import ConstraintFace
 from copocone.verifier.general.constraints import ExactDomain
@@ -21,6 +21,8 @@ NO_WEIGHT = 1e-15
 ON_FACE = 1e-7
 # The normals of a face are sought as fractions with at most this denominator.
 LARGEST_DENOMINATOR = 10**6
+# A point is taken for one in such fractions if it is this near, which is a few roundings.
+ROUNDING = 1e-14
 # A point is rounded to this many bits before it is moved onto a face, so that the fractions stay short.
 FACE_BITS = 44
 
@@ -45,11 +47,11 @@ def weighted_points(
             raise CertificateError("the outer cone is not polyhedral, so its matrix has no factorisation")
         matrix = sparse.csr_array(conic_form.R)[used]
         points = _exact_points(matrix, [None] * len(used), n)
-    lengths = (approximately(points) ** 2).sum(axis=1)
-    traces = matrix @ np.eye(n).ravel()
-    kept = lengths > 0
+    kept = points.any(axis=1).astype(bool)
     if face is not None and face.tight:
         kept &= _move_onto(face, points, domain)
+    lengths = (approximately(points) ** 2).sum(axis=1)
+    traces = matrix @ np.eye(n).ravel()
     kept &= (points >= 0).all(axis=1) if domain is None else domain.contains(points)
     return points[kept], (weights[used] * traces)[kept] / lengths[kept]
 
@@ -80,6 +82,9 @@ def _move_onto(face: ConstraintFace, points: np.ndarray, domain: ExactDomain | N
     G = None if domain is None else approximately(domain.G)
     for k in np.flatnonzero(on_face & product(points, normals.T).any(axis=1)):
         d = floats[k]
+        if (simple := _simple_multiple(d)) is not None and not (normals @ simple).any():
+            points[k] = simple
+            continue
         rows = normals
         if domain is not None and G is not None:
             rows = np.vstack([normals, domain.H, domain.G[_is_tight(G, d[None])[0]]])
@@ -92,6 +97,13 @@ def _move_onto(face: ConstraintFace, points: np.ndarray, domain: ExactDomain | N
         points[k, support] = moved
         on_face[k] = np.abs(approximately(moved) - d[support]).max() <= ON_FACE * np.abs(d).max()
     return on_face
+
+
+def _simple_multiple(d: np.ndarray) -> np.ndarray | None:
+    """Return the multiple of d in small fractions, if it has one. A vertex may have to meet more than the normals."""
+    scaled = d / np.abs(d).max()
+    simple = exactly(scaled, lambda value: simplest(value, LARGEST_DENOMINATOR))
+    return simple if np.abs(approximately(simple) - scaled).max() <= ROUNDING else None
 
 
 def exact_normals(face: ConstraintFace) -> np.ndarray:
