@@ -28,9 +28,10 @@ from copocone.verifier.exact_form import check_copositive, integer_matrix, repre
 from copocone.verifier.fields import Field
 from copocone.verifier.general.constraints import ExactDomain
 from copocone.verifier.general.membership import remainder_over
+from copocone.verifier.work import replay
 
-# Where rounding breaks a decomposition, the search over supports gets this much work, which takes under a second.
-MOST_SEARCH_WORK = 1e6
+# Where rounding breaks a decomposition, the search over supports is tried up to this order, at which it is quick.
+LARGEST_SEARCHED = 10
 # Longer entries are rounded down to this many bits for that search.
 SEARCH_BITS = 160
 # The head of a Lorentz cone is raised this far, relatively, above the rounded length of its tail.
@@ -155,14 +156,12 @@ def _blocks(layout: Layout, matrices: Iterator[np.ndarray]) -> list[dict[str, An
 
 
 def _by_search(S: np.ndarray) -> dict[str, Any]:
+    if len(S) > LARGEST_SEARCHED:
+        raise CertificateError("a matrix that must be in the inner cone is not, once it is rounded")
     is_long = max(entry.height_bits() for entry in S.flat) > SEARCH_BITS
     scale = fmpq(2) ** SEARCH_BITS / size_of(S) if is_long else None
     search = SupportSearch(integer_matrix(S, scale), strict=False)
-    work = 0
-    for amount in search:
-        work += amount
-        if work > MOST_SEARCH_WORK:
-            raise CertificateError("a matrix that must be in the inner cone is not, once it is rounded")
+    replay(search, "the matrix")
     if search.negative is not None:
         raise CertificateError("a matrix that must be copositive is not, once it is rounded")
     return {"method": "search"} if scale is None else {"method": "search", "scale": written(scale)}

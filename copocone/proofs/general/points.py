@@ -78,11 +78,11 @@ def _move_onto(face: ConstraintFace, points: np.ndarray, domain: ExactDomain | N
     if not len(face.normals):
         return on_face
     normals = exact_normals(face)
-    on_face &= _is_tight(approximately(normals), floats).all(axis=1)
+    on_face &= _is_tight(face.normals, floats).all(axis=1)
     G = None if domain is None else approximately(domain.G)
     for k in np.flatnonzero(on_face & product(points, normals.T).any(axis=1)):
         d = floats[k]
-        if (simple := _simple_multiple(d)) is not None and not (normals @ simple).any():
+        if (simple := _simple_multiple(d)) is not None:
             points[k] = simple
             continue
         rows = normals
@@ -108,6 +108,9 @@ def _simple_multiple(d: np.ndarray) -> np.ndarray | None:
 
 def exact_normals(face: ConstraintFace) -> np.ndarray:
     """Return a guess, in small fractions, at rows that span the face's normals."""
+    rows = [_simple_multiple(row) for row in face.normals]
+    if all(row is not None for row in rows):
+        return np.array(rows)
     orthonormal = np.linalg.svd(face.normals, full_matrices=False)[2]
     return rational_column_space(orthonormal.T @ orthonormal, 0.5, LARGEST_DENOMINATOR)[0]
 

@@ -1,7 +1,8 @@
 """A solved side's point or multipliers as a certificate holds them: exact, and in the user's units.
 
 The linear equations are solved exactly next to the solver's vector, with the weights of each completely positive matrix
-among the unknowns. Every other cone holds the result only if the vector was strictly inside it (Peyrl and Parrilo, 2008).
+among the unknowns. Every other cone holds the result only if the vector was strictly inside it (Peyrl and Parrilo,
+2008).
 """
 
 from __future__ import annotations
@@ -126,7 +127,7 @@ class Rounding:
         return values, self._given(slacks * factors)
 
     def _scaling(self, k: int) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return the indices that the presolve has kept of a matrix M, and the d and t for which the solver's is DMD / t.
+        """Return the indices of M that the presolve has kept, and the d and t for which the solver has DMD / t.
 
         M is the constraint's matrix in the restriction, and its multiplier in the relaxation.
         """

@@ -116,4 +116,4 @@ def without_forced_rows(constraint: Constraint, Y: np.ndarray) -> np.ndarray:
     if constraint.domain is not None:
         return Y
     forced = constraint.zero_diagonal
-    return np.where(forced | forced[:, None], fmpq(0), Y)
+    return np.where(forced | forced[:, None], 0 * Y, Y)
