@@ -7,6 +7,8 @@ and cases that bound its objective.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 from flint import fmpq
 
@@ -14,7 +16,7 @@ from copocone.exact.box import Constraints, Vector
 from copocone.exact.faces import ExactFace, echelon, product
 from copocone.verifier.fields import Field, require
 from copocone.verifier.stated_program import StatedProgram
-from copocone.verifier.work import check_steps
+from copocone.verifier.work import LONG_BITS, check_steps
 
 
 def check_by_slice(S: np.ndarray, face: ExactFace, proof: Field) -> None:
@@ -32,10 +34,13 @@ def check_by_slice(S: np.ndarray, face: ExactFace, proof: Field) -> None:
     require(is_plain, f"{proof.place}.program must be to minimise, with no linear term and no quadratic row")
     normaliser = checked_slice(face, program.constraints, units, proof["positive"].vector(len(face.normals)))
     if not proof["level"]:
+        require(not proof["scale"], f"{proof.place}.scale needs a level")
         program.check_all_empty(proof["cases"])
         return
     scale, level = proof["scale"].number(), proof["level"].number()
     require(scale > 0, f"{proof.place}.scale must be positive")
+    bits = _length([scale, level, program.constant]) + _length(units) + _length(normaliser)
+    check_steps(S.size * (1 + bits // LONG_BITS), "the objective of a slice")
     excess = scale * S * np.outer(units, units) + (level - program.constant) * np.outer(normaliser, normaliser)
     require((excess >= program.Q)[~face.zeros].all(), f"{proof.place}.program has too large an objective")
     require(program.bound_by_cases(proof["cases"]) >= level, f"{proof.place}.cases do not reach the level")
@@ -49,12 +54,14 @@ def checked_slice(face: ExactFace, constraints: Constraints, units: np.ndarray, 
     n = len(units)
     require((units > 0).all(), "the units of a slice must be positive")
     require(constraints.rows, "a slice needs a row")
+    combinations = len(constraints.rows) + len(constraints.integer) + 1
+    weight = 1 + _length([*units, *positive]) // LONG_BITS
+    check_steps(combinations * (len(face.normals) + 1) * n * weight, "the constraints of a slice")
     normals = face.normals * units
     rows = np.array([_dense(row, n) for row in constraints.rows])
     *homogeneous, (side, same) = constraints.row_ranges
     require(side is not None and side == same and side > 0, "the last row of a slice must equal a positive number")
     require(all(sides == (0, 0) for sides in homogeneous), "each other row of a slice must equal 0")
-    check_steps((len(rows) + len(constraints.integer) + 1) * (len(normals) + 1) * n, "the constraints of a slice")
     require(_spans(normals, rows[:-1]), "a row of a slice does not follow from the normals of the face")
     normaliser = rows[-1] / side
     require((normaliser + product(positive[None], normals)[0] > 0).all(), "the slice misses a part of the face")
@@ -69,6 +76,11 @@ def checked_slice(face: ExactFace, constraints: Constraints, units: np.ndarray, 
         difference = normaliser - _dense({j: fmpq(1)}, n)
         require(_spans(normals[:, others], difference[None, others]), f"variable {j} of a slice need not be 0 or 1")
     return normaliser
+
+
+def _length(numbers: Iterable[fmpq]) -> int:
+    """Return the length in bits of the longest of these numbers."""
+    return max(number.height_bits() for number in numbers)
 
 
 def _dense(row: Vector, n: int) -> np.ndarray:
