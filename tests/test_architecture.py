@@ -4,6 +4,7 @@ import pkgutil
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ from public_api import PUBLIC
 import copocone as cc
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HEAVY = {"picos", "cvxopt", "highspy", "numba", "scs", "scipy", "matplotlib"}
 
 
@@ -60,3 +62,23 @@ def test_the_reference_lists_exactly_the_public_names():
     names = {id(public): name for name, public in PUBLIC.items()}
     found = [names.get(id(entry), repr(entry)) for entry in listed if not inspect.ismodule(entry)]
     assert sorted(found) == sorted(PUBLIC)
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+)
+def test_each_source_file_and_folder_that_a_page_names_exists(page):
+    text = page.read_text(encoding="utf-8")
+    named = re.findall(r"`((?:[\w.]+/)+(?:\w+\.py)?)`", text)
+    named += re.findall(r"(?<![\w/])((?:examples|benchmarks|tests)/[\w/.-]*\w)", text)
+    patterns = [f"**/{path.removesuffix('/')}" for path in named if not (ROOT / path).exists()]
+    assert not [pattern for pattern in patterns if not any((ROOT / "copocone").glob(pattern))]
+
+
+def test_the_architecture_page_lists_the_layers_in_their_order():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    contracts = settings["tool"]["importlinter"]["contracts"]
+    layers = " | ".join(contracts[0]["layers"]).split(" | ")
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    cells = re.findall(r"^\| \**(`.*?) \|", page, re.MULTILINE)
+    assert ["__main__", *re.findall(r"`(\w+)", " ".join(cells))] == layers
