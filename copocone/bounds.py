@@ -22,9 +22,9 @@ UNSAFE_VERDICT = "this was found to the solver's tolerance"
 VERDICTS = ("infeasible", "unbounded")
 # A value is 0 to a solver's tolerance if it is this small beside its own terms, or beside the objective's usual one.
 CANCELLED = 1e-8
-VANISHED = 1e-12
+ZERO_BESIDE_USUAL_TERM = 1e-12
 # The gap at such a value is measured against this share of the usual term. Any other value is itself the measure.
-FLOOR = 0.1
+GAP_FLOOR_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -283,7 +283,7 @@ def relative_gap(lower: float, upper: float, floor: float) -> float:
 
 def floor_at(value: float, blur: float, usual: float) -> float:
     """The floor of the relative gap at a feasible value, given how well that is known, and a usual term."""
-    return FLOOR * usual if abs(value) <= max(blur, VANISHED * usual) else 0.0
+    return GAP_FLOOR_SHARE * usual if abs(value) <= max(blur, ZERO_BESIDE_USUAL_TERM * usual) else 0.0
 
 
 def rounded(value: float, *, up: bool, digits: int = 10) -> str:

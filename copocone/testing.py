@@ -23,9 +23,9 @@ from copocone.standard.form import over_simplex
 __all__ = ["check_cone"]
 
 # Depths come from an interior-point method, on matrices whose largest entry is 1.
-TOLERANCE = 2e-6
+DEPTH_TOLERANCE = 2e-6
 # Every depth is at least the first and at most the second, which keeps each program bounded.
-DEPTHS = (-50.0, 50.0)
+DEPTH_RANGE = (-50.0, 50.0)
 
 
 def check_cone(cone: Any, *, orders: Iterable[int] = (1, 2, 3, 5), seed: int = 0) -> None:
@@ -91,28 +91,28 @@ def _check_depths(cone: ConeApproximation, n: int, rng: np.random.Generator) -> 
         depth = _depth(layout, S, Dual)
         if inner:
             claim = f"the inner cone {cone} holds S, which is not copositive"
-            _require(depth <= least + TOLERANCE, claim, S - (depth + least) / 2)
+            _require(depth <= least + DEPTH_TOLERANCE, claim, S - (depth + least) / 2)
         else:
             claim = f"the outer cone {cone} does not hold S, which is copositive"
-            _require(depth >= least - TOLERANCE, claim, S - least)
+            _require(depth >= least - DEPTH_TOLERANCE, claim, S - least)
         other = _depth(layout, S, Primal)
-        _require(abs(other - depth) <= 10 * TOLERANCE, f"{cone} gives {depth:g} but its dual gives {other:g}", S)
+        _require(abs(other - depth) <= 10 * DEPTH_TOLERANCE, f"{cone} gives {depth:g} but its dual gives {other:g}", S)
         if following is not None:
             gain = (_depth(following, S, Dual) - depth) * (1 if inner else -1)
-            _require(gain >= -10 * TOLERANCE, f"{cone} and its next level are not nested", S - depth)
+            _require(gain >= -10 * DEPTH_TOLERANCE, f"{cone} and its next level are not nested", S - depth)
 
 
 def _depth(layout: Layout, S: np.ndarray, side: type[Primal] | type[Dual]) -> float:
     conic = Conic.of(over_simplex(S), layout)
     if not len(conic.c):
-        return DEPTHS[1]
+        return DEPTH_RANGE[1]
     built = side.of(conic)
     for status, solution in attempts(built.problem, "cvxopt", Clock(), duals=True):
         if status == "optimal":
             w, y, _ = built.read(solution)
-            return float(np.clip(y[0] if side is Dual else conic.c @ w, *DEPTHS))
+            return float(np.clip(y[0] if side is Dual else conic.c @ w, *DEPTH_RANGE))
         if status != "not_converged":
-            return DEPTHS[(status == "unbounded") == (side is Dual)]
+            return DEPTH_RANGE[(status == "unbounded") == (side is Dual)]
     raise SolverError("cvxopt did not converge on one of the test programs")
 
 

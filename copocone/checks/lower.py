@@ -31,7 +31,7 @@ ZERO_SURPLUS = 1.001
 # Without a bound on <E, X>, each entry of S may miss the cone by this share of its own terms.
 DUAL_TOLERANCE = 1e-8
 # A multiplier this small beside the largest may be a solver's noise around 0.
-NOISE = (0.0, 1e-12, 1e-9, 1e-6)
+MULTIPLIER_NOISE = (0.0, 1e-12, 1e-9, 1e-6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ def safe_lower(
     if lower.safe or math.isinf(lower.value) or math.isfinite(prior_bounds.mass_below(lower.objective)):
         return lower
     largest = np.abs(lower.y).max(initial=0)
-    for noise in NOISE:
+    for noise in MULTIPLIER_NOISE:
         cleaned = np.where(np.abs(lower.y) > noise * largest, lower.y, 0)
         if _is_nearly_feasible(form, layout, face, cleaned, lower):
             moved = max(lower.objective - dual_objective(form, cleaned), 0.0)

@@ -11,14 +11,12 @@ from copocone.checks.evidence import Checked, outward
 from copocone.checks.safety import Safe
 from copocone.exact.rational import approximately, exactly, intended
 from copocone.runtime.sparse_rows import largest_in_rows
-from copocone.standard.form import EPS, StandardForm, violation
+from copocone.standard.form import EPS, EXACT_SUMS, StandardForm, violation
 
 # A point meets computed constraints if it misses them by at most the first share of their terms. Its value then moves
 # by the second share of its own terms.
 ROUNDED_MISS = 1e-13
 ROUNDED_VALUE = 1e-9
-# Sums of integers are exact in floats up to this size.
-EXACT_SUMS = 2.0**50
 
 
 def fitting_weight(form: StandardForm, v: np.ndarray) -> fmpq | None:

@@ -28,7 +28,7 @@ from copocone.verifier.slices import checked_slice
 # On a face that holds only up to rounding, an integer variable counts as at most 1 if it is within about this of that.
 BOUND_ERROR = 1e-9
 # A bound on such a face gives up this share of its size.
-PADDING = 1e-8
+ROUNDED_FACE_PADDING = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ def is_nearly_a_slice(face: Face, program: QuadraticProgram) -> bool:
 def slice_bound(value: float, safe: Safe, proved: SliceProof | None, proof: Callable[[], dict[str, Any]]) -> SliceBound:
     """A bound on the program as one on the form. It is safe only on a slice that is proved."""
     if proved is None:
-        return SliceBound(value - PADDING * abs(value), NOT_SAFE, proof)
+        return SliceBound(value - ROUNDED_FACE_PADDING * abs(value), NOT_SAFE, proof)
     return SliceBound(value, safe, proof)
 
 

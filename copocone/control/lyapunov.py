@@ -23,7 +23,7 @@ from copocone.sos import lmi
 from copocone.sos.systems import named_items
 
 # Each inequality must hold by this much on scaled data, a hundred times what the faces are uncertain by.
-LEAST_MARGIN = 100 * partition.THIN
+STRICT_MARGIN = 100 * partition.THIN
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +182,7 @@ class _Search:
         margins = []
         for claim, C in zip(self.claims, multipliers, strict=True):
             form = (claim.form.matrix @ v).reshape(claim.rows.shape[1], -1)
-            doubt = LEAST_MARGIN * max(1.0, np.abs(v).max(), np.abs(C).max(initial=0))
+            doubt = STRICT_MARGIN * max(1.0, np.abs(v).max(), np.abs(C).max(initial=0))
             margins.append(confirmed(form, claim.rows, C, cone)[0] - doubt)
             if not margins[-1] > 0:
                 return 0.0

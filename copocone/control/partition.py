@@ -15,9 +15,9 @@ from copocone.runtime.clock import Clock
 # A gap or an overlap thinner than this angle comes from the rounding of the data, as with sines and cosines.
 THIN = 1e-10
 # Keeps two rows that are opposite up to rounding from combining, with huge weights, into a third direction.
-RIDGE = 1e-14
+OPPOSITE_ROWS_RIDGE = 1e-14
 # Directions are dropped from a face only when clearly outside it: a face taken too large only asks for more.
-RANK_TOLERANCE = 1e-6
+FACE_RANK_TOLERANCE = 1e-6
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:
@@ -32,7 +32,7 @@ def _fit(columns: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, float]:
     count = columns.shape[1]
     if not count:
         return np.zeros(0), float(np.linalg.norm(target))
-    matrix = np.vstack([columns, RIDGE * np.eye(count)])
+    matrix = np.vstack([columns, OPPOSITE_ROWS_RIDGE * np.eye(count)])
     target = np.r_[target, np.zeros(count)]
     try:
         weights = nnls(matrix, target, maxiter=100 * len(matrix))[0]
@@ -90,7 +90,7 @@ def shared_faces(cones: Sequence[np.ndarray], clock: Clock) -> Iterator[Face]:
         rows = np.unique(np.vstack([cones[k] for k in chosen]), axis=0)
         tight = np.array([implies(rows, -row) for row in rows], dtype=bool)
         _, values, axes = scipy.linalg.svd(np.vstack([rows[tight], np.zeros(rows.shape[1])]))
-        rank = int((values > RANK_TOLERANCE).sum())
+        rank = int((values > FACE_RANK_TOLERANCE).sum())
         if rank == len(axes):
             continue
         members = tuple(k for k, cone in enumerate(cones) if k in chosen or all(implies(rows, row) for row in cone))

@@ -29,12 +29,12 @@ from copocone.verifier.fields import check_order
 from copocone.verifier.matrices import filled
 
 # A factor that misses the matrix, scaled to a unit diagonal, by at most this gives "yes, to a tolerance".
-TOLERANCE = 1e-11
+FACTOR_TOLERANCE = 1e-11
 # Entries with more digits than this look computed. Such a matrix is not refuted for an eigenvalue within rounding.
 MOST_EXACT_DIGITS = 13
-ROUNDING = 1e-13
+EIGENVALUE_ROUNDING = 1e-13
 # How far inside the cone an exact factorisation is sought.
-DEPTHS = (1e-3, 1e-6)
+FACTOR_DEPTHS = (1e-3, 1e-6)
 RESTARTS = 4
 # Rotations aim at entries of this share of the usual one.
 AIM = 0.05
@@ -160,7 +160,7 @@ class _Question:
         values, vectors = np.linalg.eigh(self.unit)
         if (values > RANK_SURE * n).sum() > self.columns:
             yield Decision(False, "the rank")
-        root = (vectors * np.sqrt(np.abs(values)))[:, values > TOLERANCE] * (self.unit.diagonal() > 0)[:, None]
+        root = (vectors * np.sqrt(np.abs(values)))[:, values > FACTOR_TOLERANCE] * (self.unit.diagonal() > 0)[:, None]
         if not self.plain:
             yield from self._by_rotations()
         yield None if few else by_dominance()
@@ -170,7 +170,7 @@ class _Question:
 
     def _nearly_semidefinite(self) -> bool:
         """Whether M looks computed, and is PSD up to rounding. The M_ij^2 / (M_ii M_jj) tell that in any units."""
-        if np.linalg.eigvalsh(in_floats(self.scaled))[0] <= -ROUNDING * self.n:
+        if np.linalg.eigvalsh(in_floats(self.scaled))[0] <= -EIGENVALUE_ROUNDING * self.n:
             return False
         ratios = (self.M[i, j] ** 2 / (self.M[i, i] * self.M[j, j]) for i, j in np.argwhere(self.M != 0))
         return any(max(ratio.p, ratio.q) > 10 ** (2 * MOST_EXACT_DIGITS) for ratio in ratios)
@@ -181,7 +181,7 @@ class _Question:
     def _by_rotations(self) -> Iterator[Decision]:
         """A positive factor of full rank, where a second one next to it leaves an exact proof."""
         values, vectors = np.linalg.eigh(self.unit)
-        if values[0] <= TOLERANCE or not self.unit.all() or self.columns < self.n:
+        if values[0] <= FACTOR_TOLERANCE or not self.unit.all() or self.columns < self.n:
             return
         for width in self._widths(self.n * 3 // 2, 3 * self.n):
             B = rotated_factor(vectors * np.sqrt(values), width, AIM, self.rng, self.clock)
@@ -219,11 +219,11 @@ class _Question:
         for width, start in self._starts(root, widest) if widest else ():
             if close is not None and width < widest:
                 continue
-            B = start if distance(unit, start) <= TOLERANCE / 100 else nearest_factor(unit, start, self.clock)
-            if distance(unit, B) <= TOLERANCE:
+            B = start if distance(unit, start) <= FACTOR_TOLERANCE / 100 else nearest_factor(unit, start, self.clock)
+            if distance(unit, B) <= FACTOR_TOLERANCE:
                 yield self._with_simple_columns(B) if close is None or width == widest else None
                 if close is None and rank == n:
-                    for found in (self._from_inside(unit, B, depth) for depth in DEPTHS):
+                    for found in (self._from_inside(unit, B, depth) for depth in FACTOR_DEPTHS):
                         yield found and replace(found, witness=self._in_units(B))
                 close = B if close is None else close
                 if width == widest or n > LARGEST_FOR_K1:
@@ -271,7 +271,7 @@ class _Question:
     def _separated(self, S: np.ndarray | None, method: str) -> Decision | None:
         """Spend half of a nearly copositive S's advantage on making it copositive, then prove that."""
         unit = self.unit
-        if S is None or not (slack := -np.vdot(S, unit) / unit.sum()) > TOLERANCE * np.abs(S).max():
+        if S is None or not (slack := -np.vdot(S, unit) / unit.sum()) > FACTOR_TOLERANCE * np.abs(S).max():
             return None
         grid = 2.0 ** np.floor(np.log2(slack / 8))
         exact = exactly(np.ceil(((S + S.T) / 2 + slack / 2) / grid)) / np.outer(self.scales, self.scales)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 # An eigenvalue below this share of the largest is a solver's noise.
-NOISE = 1e-6
+EIGENVALUE_NOISE = 1e-6
 # Factors with these multiples of the rank as their number of columns are tried.
 WIDTHS = (1, 3)
 MOST_ITERATIONS = 1500
@@ -27,11 +27,11 @@ CONVERGED = 1e-9
 def factors(X: np.ndarray, G: np.ndarray, rng: np.random.Generator, check: Callable[[], None]) -> np.ndarray:
     """Return rows d with sum dd' = X that nearly have Gd >= 0. There are the rows of several such factors."""
     values, vectors = np.linalg.eigh(X)
-    used = values > NOISE * values.max(initial=0)
+    used = values > EIGENVALUE_NOISE * values.max(initial=0)
     root = vectors[:, used] * np.sqrt(values[used])
     image = G @ root
     lengths = np.linalg.norm(image, axis=1)
-    seen = lengths > np.sqrt(NOISE) * lengths.max(initial=0)
+    seen = lengths > np.sqrt(EIGENVALUE_NOISE) * lengths.max(initial=0)
     if not seen.any():
         return root.T
     image = image[seen] / lengths[seen, None]

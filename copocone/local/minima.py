@@ -13,7 +13,7 @@ from copocone.runtime import arguments
 # Replicator dynamics choose a basin well but finish slowly, so they hand over after this many steps.
 REPLICATOR_STEPS = 30
 # Slopes this close, relative to the largest entry, are equal.
-FLAT = 1e-11
+SLOPE_TOLERANCE = 1e-11
 # Two minima this close in every coordinate are the same.
 DECIMALS = 5
 
@@ -61,7 +61,7 @@ def local_minima(S: Any, starts: Any) -> tuple[np.ndarray, np.ndarray]:
     points = replicate((S.max() - S) / spread + 1e-3, points / points.sum(axis=1, keepdims=True), REPLICATOR_STEPS)
     points = np.ascontiguousarray(np.where(points > 1e-4 * points.max(axis=1, keepdims=True), points, 0))
     points /= points.sum(axis=1, keepdims=True)
-    descend(S, points, 200 + 10 * n, FLAT * spread)
+    descend(S, points, 200 + 10 * n, SLOPE_TOLERANCE * spread)
     points = _distinct(points)
     on_support: dict[bytes, np.ndarray] = {}
     for x in points:

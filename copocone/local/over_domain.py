@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 # On unit vectors and unit rows, a value this small is 0.
-ZERO = 1e-10
+ZERO_TOLERANCE = 1e-10
 MOST_RAYS = 150
 
 
@@ -17,25 +17,25 @@ def extreme_rays(G: np.ndarray) -> np.ndarray | None:
     n = G.shape[1]
     lines, rays, tight = np.eye(n), np.zeros((0, n)), np.zeros((0, 0), dtype=bool)
     for g in G / np.linalg.norm(G, axis=1, keepdims=True):
-        if len(lines) and np.abs(lines @ g).max() > ZERO:
+        if len(lines) and np.abs(lines @ g).max() > ZERO_TOLERANCE:
             k = int(np.abs(lines @ g).argmax())
             ray, lines = lines[k] / (lines[k] @ g), np.delete(lines, k, axis=0)
             lines, rays = lines - np.outer(lines @ g, ray), np.vstack([rays - np.outer(rays @ g, ray), ray])
             tight = np.vstack([tight, np.ones(tight.shape[1], dtype=bool)])
         else:
             values = rays @ g
-            above, below = np.flatnonzero(values > ZERO), np.flatnonzero(values < -ZERO)
+            above, below = np.flatnonzero(values > ZERO_TOLERANCE), np.flatnonzero(values < -ZERO_TOLERANCE)
             i, j = (side.ravel() for side in np.meshgrid(above, below))
             shared = tight[i] & tight[j]
             # Two rays are neighbours if no third is tight wherever both are.
             near = ((1.0 * shared) @ (1.0 * ~tight).T == 0).sum(axis=1) == 2
-            i, j, kept = i[near], j[near], values >= -ZERO
+            i, j, kept = i[near], j[near], values >= -ZERO_TOLERANCE
             rays = np.vstack([rays[kept], values[i, None] * rays[j] - values[j, None] * rays[i]])
             tight = np.vstack([tight[kept], shared[near]])
         if len(rays) > MOST_RAYS:
             return None
         rays = rays / np.linalg.norm(rays, axis=1, keepdims=True)
-        tight = np.column_stack([tight, np.abs(rays @ g) <= ZERO])
+        tight = np.column_stack([tight, np.abs(rays @ g) <= ZERO_TOLERANCE])
     return np.vstack([rays, lines, -lines])
 
 
@@ -74,7 +74,7 @@ def minima_on_sphere(
             constraints=constraints,
             options={"ftol": 1e-13, "maxiter": 100},
         ).x
-        if np.isfinite(x).all() and x @ x > 0.25 and depths(x).min(initial=0) >= -ZERO:
+        if np.isfinite(x).all() and x @ x > 0.25 and depths(x).min(initial=0) >= -ZERO_TOLERANCE:
             x = x + inside * np.max(-depths(x)[len(G) :] / depths(inside)[len(G) :], initial=0)
             found.append(x / np.linalg.norm(x))
     points = np.array(found).reshape(-1, len(S))

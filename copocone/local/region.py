@@ -15,15 +15,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import linalg, optimize
 
-from copocone.local.over_domain import ZERO, minima_on_sphere
+from copocone.local.over_domain import ZERO_TOLERANCE, minima_on_sphere
 
 # The most projected gradient steps from one start, and the gain in the normalised form that is worth another.
 MOST_STEPS = 12
-LEAST_GAIN = 1e-10
+LEAST_DESCENT = 1e-10
 # A projection that is shorter than this share of its point is only rounding.
-VANISHED = 1e-6
+NEGLIGIBLE_PROJECTION = 1e-6
 # An entry below this share of a point's largest is taken for 0.
-NEGLIGIBLE = 1e-12
+NEGLIGIBLE_COORDINATE = 1e-12
 # A unit vector is moved onto the rows with less slack than the first, unless the second holds already.
 NEARLY_ACTIVE = 1e-6
 EXACTLY_ACTIVE = 1e-15
@@ -62,7 +62,7 @@ class Region:
             check()
             part = self._convex_part(point)
             u = _projected(part.basis.T @ point, part.G)
-            if np.linalg.norm(u) > VANISHED * np.linalg.norm(point):
+            if np.linalg.norm(u) > NEGLIGIBLE_PROJECTION * np.linalg.norm(point):
                 found.append(part.basis @ self._pulled_inside(_snapped(u, part.G)))
         return self._distinct(found)
 
@@ -82,7 +82,7 @@ class Region:
             if x is not None and self.zeros is not None:
                 # The variables that the minimum has left may make way for others, in the order of their slopes.
                 slopes = S @ x
-                x = self._descended(S, x, np.where(x > ZERO, np.abs(slopes).max() + x, -slopes))
+                x = self._descended(S, x, np.where(x > ZERO_TOLERANCE, np.abs(slopes).max() + x, -slopes))
             if x is not None:
                 found.append(x)
         return self._distinct(found)
@@ -90,7 +90,7 @@ class Region:
     def _descended(self, S: np.ndarray, start: np.ndarray, priorities: np.ndarray) -> np.ndarray | None:
         part = self._convex_part(priorities)
         u = _projected(part.basis.T @ start, part.G)
-        if np.linalg.norm(u) <= VANISHED * np.linalg.norm(start):
+        if np.linalg.norm(u) <= NEGLIGIBLE_PROJECTION * np.linalg.norm(start):
             return None
         minimum = _local_minimum(part.basis.T @ S @ part.basis, part.G, u / np.linalg.norm(u))
         return part.basis @ _snapped(minimum, part.G)
@@ -118,14 +118,14 @@ class Region:
     def _distinct(self, found: list[np.ndarray]) -> np.ndarray:
         points = np.array(found).reshape(-1, len(self.basis))
         points = points / np.linalg.norm(points, axis=1, keepdims=True)
-        points = np.where(np.abs(points) > NEGLIGIBLE, points, 0)
+        points = np.where(np.abs(points) > NEGLIGIBLE_COORDINATE, points, 0)
         return points[np.sort(np.unique(points.round(DECIMALS), axis=0, return_index=True)[1])]
 
 
 def unit_rows(G: np.ndarray) -> np.ndarray:
     """Return the rows that are not 0, each of length 1."""
     lengths = np.linalg.norm(G, axis=1)
-    return G[lengths > ZERO] / lengths[lengths > ZERO, None]
+    return G[lengths > ZERO_TOLERANCE] / lengths[lengths > ZERO_TOLERANCE, None]
 
 
 def null_space(rows: np.ndarray) -> np.ndarray:
@@ -133,7 +133,7 @@ def null_space(rows: np.ndarray) -> np.ndarray:
     if not rows.size:
         return np.eye(rows.shape[1])
     Q, R, _ = linalg.qr(rows.T, pivoting=True, check_finite=False)
-    return Q[:, (np.abs(R.diagonal()) > ZERO).sum() :]
+    return Q[:, (np.abs(R.diagonal()) > ZERO_TOLERANCE).sum() :]
 
 
 def _depth(v: np.ndarray) -> float:
@@ -148,7 +148,7 @@ def _projected(u: np.ndarray, G: np.ndarray) -> np.ndarray:
         return np.maximum(u, 0)
     with suppress(RuntimeError):
         moved = u + optimize.nnls(G.T, -u)[0] @ G
-        if (G @ moved).min() >= -ZERO * np.linalg.norm(moved):
+        if (G @ moved).min() >= -ZERO_TOLERANCE * np.linalg.norm(moved):
             return moved
     return 0 * u
 
@@ -161,7 +161,7 @@ def _snapped(u: np.ndarray, G: np.ndarray) -> np.ndarray:
         return u
     Z = null_space(G[is_near])
     moved = Z @ (Z.T @ u)
-    return moved if moved.any() and (G @ moved).min() >= -NEGLIGIBLE * np.linalg.norm(moved) else u
+    return moved if moved.any() and (G @ moved).min() >= -NEGLIGIBLE_COORDINATE * np.linalg.norm(moved) else u
 
 
 def _local_minimum(S: np.ndarray, G: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -172,24 +172,24 @@ def _local_minimum(S: np.ndarray, G: np.ndarray, u: np.ndarray) -> np.ndarray:
         if not moved.any():
             break
         moved = _least_on_face(S, G, moved / np.linalg.norm(moved))
-        if moved @ S @ moved > value + LEAST_GAIN:
+        if moved @ S @ moved > value + LEAST_DESCENT:
             break
         u = moved
-        if u @ S @ u > value - LEAST_GAIN:
+        if u @ S @ u > value - LEAST_DESCENT:
             break
     return u
 
 
 def _least_on_face(S: np.ndarray, G: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Return the point that u reaches by moving towards the least eigenvector of each face that it comes to."""
-    active = G @ u <= ZERO
+    active = G @ u <= ZERO_TOLERANCE
     Z = null_space(G[active])
     while Z.shape[1]:
         target = Z @ np.linalg.eigh(Z.T @ S @ Z)[1][:, 0]
         target = target if target @ u >= 0 else -target
         here = np.maximum(G @ u, 0)
         there = G @ target
-        blocking = np.flatnonzero(~active & (there < -NEGLIGIBLE))
+        blocking = np.flatnonzero(~active & (there < -NEGLIGIBLE_COORDINATE))
         if not len(blocking):
             return target
         shares = here[blocking] / (here[blocking] - there[blocking])

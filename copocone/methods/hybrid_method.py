@@ -27,7 +27,7 @@ ESCAPES = ((0.2, 9.0), (0.8, 9.0))
 MOST_COLUMNS = 10
 REPLICATOR_STEPS = 300
 # An entry of the square root this far below zero is rounding.
-ROUNDING = 1e-12
+ROOT_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,8 +169,8 @@ def escape_step(
         X_new = (1 - step) * X + step * Y
         values, vectors = np.linalg.eigh(X_new)
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        if min(values[0], root.min()) >= -ROUNDING:
-            points = np.maximum(root, 0)[root.sum(axis=1) > ROUNDING]
+        if min(values[0], root.min()) >= -ROOT_ROUNDING:
+            points = np.maximum(root, 0)[root.sum(axis=1) > ROOT_ROUNDING]
             points /= points.sum(axis=1, keepdims=True)
             best = max(points, key=lambda point: point @ A @ point)
             return Escape(best, float(best @ A @ best), float(step), q, -float(np.vdot(X, S)) / q, X, Y, X_new, points)

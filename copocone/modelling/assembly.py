@@ -13,7 +13,7 @@ from copocone.standard.general.cone_program import ZERO, ConeProgram, Segment
 from copocone.standard.general.general_form import GeneralForm
 
 # Through a basis in floats, a coefficient this small beside its terms has cancelled.
-CANCELLED = 1e-13
+CANCELLED_COEFFICIENT = 1e-13
 
 
 @dataclass(eq=False)
@@ -86,8 +86,8 @@ class Assembly:
         sizes, b = abs(self.mixing), self.mixing @ form.b
         A, terms, constants = self.mixing @ form.A, sizes @ abs(form.A), sizes @ np.abs(form.b)
         if not self.exact:
-            A = A.multiply(abs(A) > CANCELLED * terms)
-            terms, b = terms.multiply(A != 0), np.where(np.abs(b) > CANCELLED * constants, b, 0)
+            A = A.multiply(abs(A) > CANCELLED_COEFFICIENT * terms)
+            terms, b = terms.multiply(A != 0), np.where(np.abs(b) > CANCELLED_COEFFICIENT * constants, b, 0)
         padding = sparse.csr_array((self.height, extra))
         A, terms = (sparse.hstack([part, padding], format="csr") for part in (A, terms))
         return ConeProgram(

@@ -22,7 +22,7 @@ from copocone.runtime.sparse_rows import largest_in_rows, scale_rows
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # A derived bound whose exact value is not found is moved outward by about this share of its size.
-PADDING = 2.0**-16
+DERIVED_BOUND_PADDING = 2.0**-16
 # A finite bound is derived again only in a program this small.
 MOST_RETIGHTENED = 300
 # Nodes for HiGHS, and then for branching on complementary pairs, in one search for a feasible point.
@@ -34,7 +34,7 @@ MODEST_RANGE = 1e6
 # HiGHS refuses a lower bound that it takes for +inf, or an upper one for -inf. So bounds past this are relaxed to it.
 LARGEST_BOUND = 1e19
 # For bound tightening, HiGHS is told to treat every bound below this as finite.
-INFINITE_BOUND = 1e300
+HIGHS_INFINITY = 1e300
 # The padding of an integer variable's bound stays well below 1, so that rounding removes it.
 LARGEST_INTEGER_PADDING = 0.125
 # A variable of a complementarity pair counts as zero up to this size, which is HiGHS's tolerance.
@@ -64,7 +64,7 @@ def _add_rows(highs: highspy.Highs, rows: sparse.csr_array, lower: np.ndarray, u
 def _relaxation(program: QuadraticProgram) -> tuple[highspy.Highs, np.ndarray]:
     highs, factors = _highs_with(program.balanced)
     highs.setOptionValue("presolve", "off")
-    highs.setOptionValue("infinite_bound", INFINITE_BOUND)
+    highs.setOptionValue("infinite_bound", HIGHS_INFINITY)
     return highs, factors
 
 
@@ -148,7 +148,7 @@ def _extreme_values(
 def _padding(bounds: list[float], is_integer: bool) -> float:
     """Return the power of two to whose multiples a variable's bounds are rounded outward."""
     size = max([abs(bound) for bound in bounds if math.isfinite(bound)], default=0) or 1
-    step = PADDING * 2.0 ** math.frexp(size)[1]
+    step = DERIVED_BOUND_PADDING * 2.0 ** math.frexp(size)[1]
     return min(step, LARGEST_INTEGER_PADDING) if is_integer else step
 
 

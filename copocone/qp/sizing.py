@@ -11,14 +11,14 @@ from copocone.bounds import CANCELLED
 from copocone.exact.lattice import Lattice, lattice_of
 from copocone.exact.rational import binary
 from copocone.run.family import usual_size
-from copocone.standard.form import EPS
-from copocone.standard.quadratic_program import EXACT_SUMS, QuadraticProgram
+from copocone.standard.form import EPS, EXACT_SUMS
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # A range this many times the size of the solution costs about the square of that in accuracy.
 NOTABLY_LOOSE = 300
 MOST_NAMED = 3
 # A term this small beside the largest is what rounding has left of 0.
-NOISE = 1e-14
+NEGLIGIBLE_TERM = 1e-14
 
 
 def objective_lattice(program: QuadraticProgram, data_error: float) -> Lattice | None:
@@ -78,7 +78,7 @@ def typical_term(program: QuadraticProgram, x: np.ndarray) -> float:
     origin = np.clip(0, program.lb, program.ub)
     steps = np.minimum(program.ub - program.lb, np.maximum(np.abs(x - origin), np.minimum(program.units, 1)))
     terms = np.abs(np.append(program.Q * np.outer(steps, steps), (program.c + 2 * program.Q @ origin) * steps))
-    terms = terms[terms > NOISE * terms.max()]
+    terms = terms[terms > NEGLIGIBLE_TERM * terms.max()]
     return float(terms.min()) if len(terms) and _is_discrete(program) else usual_size(terms)
 
 

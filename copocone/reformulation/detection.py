@@ -29,7 +29,7 @@ MOST_ZEROS = 5000
 MOST_SAMPLE_ENTRIES = 6e7
 NEWTON_STEPS = 40
 # A coefficient this near to a fraction with at most this denominator is that fraction.
-FRACTION_ERROR = 1e-10
+COEFFICIENT_ERROR = 1e-10
 LARGEST_DENOMINATOR = 10**4
 # Floats hold the integers up to this size as the decimals that they are.
 LARGEST_WHOLE = 10**15
@@ -187,7 +187,7 @@ def _unit_form(matrices: np.ndarray, start: np.ndarray, clock: Clock) -> np.ndar
             across @ linalg.lstsq(2 * slopes @ across, slopes @ u, lapack_driver="gelsy")[0] if across.size else 0 * u
         )
         u = u - step
-        if np.linalg.norm(step) < FRACTION_ERROR / 100:
+        if np.linalg.norm(step) < COEFFICIENT_ERROR / 100:
             break
     values = matrices @ u @ u
     is_constant = values[0] > 0 and np.ptp(values) <= SAMPLE_ERROR * values[0]
@@ -253,13 +253,13 @@ def _echelon(face: Face) -> tuple[np.ndarray, np.ndarray]:
         return N.astype(object), np.zeros(0, dtype=int)
     pivots = linalg.qr(N, mode="r", pivoting=True)[1][: len(N)]
     rows = np.linalg.solve(N[:, pivots], N)
-    return exactly(np.where(np.abs(rows) > FRACTION_ERROR, rows, 0)), pivots
+    return exactly(np.where(np.abs(rows) > COEFFICIENT_ERROR, rows, 0)), pivots
 
 
 def _fractions(values: np.ndarray) -> np.ndarray:
     """Small fractions next to the values if they all have one, and else the floats without their noise around 0."""
     simple = exactly(values, lambda value: simplest(value, LARGEST_DENOMINATOR))
-    size = FRACTION_ERROR * np.abs(values).max()
+    size = COEFFICIENT_ERROR * np.abs(values).max()
     is_simple = (np.abs(approximately(simple) - values) <= size).all()
     return simple if is_simple else exactly(np.where(np.abs(values) > size, values, 0))
 

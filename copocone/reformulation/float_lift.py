@@ -23,7 +23,7 @@ from copocone.standard.quadratic_program import QuadraticProgram, float_rows
 # About the bytes that building the form takes for each entry.
 ENTRY_BYTES = 100
 # The normal equations of `matrix` get this on their diagonal, which selects the least-norm solution.
-REGULARISATION = 1e-13
+LEAST_NORM_RIDGE = 1e-13
 # A zero row is divided by this.
 MIN_ROW_SCALE = 1e-300
 
@@ -125,7 +125,7 @@ class FloatLift:
         G = sparse.vstack([sparse.eye_array(1, self.order), self.W, self.B], format="csr")
         factors = 1 / np.maximum(largest_in_rows(G), MIN_ROW_SCALE)
         G = scale_rows(factors, G)
-        normal = sparse.csc_array(G.T @ G + REGULARISATION * sparse.eye_array(self.order))
+        normal = sparse.csc_array(G.T @ G + LEAST_NORM_RIDGE * sparse.eye_array(self.order))
         E = splu(normal).solve(G[: len(moments)].T.toarray() * factors[: len(moments)])
         return E @ moments @ E.T
 

@@ -28,7 +28,7 @@ from copocone.standard.quadratic_program import QuadraticProgram
 # The tree stops at this relative gap. A constant in the objective turns it into the absolute accuracy that is asked.
 GAP = 1e-2
 # The normaliser's entries are multiples of one over this, so that they are the same floats and decimals.
-GRID = 2**16
+NORMALISER_DENOMINATOR = 2**16
 
 
 def region_minimum(
@@ -69,7 +69,9 @@ def _on_slice(S: np.ndarray, domain: Domain, zeros: np.ndarray | None, offset: f
     G = np.vstack([G, *(R[:1] for R in lorentz)])
     G = G[G.any(axis=1)]
     normaliser = (G / np.abs(G).max(axis=1, keepdims=True)).sum(axis=0)
-    normaliser = np.round(normaliser / (np.abs(normaliser).max() or 1) * GRID) / GRID
+    normaliser = (
+        np.round(normaliser / (np.abs(normaliser).max() or 1) * NORMALISER_DENOMINATOR) / NORMALISER_DENOMINATOR
+    )
     is_sign = (np.count_nonzero(G, axis=1) == 1) & (G.max(axis=1, initial=0) > 0)
     extra = sum(map(len, lorentz))
     identity = np.eye(n + extra)

@@ -27,7 +27,7 @@ from copocone.standard.prior_bounds import PriorBounds
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # A finite bound is replaced by one that the rows imply only if that takes this share off its range.
-SHRINKAGE = 0.5
+LEAST_RANGE_REDUCTION = 0.5
 
 
 def stated_lift(program: QuadraticProgram) -> tuple[Lift, bool]:
@@ -45,7 +45,7 @@ def stated_lift(program: QuadraticProgram) -> tuple[Lift, bool]:
 
 def _least_gain(width: float, declared: float, derived: float) -> float:
     """Return by how much a derived bound must improve on the declared one to replace it."""
-    return 0.0 if math.isinf(declared) else SHRINKAGE * width
+    return 0.0 if math.isinf(declared) else LEAST_RANGE_REDUCTION * width
 
 
 def _rounded_inward(bounds: Range) -> Range:

@@ -25,7 +25,7 @@ SAFE_CROSSING = 1e-9
 UNSAFE_CROSSING = 1e-5
 # A safe value is preferred if it is worse by at most this many times the tolerance, which counts as at most the second.
 SAFETY_FACTOR = 100
-LOOSEST_TOLERANCE = 1e-6
+SAFETY_TOLERANCE_CAP = 1e-6
 # A search that reaches this share of the allowed gap has done enough.
 CUTOFF_SHARE = 0.95
 CONTRADICTION = "the solver's answers contradict each other: scale the program, or try another solver"
@@ -156,7 +156,7 @@ class BestBounds(ABC, Generic[Point]):
 
     def _allowance(self, value: float) -> float:
         """By how much a safe value may be worse than this one, and still be preferred."""
-        return SAFETY_FACTOR * min(self.tol, LOOSEST_TOLERANCE) * self.size_of(value)
+        return SAFETY_FACTOR * min(self.tol, SAFETY_TOLERANCE_CAP) * self.size_of(value)
 
     def may_improve(self, value: float) -> bool:
         """Whether a safe point of this value could become the incumbent."""

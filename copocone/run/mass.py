@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 MASS_TOLERANCE = 1e-3
 MASS_ITERATIONS = 1500
 # An interior point of the dual is sought this deep, as a share of a usual cost, and then this deep.
-DEPTHS = (2.0**-7, 2.0**-17)
+DUAL_INTERIOR_DEPTHS = (2.0**-7, 2.0**-17)
 
 
 def mass_proof(presolved: Presolved, clock: Clock, cones: Sequence[object] = ("P+N",)) -> MassProof | None:
@@ -43,7 +43,7 @@ def mass_proof(presolved: Presolved, clock: Clock, cones: Sequence[object] = ("P
 def level_set_proof(presolved: Presolved, clock: Clock, cones: Sequence[object], value: float) -> MassProof | None:
     """The proof of a bound on the mass of each level set. `value` is about the optimum of the relaxation."""
     usual = float(np.exp2(np.floor(np.log2(usual_size(presolved.form.C)))))
-    for depth in DEPTHS:
+    for depth in DUAL_INTERIOR_DEPTHS:
         slope = 1 / (depth * usual)
         tol = min(MASS_TOLERANCE, 0.1 / (slope * max(abs(value), 1.0)))
         if (proof := _proof(presolved, clock, cones, slope, tol)) is not None:

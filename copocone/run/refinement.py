@@ -27,13 +27,13 @@ MOST_LEVELS = 3
 # A higher level is left out if it is worth more of the proof search's work than this. The second limit holds where no
 # search or tree can finish the job.
 MOST_WORK_BEFORE_SEARCH = 3e7
-MOST_WORK = 3e8
+MOST_WORK_WITHOUT_SEARCH = 3e8
 # Shares of the time that is left: for the first look at the outer side, and for each later one.
 FIRST_OUTER_SHARE = 0.25
 OUTER_SHARE = 0.5
 # The same for an inner cone before a tree, before another step, and as the last hope.
 BEFORE_TREE_SHARE = 0.3
-INNER_SHARE = 0.6
+BEFORE_STEP_SHARE = 0.6
 LAST_INNER_SHARE = 0.9
 # The multiples of the usual effort for an inner cone that has not converged, and for the last search.
 RETRY_EFFORT = 4
@@ -124,7 +124,7 @@ class Refinement:
     def _both_sides(self, cone: ConeApproximation) -> Iterator[Action]:
         steps, clock = self.steps, self.clock
         yield partial(
-            steps.solve, cone, clock.share(INNER_SHARE if self._can_finish or not cone.r else LAST_INNER_SHARE)
+            steps.solve, cone, clock.share(BEFORE_STEP_SHARE if self._can_finish or not cone.r else LAST_INNER_SHARE)
         )
         yield partial(steps.solve, self.adaptive, clock.share(OUTER_SHARE), effort=2 ** min(cone.r, MOST_LEVELS))
         if steps.timeline.status("inner") == "not_converged" and not self._can_finish:
@@ -137,7 +137,8 @@ class Refinement:
                 work = self.steps.work_of(cone)
             except TooLargeError:
                 return
-            if cone is not cones[0] and work > (MOST_WORK_BEFORE_SEARCH if self._can_finish else MOST_WORK):
+            most_work = MOST_WORK_BEFORE_SEARCH if self._can_finish else MOST_WORK_WITHOUT_SEARCH
+            if cone is not cones[0] and work > most_work:
                 return
             yield cone
 

@@ -20,7 +20,7 @@ from copocone.sos.lmi import Affine
 from copocone.sos.monomials import GramSpace, check_products_fit, sign_classes
 
 # Equations on the moments, of size about 1, count as dependent below this singular value.
-RANK_TOLERANCE = 1e-10
+MOMENT_RANK_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +204,7 @@ class Quartic:
         equations = np.vstack([self.ideal, self._phase_equations()])
         free: Any = sparse.eye_array(len(self.trace), format="csr")
         if equations.any():
-            free = scipy.linalg.null_space(np.linalg.qr(equations, mode="r"), RANK_TOLERANCE)
+            free = scipy.linalg.null_space(np.linalg.qr(equations, mode="r"), MOMENT_RANK_TOLERANCE)
             free = sparse.csr_array(np.where(np.abs(free) > 1e-15, free, 0))
         if not free.shape[1]:
             return
@@ -234,7 +234,7 @@ class Quartic:
         products[self.pairs] = r if len(r) else 0
         q = self.shape.pack(Q).reshape(self.a.shape)
         F = (q + products @ self.a).T @ self.a
-        best = np.linalg.lstsq(self.ideal.T, -(space.moments.T @ (G + F).ravel()), rcond=RANK_TOLERANCE)[0]
+        best = np.linalg.lstsq(self.ideal.T, -(space.moments.T @ (G + F).ravel()), rcond=MOMENT_RANK_TOLERANCE)[0]
         T = self.shape.unpack(best)
         free = self.shape.pack(T).reshape(self.b.shape)
         gram = space.nearest(G, -(space.fold @ (F + free.T @ self.b).ravel()))

@@ -18,6 +18,8 @@ from copocone.standard.given import Given
 #: Each sense as the sign that its multiplier y_i must have.
 SIGNS = {"==": 0, ">=": 1, "<=": -1}
 EPS = float(np.finfo(float).eps)
+# Sums of multiples of 1/4 are exact in floats up to this size.
+EXACT_SUMS = 2**50
 
 
 @dataclass(frozen=True, eq=False)

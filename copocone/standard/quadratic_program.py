@@ -14,7 +14,7 @@ from copocone.exact.box import Constraints, Range, Vector
 from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.rational import exactly, intended, looks_rounded, nearest
 from copocone.runtime.sparse_rows import reduce_rows
-from copocone.standard.form import EPS
+from copocone.standard.form import EPS, EXACT_SUMS
 from copocone.standard.quadratic_constraint import AllRows, QuadraticConstraint
 from copocone.standard.scaling import power_of_two
 
@@ -22,8 +22,6 @@ from copocone.standard.scaling import power_of_two
 HARMLESS_EXPONENT = 10
 # A product of two units and an entry must not overflow.
 WIDEST_UNIT_EXPONENT = 100
-# Sums of multiples of 1/4 are exact in floats up to this size.
-EXACT_SUMS = 2**50
 # A negative eigenvalue of Q this small beside its largest entry is rounding. Only heuristics rely on it.
 CONVEXITY_TOLERANCE = 1e-13
 # A point that violates no row by more than this share of its terms is worth an attempt at a proof.

@@ -16,7 +16,7 @@ from copocone.standard.form import StandardForm
 # l counts as positive if its least entry can be made this share of its largest.
 LEAST_ENTRY = 1e-7
 # A column of samples is dependent, and a coefficient or a residual is 0, at this share of the largest.
-NEGLIGIBLE = 1e-9
+NEGLIGIBLE_COEFFICIENT = 1e-9
 # The search for the multipliers is cubic in the number of equations and zeros that it may use.
 MOST_UNKNOWNS = 2500
 SPARE_SAMPLES = 8
@@ -88,11 +88,11 @@ def _support(matrices: sparse.csr_array, basis: np.ndarray, target: np.ndarray) 
     samples = np.array([matrices @ np.outer(x, x).ravel() for x in points])
     wanted = (points @ target * points).sum(axis=1)
     q, triangular, order = linalg.qr(samples, mode="economic", pivoting=True)
-    rank = int((np.abs(triangular.diagonal()) > NEGLIGIBLE * abs(triangular[0, 0])).sum())
+    rank = int((np.abs(triangular.diagonal()) > NEGLIGIBLE_COEFFICIENT * abs(triangular[0, 0])).sum())
     weights = linalg.solve_triangular(triangular[:rank, :rank], wanted @ q[:, :rank])
-    if np.linalg.norm(samples[:, order[:rank]] @ weights - wanted) > NEGLIGIBLE * np.linalg.norm(wanted):
+    if np.linalg.norm(samples[:, order[:rank]] @ weights - wanted) > NEGLIGIBLE_COEFFICIENT * np.linalg.norm(wanted):
         return None
-    return np.sort(order[:rank][np.abs(weights) > NEGLIGIBLE * np.abs(weights).max()])
+    return np.sort(order[:rank][np.abs(weights) > NEGLIGIBLE_COEFFICIENT * np.abs(weights).max()])
 
 
 def _exact_weights(form: StandardForm, pairs: np.ndarray, basis: np.ndarray, target: np.ndarray) -> np.ndarray | None:

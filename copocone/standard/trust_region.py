@@ -21,7 +21,7 @@ MIN_SIZE = 1e-150
 # The search for the best shift tries these powers of two, and then finer grids around the best exponent.
 FIRST_EXPONENTS = np.arange(-48.0, 12.0, 2.0)
 GRID_WIDTHS = (2.0, 2.0**-3, 2.0**-7)
-GRID = np.linspace(-1, 1, 33)
+UNIT_GRID = np.linspace(-1, 1, 33)
 
 
 class AffineSubspace:
@@ -86,7 +86,7 @@ class TrustRegion:
         exponents = FIRST_EXPONENTS
         for width in GRID_WIDTHS:
             best = exponents[self.values(self.least_shift + self.size * np.exp2(exponents)).argmax()]
-            exponents = best + width * GRID
+            exponents = best + width * UNIT_GRID
         return float(self.least_shift + self.size * 2**best)
 
     def factor(self, shift: float) -> np.ndarray:

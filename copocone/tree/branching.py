@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from copocone.tree.subproblem import TINY, Subproblem
+from copocone.tree.subproblem import DIVISOR_FLOOR, Subproblem
 
 # An integer variable is fractional if the relaxation misses integrality by more than this.
 FRACTIONAL = 1e-2
@@ -86,11 +86,11 @@ def _row_weights(subproblem: Subproblem, C: np.ndarray, x: np.ndarray, multiplie
     activities = np.bincount(entry_rows, rows.values * z[rows.first] * z[rows.second], len(multipliers))
     root_radii = np.append(0, (program.ub - program.lb) / 2)
     variation = np.abs(rows.values) * root_radii[rows.first] * root_radii[rows.second]
-    sizes = np.maximum(np.bincount(entry_rows, variation, len(multipliers)), TINY)
+    sizes = np.maximum(np.bincount(entry_rows, variation, len(multipliers)), DIVISOR_FLOOR)
     violations = np.abs(activities - np.clip(activities, rows.lower, rows.upper))
     violations = np.minimum(violations / sizes, 1)
     total = np.abs(multipliers) @ sizes + np.abs(C).sum() - abs(C[0, 0]) or 1.0
-    weights = np.abs(multipliers) + VIOLATION_WEIGHT * total * violations / max(violations.max(), TINY) / sizes
+    weights = np.abs(multipliers) + VIOLATION_WEIGHT * total * violations / max(violations.max(), DIVISOR_FLOOR) / sizes
     absolute_rows = rows._replace(values=np.abs(rows.values))
     return subproblem.scaled(absolute_rows.combined(weights, len(z)))
 
@@ -105,7 +105,7 @@ def _spatial(subproblem: Subproblem, x: np.ndarray, scores: np.ndarray) -> Branc
     if not wide.any():
         return _on_pair(subproblem, x, min_violation=-1.0)
     # A narrow domain counts for less, so that every variable is split eventually.
-    relative_widths = widths / np.maximum(root_widths, TINY)
+    relative_widths = widths / np.maximum(root_widths, DIVISOR_FLOOR)
     scores = scores * relative_widths
     merits = scores + WIDTH_TIE_BREAK * relative_widths * (scores.max() or 1)
     j = int(np.argmax(wide * merits))
@@ -150,7 +150,7 @@ def _on_pair(
     candidates = (magnitudes[pairs] > 0).all(axis=1)
     if variable is not None:
         candidates &= (pairs == variable).any(axis=1)
-    relative = np.abs(x / np.maximum(magnitudes, TINY))
+    relative = np.abs(x / np.maximum(magnitudes, DIVISOR_FLOOR))
     violations = np.where(candidates, relative[pairs].prod(axis=1), -np.inf)
     if not (violations > min_violation).any():
         return None

@@ -17,7 +17,7 @@ from copocone.runtime.compiled import compiled
 from copocone.standard.trust_region import TrustRegion
 from copocone.tree import cuts
 from copocone.tree.problem_data import Terms
-from copocone.tree.subproblem import TINY, Multipliers, Subproblem
+from copocone.tree.subproblem import DIVISOR_FLOOR, Multipliers, Subproblem
 
 # The iterations of a round. With linear rows ADMM converges more slowly, and cuts that are chosen early do not last.
 ITERATIONS = 26
@@ -238,7 +238,7 @@ def _transferred_multipliers(warm: WarmStart, child: Subproblem, old: np.ndarray
     parent = warm.multipliers
     # Like the entries of a cut, the index of `ratios` counts the coordinates from 1.
     ratios = np.ones(len(warm.labels) + 1)
-    ratios[old + 1] = np.clip(child.radii[new] / np.maximum(warm.radii[old], TINY), 0, 1)
+    ratios[old + 1] = np.clip(child.radii[new] / np.maximum(warm.radii[old], DIVISOR_FLOOR), 0, 1)
     diagonal = np.zeros(child.order - 1)
     diagonal[new - 1] = parent.diagonal[old - 1] * ratios[old + 1] ** 2
     diagonal = np.where(child.two_valued, diagonal, np.minimum(diagonal, 0))

@@ -19,11 +19,11 @@ from copocone.tree import cuts
 from copocone.tree.problem_data import ProblemData
 
 # Multipliers keep this many bits, so that a certificate can list them as integers.
-BITS = 30
+MULTIPLIER_BITS = 30
 # The largest multiplier counts as at least this, so that their unit does not underflow.
 MIN_MULTIPLIER_SCALE = 1e-200
 # A divisor that may be 0 is raised to this.
-TINY = 1e-300
+DIVISOR_FLOOR = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +42,15 @@ class Multipliers:
     def unit(self) -> float:
         """The power of two to whose multiples `diagonal` and `weights` are rounded."""
         largest = max(np.abs(self.diagonal).max(initial=0), self.weights.max(initial=0), MIN_MULTIPLIER_SCALE)
-        return float(np.ldexp(1.0, np.frexp(largest)[1] - BITS))
+        return float(np.ldexp(1.0, np.frexp(largest)[1] - MULTIPLIER_BITS))
 
     def rounded(self) -> Multipliers:
-        """Return the multipliers rounded to `BITS` bits, without the cuts whose weight becomes 0."""
+        """Return the multipliers rounded to `MULTIPLIER_BITS` bits, without the cuts whose weight becomes 0."""
         unit = self.unit
         diagonal = np.round(self.diagonal / unit) * unit
         weights = np.round(self.weights / unit) * unit
         mantissas, exponents = np.frexp(self.products)
-        products = np.ldexp(np.round(np.ldexp(mantissas, BITS)), exponents - BITS)
+        products = np.ldexp(np.round(np.ldexp(mantissas, MULTIPLIER_BITS)), exponents - MULTIPLIER_BITS)
         active = weights > 0
         rounded = Multipliers(diagonal, products, self.cuts[active], weights[active])
         # Rounding may carry the largest multiplier to the next power of two, which must not change the unit.

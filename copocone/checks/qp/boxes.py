@@ -19,7 +19,7 @@ from copocone.standard.form import EPS
 from copocone.standard.trust_region import TrustRegion
 
 # A range is widened by this share of the box, so that it also follows from another machine's eigenvectors.
-PADDING = 1e-4
+RANGE_PADDING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,5 +70,5 @@ def safe_ranges(lagrangian: Lagrangian, shift: float, gap: float) -> tuple[np.nd
         + 4 * np.abs(E - G @ subspace.B).sum(axis=1)
         + np.abs(G) @ lagrangian.row_errors
     )
-    radii += (order + len(subspace.B) + 8) * EPS * size + PADDING * (1 + radii + np.abs(centre))
+    radii += (order + len(subspace.B) + 8) * EPS * size + RANGE_PADDING * (1 + radii + np.abs(centre))
     return centre - radii, centre + radii

@@ -29,8 +29,8 @@ from copocone.exact.rational import (
     tidy,
 )
 from copocone.runtime.sparse_rows import reduce_rows
-from copocone.standard.form import EPS
-from copocone.standard.quadratic_program import EXACT_SUMS, QuadraticProgram
+from copocone.standard.form import EPS, EXACT_SUMS
+from copocone.standard.quadratic_program import QuadraticProgram
 
 # The exact search for a point looks this far from the proposed one, relatively, with this much work.
 SEARCH_RADIUS = 1e-9

@@ -34,23 +34,23 @@ from copocone.standard.quadratic_program import QuadraticProgram
 # A point is polished if it violates no row by more than this share of the row's terms.
 POLISHABLE = 1e-6
 # Polishing moves a point this share of the terms inside a tight inequality, so that rounding cannot violate it.
-MARGIN = 1e-12
+POLISH_MARGIN = 1e-12
 # A polished point, and a row that looks computed, may be off by this share of the terms.
-TOLERANCE = 1e-11
-# In a row's terms, a variable near zero counts with this share of its scale: in rough tests, and in tests to TOLERANCE.
+ROW_TOLERANCE = 1e-11
+# In a row's terms, a variable near zero counts with this share of its scale: in rough tests, and in fine ones.
 ROUGH_FLOOR = 1e-2
 FINE_FLOOR = 1e-4
 # Scaled gradients count as dependent below this relative size.
 JACOBIAN_RANK_TOLERANCE = 1e-8
 # A rank is judged relative to the largest pivot, or to this if all columns are tiny.
-LEAST_PIVOT = 1e-3
+PIVOT_FLOOR = 1e-3
 # From within POLISHABLE, this many steps of Newton's method reach full precision.
 POLISHING_STEPS = 4
 # A variable within this share of its scale of a bound is put on it: usually, and in a second attempt.
 SNAP = 1e-9
 WIDE_SNAP = 1e-6
 # A point this close to simple fractions, relative to its scales, is tried as those fractions first.
-SIMPLE_DISTANCE = 1e-7
+SIMPLE_POINT_DISTANCE = 1e-7
 # Where rows are tangent, a local solver stops far from their common point. It is sought with these denominators.
 DENOMINATORS = (2000, 100, 10)
 # A value that is not proved allows for this multiple of the estimated distance to a feasible point.
@@ -62,7 +62,7 @@ def independent_columns(M: np.ndarray, share: float) -> np.ndarray:
     if not M.size:
         return np.zeros(0, dtype=int)
     R, order = linalg.qr(M, mode="r", pivoting=True, check_finite=False)
-    threshold = share * max(abs(R[0, 0]), LEAST_PIVOT)
+    threshold = share * max(abs(R[0, 0]), PIVOT_FLOOR)
     rank = int((np.abs(R.diagonal()) > threshold).sum())
     return order[:rank]
 
@@ -126,7 +126,7 @@ def _tolerances(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
     sizes = program.all_rows.sizes(np.abs(x) + FINE_FLOOR * _scales(program, x))[linear:]
     with np.errstate(over="ignore"):
         centred = (program.all_rows.slopes(x)[linear:] ** 2).sum(axis=1) / _curvatures(program)
-    return np.append(program.tolerances(x), TOLERANCE * np.minimum(sizes, centred))
+    return np.append(program.tolerances(x), ROW_TOLERANCE * np.minimum(sizes, centred))
 
 
 def _cost_of_violations(program: QuadraticProgram, found: Enclosure) -> float:
@@ -196,13 +196,13 @@ def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]
     scales = _scales(program, x)
     simple = exactly(x, partial(simplest, largest_denominator=DENOMINATORS[0]))
     floats = approximately(simple)
-    if (np.abs(floats - x) <= SIMPLE_DISTANCE * scales).all() and _is_near(program, floats, TOLERANCE):
+    if (np.abs(floats - x) <= SIMPLE_POINT_DISTANCE * scales).all() and _is_near(program, floats, ROW_TOLERANCE):
         yield plain(list(simple))
 
     equations = program.all_rows.lower == program.all_rows.upper
-    for margin, snap in ((MARGIN, SNAP), (0.0, SNAP), (MARGIN, WIDE_SNAP), (MARGIN, -SNAP)):
+    for margin, snap in ((POLISH_MARGIN, SNAP), (0.0, SNAP), (POLISH_MARGIN, WIDE_SNAP), (POLISH_MARGIN, -SNAP)):
         point, free, tight = _polished(program, x, margin, snap)
-        if _is_near(program, point, TOLERANCE):
+        if _is_near(program, point, ROW_TOLERANCE):
             # With a margin the inequalities hold strictly, so only the equations need an exact solution.
             yield _enclosed(program, point, free, tight & equations if margin else tight)
 
@@ -211,7 +211,7 @@ def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]
 
     # A point that was proved before has its margins already, and a certificate must find its proof again.
     yield from bilinear(x, (program.lb < x) & (x < program.ub))
-    for margin, snap in ((0.0, SNAP), (MARGIN, SNAP), (100 * MARGIN, WIDE_SNAP)):
+    for margin, snap in ((0.0, SNAP), (POLISH_MARGIN, SNAP), (100 * POLISH_MARGIN, WIDE_SNAP)):
         point, free, _ = _polished(program, x, margin, snap)
         if _is_near(program, point):
             yield from bilinear(point, free)
@@ -219,7 +219,7 @@ def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]
     yield plain(list(exactly(x, intended)))
     for denominator in DENOMINATORS:
         simple = exactly(x, partial(simplest, largest_denominator=denominator))
-        if _is_near(program, approximately(simple), TOLERANCE):
+        if _is_near(program, approximately(simple), ROW_TOLERANCE):
             yield plain(list(simple))
 
 

@@ -6,7 +6,7 @@ from itertools import chain, islice
 
 from copocone.errors import InputError
 from copocone.formats.source import Source
-from copocone.formats.text.cells import MARGIN, Row, check_width, collect
+from copocone.formats.text.cells import LABEL_ALLOWANCE, Row, check_width, collect
 from copocone.formats.text.decoding import Line, quote
 from copocone.formats.text.labels import check_title
 
@@ -69,7 +69,7 @@ def _rows(source: Source, content: Iterator[Line]) -> Iterator[Row]:
                 if piece != ";":
                     expected.pop()
                 if nested and not expected:
-                    return _check_end(source, [Line(number, text[position:]), *islice(content, MARGIN)])
+                    return _check_end(source, [Line(number, text[position:]), *islice(content, LABEL_ALLOWANCE)])
             elif not expected and piece.strip(" \t,") not in ("", ")"):
                 raise source.error(f"{quote(piece.strip())} stands outside the brackets", number)
             elif expected and piece.strip(" \t,"):

@@ -15,7 +15,7 @@ from copocone.limits import ORDER
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 GROUPED = re.compile(r"[+-]?\d{1,3}(?:[,.' ]\d{3})+(?:[.,]\d+)?")
 # Room for titles, labels and a size line around a matrix of the largest order.
-MARGIN = 100
+LABEL_ALLOWANCE = 100
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +51,7 @@ class Row:
 def collect(rows: Iterable[Row]) -> list[Row]:
     """The rows that hold anything. Stops as soon as there are too many."""
     kept: list[Row] = []
-    most = ORDER.value + MARGIN
+    most = ORDER.value + LABEL_ALLOWANCE
     for row in rows:
         if row.width:
             kept.append(row)
@@ -63,7 +63,7 @@ def collect(rows: Iterable[Row]) -> list[Row]:
 def check_width(text: str, separator: str | None, place: str) -> None:
     """Refuse a line of far too many cells before it is split."""
     if len(text) > 1 << 20:
-        most = int(min(2 * ORDER.value + MARGIN, len(text)))
+        most = int(min(2 * ORDER.value + LABEL_ALLOWANCE, len(text)))
         if (found := len(text.split(separator, most))) > most:
             ORDER.check(found, f"{place}: the number of entries reaches")
 

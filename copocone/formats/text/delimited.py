@@ -9,7 +9,7 @@ import numpy as np
 
 from copocone.formats.source import Source
 from copocone.formats.text import brackets
-from copocone.formats.text.cells import MARGIN, Row, check_width, collect, to_matrix
+from copocone.formats.text.cells import LABEL_ALLOWANCE, Row, check_width, collect, to_matrix
 from copocone.formats.text.decoding import Line, lines
 from copocone.formats.text.labels import read_table
 from copocone.limits import ORDER
@@ -26,7 +26,7 @@ SPACED_NUMBERS = re.compile(r"[\d.]\s+[-+]?\.?\d")
 
 def read_text_matrix(source: Source, exact: bool) -> np.ndarray:
     stream = content_lines(source)
-    content = list(itertools.islice(stream, MARGIN))
+    content = list(itertools.islice(stream, LABEL_ALLOWANCE))
     separator = None
     if content and (declared := SEPARATOR_LINE.fullmatch(content[0].text)):
         separator = declared[1].strip()
@@ -34,7 +34,7 @@ def read_text_matrix(source: Source, exact: bool) -> np.ndarray:
     if (start := brackets.find_start(content)) is not None:
         below = itertools.chain(content[start:], stream)
         return to_matrix(brackets.read_rows(source, content[:start], below), exact)
-    most = ORDER.value + 2 * MARGIN
+    most = ORDER.value + 2 * LABEL_ALLOWANCE
     for line in stream:
         content.append(line)
         if len(content) > most:

@@ -10,7 +10,7 @@ import numpy as np
 from copocone.errors import InputError
 from copocone.formats.arrays import check_order
 from copocone.formats.source import Source
-from copocone.formats.text.cells import MARGIN, Row, with_decimal_points
+from copocone.formats.text.cells import LABEL_ALLOWANCE, Row, with_decimal_points
 from copocone.formats.text.decoding import Line, quote
 from copocone.formats.text.delimited import SEPARATOR_LINE, content_lines, find_separator, split_cells
 from copocone.formats.text.numerals import is_number, to_floats, to_integer
@@ -32,7 +32,7 @@ class SizedText:
         """Read `most` lines below the titles. The size line has one of `widths`; `layout` describes it."""
         stream = content_lines(source)
         separator = None
-        for line in itertools.islice(stream, MARGIN):
+        for line in itertools.islice(stream, LABEL_ALLOWANCE):
             header = HEADER_CELL.findall(line.text[:1000])
             if declared := SEPARATOR_LINE.fullmatch(line.text):
                 separator = declared[1].strip()
