@@ -4,8 +4,8 @@ Usage: closing.py [name ...] [--time-limit SECONDS]    the result of refine for 
        closing.py --peer                              the comparison with cutting planes
 
 The peer is what researchers write by hand: a linear master in HiGHS, which stays warm, and the mixed-integer form of
-the standard QP (Gondzio and Yildirim, 2021), which gives the most violated point. It stops as soon as its master is within
-the gap of the optimum, which it is told. So it is spared the proof of its other side.
+the standard QP (Gondzio and Yildirim, 2021), which gives the most violated point. It stops as soon as its master is
+within the gap of the optimum, which it is told. So it is spared the proof of its other side.
 """
 
 import argparse
