@@ -167,7 +167,7 @@ class Program:
         cones = inner_cone, outer_cone = registry.both_sides(inner, outer, r)
         options = Options(solver, tol, time_limit, progress, seed, certify=certify)
         roles = {Role.RESTRICTION: Cones(inner_cone, outer_cone), Role.RELAXATION: Cones(outer_cone, inner_cone)}
-        sides = {role: pair for role, pair in roles.items() if self._has(pair.primal, pair.dual)}
+        sides = {role: pair for role, pair in roles.items() if self._has_cones(pair.primal, pair.dual)}
         if not sides:
             raise InputError("a program with both kinds of constraint needs both an inner and an outer cone")
         if cones[1] is not None and not cones[1].adaptive and any(added.domain for added in self._added):
@@ -301,7 +301,7 @@ class Program:
                 return replace(bounds, status="interrupted")
         return bounds
 
-    def _has(self, primal: ConeApproximation | None, dual: ConeApproximation | None) -> bool:
+    def _has_cones(self, primal: ConeApproximation | None, dual: ConeApproximation | None) -> bool:
         """Whether there is `primal` for each copositive constraint, and the dual of `dual` for each other."""
         return all(primal if added.copositive else dual for added in self._added)
 

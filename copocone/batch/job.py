@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from copocone.model import Model
 
 # Warnings are caught through global state, and a cluster's worker may run several jobs in threads.
-_catching = threading.Lock()
+_warnings_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Job:
 
 
 @dataclass
-class Done:
+class JobResult:
     """`files` holds the 'certificate', the 'plot' and the 'solution'; `error` says why one is missing."""
 
     problem: str
@@ -49,23 +49,23 @@ class Done:
     error: Exception | None = None
 
 
-def run(job: Job, announce: Callable[[Done], None] = lambda done: None) -> Done:
+def run(job: Job, announce: Callable[[JobResult], None] = lambda done: None) -> JobResult:
     """Bound the file, `announce` the bounds, and only then make the outputs, whose failure costs nothing else."""
     from copocone.problems.reading import model_in
 
     if not isinstance(job.source, Source):
         raise job.source
-    began, said = time.monotonic(), list[str]()
-    with _caught(said):
+    began, messages = time.monotonic(), list[str]()
+    with _collecting_warnings(messages):
         model = model_in(job.source, job.problem, job.sense)
     with interrupts.deferred():
-        bounds, done = _bounded(job, model, job.source.place(), began, said)
+        bounds, done = _bounded(job, model, job.source.place(), began, messages)
         announce(done)
         _add_outputs(job, bounds, done, job.source.place())
     return done
 
 
-def _bounded(job: Job, model: Model, place: str, began: float, said: list[str]) -> tuple[Bounds, Done]:
+def _bounded(job: Job, model: Model, place: str, began: float, messages: list[str]) -> tuple[Bounds, JobResult]:
     from copocone.batch.many import solve
 
     try:
@@ -74,18 +74,18 @@ def _bounded(job: Job, model: Model, place: str, began: float, said: list[str]) 
         raise type(error)(f"{place}: {error}") from None
     # The matrices stay behind: a report does not show them, and they are most of what would travel.
     light = replace(bounds, X=None, y=None, S=None, factor=None, relaxed=None, _certify=None, _lower_levels=())
-    done = Done(model.problem, light, time.monotonic() - began, said)
+    done = JobResult(model.problem, light, time.monotonic() - began, messages)
     return bounds, done
 
 
-def _add_outputs(job: Job, bounds: Bounds, done: Done, place: str) -> None:
+def _add_outputs(job: Job, bounds: Bounds, done: JobResult, place: str) -> None:
     from copocone.proofs.certificate import encoded
     from copocone.runtime import plotting
 
-    def add(kind: str, make: Callable[[], bytes], said: list[str]) -> bool:
+    def add(kind: str, make: Callable[[], bytes], messages: list[str]) -> bool:
         """Make one output, and return False if Ctrl-C has stopped that."""
         try:
-            with _caught(said):
+            with _collecting_warnings(messages):
                 if interrupts.completes_afresh(lambda: done.files.update({kind: make()})):
                     return True
         except Exception as error:
@@ -116,8 +116,8 @@ def _variables(bounds: Bounds, problem: str) -> dict[str, float]:
 
 
 @contextmanager
-def _caught(said: list[str]) -> Iterator[None]:
-    with _catching, warnings.catch_warnings(record=True) as caught:
+def _collecting_warnings(messages: list[str]) -> Iterator[None]:
+    with _warnings_lock, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         yield
-    said += (str(warning.message) for warning in caught)
+    messages += (str(warning.message) for warning in caught)

@@ -47,15 +47,15 @@ class Bounding:
         self.files = instances(request.files, (request.output, request.certificate, request.plot, request.solution))
         self.several = len(self.files) > 1
         plots = destinations(request.plot, self.files, ".png")
-        self.formats = {file: plotting.format_for(place) for file, place in plots.items()}
-        self.places = {"certificate": destinations(request.certificate, self.files, ".json"), "plot": plots}
-        self.places["solution"] = destinations(request.solution, self.files, ".sol")
-        check_apart([request.output, *(place for places in self.places.values() for place in places.values())])
+        self.plot_formats = {file: plotting.format_for(place) for file, place in plots.items()}
+        self.destinations = {"certificate": destinations(request.certificate, self.files, ".json"), "plot": plots}
+        self.destinations["solution"] = destinations(request.solution, self.files, ".sol")
+        check_apart([request.output, *(place for places in self.destinations.values() for place in places.values())])
         self._stdin = self._load("-") if "-" in self.files else None
         self.table: Table | None = None
         self.keys: dict[str, Key] = {}
         # The results that wait for their turn to be printed, and the number of files before them.
-        self._waiting: dict[int, job.Done | Exception] = {}
+        self._waiting: dict[int, job.JobResult | Exception] = {}
         self._printed = 0
         # For each file whose bounds have been printed, the number of its warnings that have been too.
         self._announced: dict[int, int] = {}
@@ -84,7 +84,7 @@ class Bounding:
             complain("note", f"skipping what has a row in {output} already: {skipped} of {len(files)} files")
 
     def _lacks_output(self, file: str) -> bool:
-        return any(file in places and not os.path.exists(places[file]) for places in self.places.values())
+        return any(file in places and not os.path.exists(places[file]) for places in self.destinations.values())
 
     def _source(self, file: str) -> Source | CopoconeError:
         return self._stdin if file == "-" and self._stdin is not None else self._load(file)
@@ -111,15 +111,15 @@ class Bounding:
 
     def _run_jobs(self) -> None:
         request = self.request
-        elsewhere = (request.jobs or request.scheduler) and not self._shares_tree
-        options = {**request.options, "progress": False if elsewhere or self.several else None}
+        on_workers = (request.jobs or request.scheduler) and not self._shares_tree
+        options = {**request.options, "progress": False if on_workers or self.several else None}
         jobs = (
             job.Job(
                 self._source(file),
                 request.problem,
                 options,
                 bool(request.certificate),
-                self.formats.get(file),
+                self.plot_formats.get(file),
                 request.sense,
                 bool(request.solution),
             )
@@ -128,23 +128,25 @@ class Bounding:
         with self._pool() as pool, progress_bar(len(self.files)) as advance:
             if self._shares_tree:
                 options["executor"], pool = pool.executor, workers.Pool()
-            run: Callable[[job.Job], job.Done] = job.run
+            run: Callable[[job.Job], job.JobResult] = job.run
             if pool.executor is None:
                 run = partial(job.run, announce=lambda done: self._announce(self._printed, done))
             for number, result in pool.run(run, jobs):
                 with interrupts.deferred():
                     self._finish(number, result)
                 advance()
-                if interrupts.requested() or (isinstance(result, job.Done) and result.bounds.status == "interrupted"):
+                if interrupts.requested() or (
+                    isinstance(result, job.JobResult) and result.bounds.status == "interrupted"
+                ):
                     break
 
-    def _finish(self, number: int, result: job.Done | Exception) -> None:
+    def _finish(self, number: int, result: job.JobResult | Exception) -> None:
         """Print what is in turn, and then write the file's outputs."""
         self._waiting[number] = result
         while self._printed in self._waiting:
             self._print(self._printed, self._waiting.pop(self._printed))
             self._printed += 1
-        self._keep(self.files[number], result)
+        self._save_outputs(self.files[number], result)
 
     @property
     def _shares_tree(self) -> bool:
@@ -160,14 +162,14 @@ class Bounding:
             )
         return nullcontext(workers.Pool())
 
-    def _keep(self, file: str, result: job.Done | Exception) -> None:
+    def _save_outputs(self, file: str, result: job.JobResult | Exception) -> None:
         """Write what must outlive the command. The row comes last, since it marks the file as done."""
-        contents = result.files if isinstance(result, job.Done) else {}
-        written = [self._write(self.places[kind][file], content) for kind, content in contents.items()]
+        contents = result.files if isinstance(result, job.JobResult) else {}
+        written = [self._write(self.destinations[kind][file], content) for kind, content in contents.items()]
         if all(written) and self.table is not None and not self.table.has(self.keys[file]):
             row = (
                 report.as_row(result)
-                if isinstance(result, job.Done)
+                if isinstance(result, job.JobResult)
                 else {"status": "error", "message": printable(explanation(result))}
             )
             self.table.add(self.keys[file], row)
@@ -184,7 +186,7 @@ class Bounding:
         self.status = max(self.status, exit_status(error))
         return False
 
-    def _announce(self, number: int, done: job.Done) -> None:
+    def _announce(self, number: int, done: job.JobResult) -> None:
         """Print the warnings that are new, and the bounds unless they have been printed."""
         file = self.files[number]
         known = number in self._announced
@@ -200,10 +202,10 @@ class Bounding:
         else:
             say("\n" * (number > 0) + report.as_text(file, done.problem, done.bounds))
 
-    def _print(self, number: int, result: job.Done | Exception) -> None:
+    def _print(self, number: int, result: job.JobResult | Exception) -> None:
         file = self.files[number]
-        error = result.error if isinstance(result, job.Done) else result
-        if isinstance(result, job.Done):
+        error = result.error if isinstance(result, job.JobResult) else result
+        if isinstance(result, job.JobResult):
             self._announce(number, result)
         elif self.request.as_json and self.several:
             say_json({"file": file, "status": "error", "error": explanation(result)})

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from copocone.cli.messages import printable
 
 if TYPE_CHECKING:
-    from copocone.batch.job import Done
+    from copocone.batch.job import JobResult
     from copocone.bounds import Bounds
 
 
@@ -31,7 +31,7 @@ def as_record(file: str, problem: str, bounds: Bounds) -> dict[str, Any]:
     }
 
 
-def as_row(done: Done) -> dict[str, Any]:
+def as_row(done: JobResult) -> dict[str, Any]:
     bounds = done.bounds
     sides = {name: side for name, side in (("inner", bounds.inner), ("outer", bounds.outer)) if side}
     return {

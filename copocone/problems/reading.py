@@ -45,16 +45,16 @@ from copocone.standard.quadratic_program import QuadraticProgram
 class Format:
     """A kind of file, and the model that each problem makes of what `reader` returns.
 
-    The problems in `senseless` have no sense of their own in such a file, and take one.
+    The problems in `takes_sense` have no sense of their own in such a file, and take one.
     """
 
     noun: str
     reader: Callable[[Source], Any]
     models: Mapping[str, Callable[..., Model]]
-    senseless: tuple[str, ...] = ()
+    takes_sense: tuple[str, ...] = ()
 
 
-def _program(data: ProgramData) -> Model:
+def _qp_model(data: ProgramData) -> Model:
     fields = (
         "Q",
         "c",
@@ -87,19 +87,19 @@ DIMACS = Format(
     {"clique": lambda data: clique(*data), "stable-set": lambda data: stable_set(*data), "max-cut": max_cut},
 )
 QUBO = Format("a QUBO's list of entries", read_qubo, {"qubo": qubo}, ("qubo",))
-QUADPROG = Format("a file of quadprog's arguments", read_quadprog, {"qp": _program})
-LP = Format("an LP file", read_lp, {"qp": _program})
+QUADPROG = Format("a file of quadprog's arguments", read_quadprog, {"qp": _qp_model})
+LP = Format("an LP file", read_lp, {"qp": _qp_model})
 WEIGHTED_DIMACS = Format("a DIMACS graph", partial(read_dimacs, weighted=True), GRAPH_PROBLEMS)
 GRAPH6 = Format("a graph6 file", read_graph6, GRAPH_PROBLEMS)
 RUDY = Format("a weighted edge list", read_rudy, {"max-cut": max_cut})
 MODEL = Format("a model file", read_model_file, {"cop": lambda data: Model(**data)})
 BOXQP = Format("a BoxQP file", read_boxqp, {"box-qp": lambda data: box_qp(data[0], data[1], sense="max")})
 QAPLIB = Format("a QAPLIB file", read_qaplib, {"qap": lambda data: qap(*data)})
-MPS = Format("an MPS file", read_mps, {"qp": _program})
+MPS = Format("an MPS file", read_mps, {"qp": _qp_model})
 
 BY_SUFFIX = {
     **dict.fromkeys((".lp", ".rlp"), LP),
-    ".qplib": Format("a QPLIB file", read_qplib, {"qp": _program}),
+    ".qplib": Format("a QPLIB file", read_qplib, {"qp": _qp_model}),
     **dict.fromkeys((".mps", ".qps", ".rew"), MPS),
     **dict.fromkeys((".g6", ".s6", ".graph6"), GRAPH6),
 }
@@ -153,36 +153,36 @@ def model_in(source: Source, problem: str | None, sense: str | None = None) -> M
         if name not in PROBLEMS:
             raise InputError(f"problem is {problem!r}, but must be one of {', '.join(PROBLEMS)}")
         problem = name
-    form = _format_of(source, problem)
-    choices = "|".join(form.models)
-    if problem is not None and problem not in form.models:
-        raise source.error(f"this is {form.noun}, so the problem is {choices}, not {problem}")
-    form, data = _content(source, form, problem)
-    if problem is None and len(form.models) > 1:
-        raise source.error(f"{form.noun} may pose several problems: choose one with --problem {choices}")
-    problem = problem or next(iter(form.models))
-    if sense is not None and problem not in form.senseless:
-        raise source.error(f"{form.noun} as {problem} has a sense of its own: --sense is for a bare matrix")
+    file_format = _format_of(source, problem)
+    choices = "|".join(file_format.models)
+    if problem is not None and problem not in file_format.models:
+        raise source.error(f"this is {file_format.noun}, so the problem is {choices}, not {problem}")
+    file_format, data = _content(source, file_format, problem)
+    if problem is None and len(file_format.models) > 1:
+        raise source.error(f"{file_format.noun} may pose several problems: choose one with --problem {choices}")
+    problem = problem or next(iter(file_format.models))
+    if sense is not None and problem not in file_format.takes_sense:
+        raise source.error(f"{file_format.noun} as {problem} has a sense of its own: --sense is for a bare matrix")
     try:
-        return form.models[problem](data, **({} if sense is None else {"sense": sense}))
+        return file_format.models[problem](data, **({} if sense is None else {"sense": sense}))
     except InputError as error:
         raise source.error(str(error)) from None
     except TooLargeError as error:
         raise TooLargeError(f"{source.place()}: {error}") from None
 
 
-def _content(source: Source, form: Format, problem: str | None) -> tuple[Format, Any]:
+def _content(source: Source, file_format: Format, problem: str | None) -> tuple[Format, Any]:
     """The data, and the format that gave it. Only reading tells a BoxQP file under another suffix from a matrix."""
     try:
-        return form, form.reader(source)
+        return file_format, file_format.reader(source)
     except InputError as error:
-        if form is MATRIX and problem == "box-qp":
+        if file_format is MATRIX and problem == "box-qp":
             with suppress(InputError):
                 return BOXQP, BOXQP.reader(source)
-        if (usual := USUAL_SUFFIXES.get(source.suffix, form)) is form:
+        if (usual := USUAL_SUFFIXES.get(source.suffix, file_format)) is file_format:
             raise
         hint = f"For {usual.noun}, leave out --problem, or give {next(iter(usual.models))}."
-        raise InputError(f"{error} (It was read as {form.noun}. {hint})") from None
+        raise InputError(f"{error} (It was read as {file_format.noun}. {hint})") from None
 
 
 def _format_of(source: Source, problem: str | None) -> Format:
@@ -197,8 +197,8 @@ def _format_of(source: Source, problem: str | None) -> Format:
         return QUADPROG
     if problem == "cop" or (keys is not None and holds_model(source, keys)):
         return MODEL
-    if problem in (None, "qp") and keys is None and (plain := _plainly(source)) is not None:
-        return plain
+    if problem in (None, "qp") and keys is None and (recognised := _lp_or_mps(source)) is not None:
+        return recognised
     if suffix in USUAL_SUFFIXES and problem in (None, "qp", *USUAL_SUFFIXES[suffix].models):
         return USUAL_SUFFIXES[suffix]
     if problem == "qap":
@@ -210,7 +210,7 @@ def _format_of(source: Source, problem: str | None) -> Format:
     return MATRIX
 
 
-def _plainly(source: Source) -> Format | None:
+def _lp_or_mps(source: Source) -> Format | None:
     with suppress(InputError):
         text = decode(source)
         return MPS if is_mps(text) else LP if is_lp(text) else None

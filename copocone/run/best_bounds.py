@@ -165,13 +165,13 @@ class BestBounds(ABC, Generic[Point]):
 
     def offer_lower(self, lower: Bound) -> None:
         if self._lowers.add(lower):
-            if lower.safe and self.verdict is not None and self._is_known_against(self.verdict):
+            if lower.safe and self.verdict is not None and self._is_contradicted(self.verdict):
                 self.verdict = None
             self._choose()
 
     def offer_point(self, point: Point) -> None:
         if self._points.add(point):
-            if point.safe and self.verdict is not None and self._is_known_against(self.verdict):
+            if point.safe and self.verdict is not None and self._is_contradicted(self.verdict):
                 self.verdict = None
             self._choose()
 
@@ -180,10 +180,10 @@ class BestBounds(ABC, Generic[Point]):
             self.doubts.add(verdict.status)
             return
         is_stronger = self.verdict is None or (verdict.safe and not self.verdict.safe)
-        if is_stronger and not self._is_known_against(verdict):
+        if is_stronger and not self._is_contradicted(verdict):
             self.verdict = verdict
 
-    def _is_known_against(self, verdict: Verdict) -> bool:
+    def _is_contradicted(self, verdict: Verdict) -> bool:
         other_side = self._points if verdict.status == "infeasible" else self._lowers
         return (other_side.safe if verdict.safe else other_side.best) is not None
 

@@ -140,9 +140,9 @@ class ModelBounds(BestBounds[Solution | Upper]):
         elif found is not None:
             self.offer_verdict(found)
 
-    def _is_known_against(self, verdict: Verdict) -> bool:
+    def _is_contradicted(self, verdict: Verdict) -> bool:
         has_finite_box = verdict.status == "unbounded" and self.presolved.prior_bounds.bounded
-        return super()._is_known_against(verdict) or (has_finite_box and not verdict.safe)
+        return super()._is_contradicted(verdict) or (has_finite_box and not verdict.safe)
 
     def prove_infeasible(self, ray: Lower) -> bool:
         """Put a ray to the gate, and return whether there is a verdict."""

@@ -1,6 +1,6 @@
 """Closing the gap: ever dearer steps on both sides, the cheapest first.
 
-This ladder is the same for a `Model` and a `Program`. It solves an inner cone, lets the adaptive outer cone start from
+This schedule is the same for a `Model` and a `Program`. It solves an inner cone, lets the adaptive outer cone start from
 that solution, and tries to prove the outer side's matrices copositive. If the proof would take longer than the next
 level of the inner cone, it pauses and that level goes first. A quadratic program ends in branch and bound instead.
 """
@@ -43,7 +43,7 @@ Action = Callable[[], None]
 
 
 class Steps(ABC):
-    """What the ladder can ask of a run."""
+    """What the schedule can ask of a run."""
 
     best: BestBounds[Any]
     timeline: Timeline
@@ -92,12 +92,12 @@ class Refinement:
         return self.steps.run(self._until_settled)
 
     def _until_settled(self) -> None:
-        for step in self._ladder():
+        for step in self._schedule():
             step()
             if self.steps.best.settled() or not self.clock.remaining:
                 return
 
-    def _ladder(self) -> Iterator[Action]:
+    def _schedule(self) -> Iterator[Action]:
         steps, clock = self.steps, self.clock
         yield partial(steps.solve, self.adaptive, clock.share(FIRST_OUTER_SHARE), first_look=True)
         if self.inner is not None:

@@ -16,7 +16,7 @@ from copocone.standard.general.constraint_faces import ConstraintFace
 from copocone.standard.general.general_form import Balance, GeneralForm, peeled
 
 # A row this close to its bound, relative to its terms, may be all that a solver's tolerance leaves of it.
-TIGHT = 1e-6
+TIGHT_ROW_SHARE = 1e-6
 MODEST_RANGE = 1e6
 MOST_DENSE_ENTRIES = 2e5
 
@@ -43,7 +43,7 @@ class GeneralPresolve:
             constraints = [np.arange(m.start, m.start + m.n**2).reshape(m.n, m.n) for m in form.constraints]
             form, self.origins = form.rearranged(ordinary, constraints), np.delete(self.origins, dropped)
         self.unscaled = form
-        self._own = np.flatnonzero(form.kinds <= LINEAR)
+        self._linear_rows = np.flatnonzero(form.kinds <= LINEAR)
         same = Balance(np.ones(len(form.b)), np.ones(len(form.c)), 1.0)
         self.balance = Balance.of(form, congruent=scale_free, movable=~form.integer) if complete else same
         self.form = self.balance.apply(form)
@@ -63,32 +63,35 @@ class GeneralPresolve:
 
     def is_ill_posed_at(self, x: np.ndarray, constants: float) -> bool:
         """For the rows that are tight at a point or, with 0 times their constants, along a ray."""
-        A, b, z = self.form.A[self._own], constants * self.form.b[self._own], x[: len(self.form.c)]
-        return self._is_ill_posed(np.abs(A @ z + b) <= TIGHT * (abs(A) @ np.maximum(np.abs(z), constants) + np.abs(b)))
+        A, b, z = self.form.A[self._linear_rows], constants * self.form.b[self._linear_rows], x[: len(self.form.c)]
+        return self._is_ill_posed(
+            np.abs(A @ z + b) <= TIGHT_ROW_SHARE * (abs(A) @ np.maximum(np.abs(z), constants) + np.abs(b))
+        )
 
     def is_ill_posed_in(self, y: np.ndarray) -> bool:
         """For the rows that a ray of multipliers uses."""
-        return self._is_ill_posed(y[self._own] != 0)
+        return self._is_ill_posed(y[self._linear_rows] != 0)
 
     def _is_ill_posed(self, tight: np.ndarray) -> bool:
         """Whether these of the user's linear rows may meet, to a tolerance, far from where they really do.
 
         That takes a term that the tolerance hides, or rows that are nearly dependent but not quite.
         """
-        A, given = self.form.A[self._own[tight]], self.unscaled.A[self._own[tight]]
+        A, given = self.form.A[self._linear_rows[tight]], self.unscaled.A[self._linear_rows[tight]]
         largest, smallest = largest_in_rows(A), reduce_rows(np.minimum, np.abs(A.data), A)
         typed = reduce_rows(np.add, 1.0 * looks_rounded(given.data), given) == 0
-        if ((smallest < TIGHT / 10 * largest) & (typed | (smallest > 4 * EPS * largest))).any():
+        if ((smallest < TIGHT_ROW_SHARE / 10 * largest) & (typed | (smallest > 4 * EPS * largest))).any():
             return True
         several = np.diff(A.indptr) > 1
         columns = np.unique(A[several].indices)
         if not 0 < several.sum() * len(columns) <= MOST_DENSE_ENTRIES:
             return False
         values = np.linalg.svd(A[several][:, columns].toarray() / largest[several, None], compute_uv=False)
-        if values.min() >= TIGHT or not typed[several].all():
-            return bool(((values < TIGHT) & (values > 1e-13)).any())
+        if values.min() >= TIGHT_ROW_SHARE or not typed[several].all():
+            return bool(((values < TIGHT_ROW_SHARE) & (values > 1e-13)).any())
         return (
-            fmpq_mat(exactly(given[several][:, columns].toarray(), intended).tolist()).rank() > (values >= TIGHT).sum()
+            fmpq_mat(exactly(given[several][:, columns].toarray(), intended).tolist()).rank()
+            > (values >= TIGHT_ROW_SHARE).sum()
         )
 
     def point(self, x: np.ndarray) -> np.ndarray:
