@@ -84,7 +84,8 @@ def burer(
     Model
         Its `bound()` gives bounds from one relaxation, and its `refine()` closes the gap by branch and bound. Both
         return `Bounds`, with the optimum between `lower` and `upper`, and the best feasible point in `x` (None if none
-        was found).
+        was found). Branch and bound needs finite bounds on all variables, given or implied by the constraints. It may
+        take exponential time, so pass a `time_limit` in seconds, and see whether `status` is "optimal".
 
     Raises
     ------
