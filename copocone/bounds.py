@@ -282,7 +282,10 @@ def relative_gap(lower: float, upper: float, floor: float) -> float:
 
 
 def floor_at(value: float, blur: float, usual: float) -> float:
-    """The floor of the relative gap at a feasible value, given how well that is known, and a usual term."""
+    """Return the floor of the relative gap at a feasible value. It is 0 unless the value itself counts as 0.
+
+    `blur` is the error that a solver's tolerance may leave in the value, and `usual` the size of a usual term.
+    """
     return GAP_FLOOR_SHARE * usual if abs(value) <= max(blur, ZERO_BESIDE_USUAL_TERM * usual) else 0.0
 
 

@@ -164,15 +164,17 @@ class Program:
         SolverError
             If every engine fails, and there is no bound on either side.
         """
-        cones = inner_cone, outer_cone = registry.both_sides(inner, outer, r)
+        cones = registry.both_sides(inner, outer, r)
+        inner_cone, outer_cone = cones
         options = Options(solver, tol, time_limit, progress, seed, certify=certify)
         roles = {Role.RESTRICTION: Cones(inner_cone, outer_cone), Role.RELAXATION: Cones(outer_cone, inner_cone)}
         sides = {role: pair for role, pair in roles.items() if self._has_cones(pair.primal, pair.dual)}
         if not sides:
             raise InputError("a program with both kinds of constraint needs both an inner and an outer cone")
-        if cones[1] is not None and not cones[1].adaptive and any(added.domain for added in self._added):
+        has_domain = any(added.domain for added in self._added)
+        if has_domain and outer_cone is not None and not outer_cone.adaptive:
             raise InputError(
-                f"outer is {cones[1]}, which knows only the orthant: over a Domain, use 'adaptive' or None"
+                f"outer is {outer_cone}, which knows only the orthant: over a Domain, use 'adaptive' or None"
             )
         return self._run(cones, options, lambda run, _: run.bound(sides), wants_point=Role.RESTRICTION in sides)
 
@@ -263,7 +265,11 @@ class Program:
         wants_point: bool,
         refine: Callable[[Sandwich], Bounds] | None = None,
     ) -> Bounds:
-        """Run the program as a standard form if it is one, and else, or if that falls short, as a general form."""
+        """Return the bounds of the program, run as a standard form if it is one, and else as a general form.
+
+        A small standard form is run again as a general form if its engines fail, or if `wants_point` and it ends
+        with no feasible point or, in `refine`, with a gap.
+        """
         time_limit = options.time_limit
         clock = Clock.after(time_limit)
         reading = Reading(self._problem, self._added)
@@ -279,7 +285,7 @@ class Program:
             self._check_sizes(cones, named)
             return on_general_form(ProgramRun(reading, presolve, with_time_left(), with_search), named)
 
-        # A second run must be cheap, and must take no engine from the user.
+        # A second run is allowed only if it is cheap, and the user has not named the engine.
         may_retry = named == "auto" and all(added.n < LARGE_ORDER for added in self._added)
         bounds = None
         try:
@@ -290,7 +296,8 @@ class Program:
                 raise
         if bounds is None:
             return as_general_form()
-        # A set with no interior may give the exact outer side no point, where a solver's tolerance finds one.
+        # If the feasible set has no interior, the standard form's exact check may accept no point. The general form
+        # may still find one that is feasible to a solver's tolerance.
         falls_short = bounds.status == "bounded" and (refine is not None or not bounds.solution)
         if may_retry and wants_point and falls_short:
             with suppress(SolverError, TooLargeError):
@@ -302,10 +309,11 @@ class Program:
         return bounds
 
     def _has_cones(self, primal: ConeApproximation | None, dual: ConeApproximation | None) -> bool:
-        """Whether there is `primal` for each copositive constraint, and the dual of `dual` for each other."""
+        """Whether a side has the cones it needs: `primal` for copositive constraints, and `dual` for the others."""
         return all(primal if added.copositive else dual for added in self._added)
 
     def _check_sizes(self, cones: tuple[ConeApproximation | None, ...], solver: str) -> None:
+        """Raise `TooLargeError` if a cone does not fit in memory at the order of the largest constraint."""
         orders = [added.n for added in self._added if added.domain is None]
 
         def estimate(size: sizes.Size) -> int:

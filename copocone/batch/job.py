@@ -26,7 +26,10 @@ _warnings_lock = threading.Lock()
 
 @dataclass(frozen=True)
 class Job:
-    """`source` is the error instead, if the file could not be loaded. `plot` is a picture format."""
+    """One file to bound, and the outputs to make for it.
+
+    If the file could not be loaded, `source` is the error. `plot` is the format of the picture, such as "png".
+    """
 
     source: Source | CopoconeError
     problem: str | None
@@ -39,7 +42,7 @@ class Job:
 
 @dataclass
 class JobResult:
-    """`files` holds the 'certificate', the 'plot' and the 'solution'; `error` says why one is missing."""
+    """The bounds of a job. `files` holds its "certificate", "plot" and "solution"; `error` says why one is missing."""
 
     problem: str
     bounds: Bounds
@@ -50,12 +53,13 @@ class JobResult:
 
 
 def run(job: Job, announce: Callable[[JobResult], None] = lambda done: None) -> JobResult:
-    """Bound the file, `announce` the bounds, and only then make the outputs, whose failure costs nothing else."""
+    """Return the result of a job. The bounds go to `announce` first, so that a failing output cannot lose them."""
     from copocone.problems.reading import model_in
 
     if not isinstance(job.source, Source):
         raise job.source
-    began, messages = time.monotonic(), list[str]()
+    began = time.monotonic()
+    messages: list[str] = []
     with _collecting_warnings(messages):
         model = model_in(job.source, job.problem, job.sense)
     with interrupts.deferred():
@@ -66,13 +70,14 @@ def run(job: Job, announce: Callable[[JobResult], None] = lambda done: None) -> 
 
 
 def _bounded(job: Job, model: Model, place: str, began: float, messages: list[str]) -> tuple[Bounds, JobResult]:
+    """Return the full bounds, for the outputs, and the result that is sent back."""
     from copocone.batch.many import solve
 
     try:
         bounds = solve(model, job.options)
     except CopoconeError as error:
         raise type(error)(f"{place}: {error}") from None
-    # The matrices stay behind: a report does not show them, and they are most of what would travel.
+    # The result leaves out the matrices: a report does not show them, and they are costly to send from a worker.
     light = replace(bounds, X=None, y=None, S=None, factor=None, relaxed=None, _certify=None, _lower_levels=())
     done = JobResult(model.problem, light, time.monotonic() - began, messages)
     return bounds, done
@@ -108,11 +113,15 @@ def _add_outputs(job: Job, bounds: Bounds, done: JobResult, place: str) -> None:
 
 
 def _variables(bounds: Bounds, problem: str) -> dict[str, float]:
-    """By the file's names, or else as x1, x2, ... A facility's value is its location, counted from 1."""
+    """Return the feasible point by the file's names, or else as x1, x2, and so on.
+
+    In a quadratic assignment problem, the value of a facility is its location, counted from 1.
+    """
     assert bounds.x is not None
     if len(named := bounds.solution.get("x", {})) == len(bounds.x):
         return named
-    return {f"x{j + 1}": value + (problem == "qap") for j, value in enumerate(bounds.x.tolist())}
+    offset = 1 if problem == "qap" else 0
+    return {f"x{j + 1}": value + offset for j, value in enumerate(bounds.x.tolist())}
 
 
 @contextmanager

@@ -25,6 +25,8 @@ from copocone.runtime.saving import check_writable, write_atomically
 
 @dataclass(frozen=True)
 class Request:
+    """The arguments of the command. `options` are those that go to `bound` or `refine`."""
+
     files: tuple[str, ...]
     problem: str | None
     sense: str | None
@@ -39,18 +41,27 @@ class Request:
 
 
 class Bounding:
-    """Rows go to the table as they finish. Standard output keeps the order of the files."""
+    """One run of the command, over all its files.
+
+    A file's row goes to the table as soon as its job ends, but standard output keeps the order of the files.
+    """
 
     def __init__(self, request: Request) -> None:
-        self.request, self.status = request, 0
+        self.request = request
+        self.status = 0
         check_options(request.options)
         self.files = instances(request.files, (request.output, request.certificate, request.plot, request.solution))
         self.several = len(self.files) > 1
         plots = destinations(request.plot, self.files, ".png")
         self.plot_formats = {file: plotting.format_for(place) for file, place in plots.items()}
-        self.destinations = {"certificate": destinations(request.certificate, self.files, ".json"), "plot": plots}
-        self.destinations["solution"] = destinations(request.solution, self.files, ".sol")
-        check_apart([request.output, *(place for places in self.destinations.values() for place in places.values())])
+        #: For each kind of output, the path that each file's goes to.
+        self.destinations = {
+            "certificate": destinations(request.certificate, self.files, ".json"),
+            "plot": plots,
+            "solution": destinations(request.solution, self.files, ".sol"),
+        }
+        paths = [path for by_file in self.destinations.values() for path in by_file.values()]
+        check_apart([request.output, *paths])
         self._stdin = self._load("-") if "-" in self.files else None
         self.table: Table | None = None
         self.keys: dict[str, Key] = {}
@@ -63,14 +74,12 @@ class Bounding:
             self._resume(request.output)
 
     def _resume(self, output: str) -> None:
+        """Open the table of results, and drop the files that have their row and their outputs already."""
         self.table = table = Table(output)
         # A pattern such as *.csv may have caught the table of an earlier run.
-        same = os.path.realpath(output) if table.is_ours else None
-        files = [
-            file
-            for file in {os.path.abspath(file): file for file in self.files}.values()
-            if os.path.realpath(file) != same
-        ]
+        own_table = os.path.realpath(output) if table.is_ours else None
+        distinct = {os.path.abspath(file): file for file in self.files}.values()
+        files = [file for file in distinct if os.path.realpath(file) != own_table]
         check_writable(output, sparing=files)
         settings = {"problem": self.request.problem, "sense": self.request.sense, **self.request.options}
         options = " ".join(f"{name}={value}".lower() for name, value in sorted(settings.items()) if value is not None)
@@ -97,7 +106,7 @@ class Bounding:
             return error
 
     def run(self) -> int:
-        """The exit status."""
+        """Bound the files, print their reports, and return the exit status."""
         with interrupts.deferred():
             try:
                 interrupts.completes(self._run_jobs)
@@ -127,7 +136,9 @@ class Bounding:
         )
         with self._pool() as pool, progress_bar(len(self.files)) as advance:
             if self._shares_tree:
-                options["executor"], pool = pool.executor, workers.Pool()
+                # The one job runs in this process, and gives the nodes of its tree to the workers.
+                options["executor"] = pool.executor
+                pool = workers.Pool()
             run: Callable[[job.Job], job.JobResult] = job.run
             if pool.executor is None:
                 run = partial(job.run, announce=lambda done: self._announce(self._printed, done))
@@ -141,7 +152,7 @@ class Bounding:
                     break
 
     def _finish(self, number: int, result: job.JobResult | Exception) -> None:
-        """Print what is in turn, and then write the file's outputs."""
+        """Print each result that no earlier file holds up, and then write this file's outputs."""
         self._waiting[number] = result
         while self._printed in self._waiting:
             self._print(self._printed, self._waiting.pop(self._printed))
@@ -150,7 +161,7 @@ class Bounding:
 
     @property
     def _shares_tree(self) -> bool:
-        """With one file to close, the workers share its tree."""
+        """Whether the workers share the nodes of one tree, which they do for one file with `--gap`."""
         return len(self.files) == 1 and "gap" in self.request.options and self.request.jobs != 1
 
     def _pool(self) -> AbstractContextManager[workers.Pool]:
@@ -163,7 +174,7 @@ class Bounding:
         return nullcontext(workers.Pool())
 
     def _save_outputs(self, file: str, result: job.JobResult | Exception) -> None:
-        """Write what must outlive the command. The row comes last, since it marks the file as done."""
+        """Write the file's outputs and its row in the table. The row comes last, since it marks the file as done."""
         contents = result.files if isinstance(result, job.JobResult) else {}
         written = [self._write(self.destinations[kind][file], content) for kind, content in contents.items()]
         if all(written) and self.table is not None and not self.table.has(self.keys[file]):
@@ -198,9 +209,11 @@ class Bounding:
         if self.request.as_json:
             say_json(report.as_record(file, done.problem, done.bounds))
         elif self.table is not None and self.several:
-            say(f"{printable(file)}: {repr(done.bounds)[8:-1]}")
+            summary = repr(done.bounds).removeprefix("<Bounds ").removesuffix(">")
+            say(f"{printable(file)}: {summary}")
         else:
-            say("\n" * (number > 0) + report.as_text(file, done.problem, done.bounds))
+            blank_line = "\n" if number > 0 else ""
+            say(blank_line + report.as_text(file, done.problem, done.bounds))
 
     def _print(self, number: int, result: job.JobResult | Exception) -> None:
         file = self.files[number]

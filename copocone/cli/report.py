@@ -1,4 +1,4 @@
-"""Bounds as text and as JSON."""
+"""The report on one file: as JSON, as a row of the table of results, and as text."""
 
 from __future__ import annotations
 
@@ -15,12 +15,13 @@ if TYPE_CHECKING:
 
 
 def as_record(file: str, problem: str, bounds: Bounds) -> dict[str, Any]:
-    finite = {name: getattr(bounds, name) for name in ("lower", "upper", "gap", "relative_gap")}
+    """Return the report for `--json`. JSON has no infinity, so an infinite value is None."""
+    numbers = {name: getattr(bounds, name) for name in ("lower", "upper", "gap", "relative_gap")}
     return {
         "file": file,
         "problem": problem,
         "status": bounds.status,
-        **{name: value if math.isfinite(value) else None for name, value in finite.items()},
+        **{name: value if math.isfinite(value) else None for name, value in numbers.items()},
         "safe": bounds.safe,
         "nodes": bounds.nodes,
         "x": None if bounds.x is None else bounds.x.tolist(),
@@ -32,18 +33,23 @@ def as_record(file: str, problem: str, bounds: Bounds) -> dict[str, Any]:
 
 
 def as_row(done: JobResult) -> dict[str, Any]:
+    """Return the cells of the file's row in the table of results."""
     bounds = done.bounds
+    messages = [*bounds.notes, *done.warnings]
+    if done.error is not None:
+        messages.append(str(done.error))
     sides = {name: side for name, side in (("inner", bounds.inner), ("outer", bounds.outer)) if side}
     return {
         "problem": done.problem,
         **{name: getattr(bounds, name) for name in ("status", "lower", "upper", "gap", "safe")},
         "seconds": round(done.seconds, 3),
         **{name: printable(f"{side.label} by {side.engine}: {side.status}") for name, side in sides.items()},
-        "message": printable("; ".join([*bounds.notes, *done.warnings, *map(str, filter(None, [done.error]))])),
+        "message": printable("; ".join(messages)),
     }
 
 
 def as_text(file: str, problem: str, bounds: Bounds) -> str:
+    """Return the report for a terminal, as a column of names and a column of values."""
     rows = [("file", file), ("problem", problem), *bounds._table()]
     for name, value in bounds.solution.items():
         words = [f"{key}={entry:.9g}" for key, entry in value.items()] if isinstance(value, dict) else value

@@ -45,7 +45,7 @@ from copocone.standard.quadratic_program import QuadraticProgram
 class Format:
     """A kind of file, and the model that each problem makes of what `reader` returns.
 
-    The problems in `takes_sense` have no sense of their own in such a file, and take one.
+    For the problems in `takes_sense`, the file does not say whether to minimise or maximise, so the user may.
     """
 
     noun: str
@@ -55,6 +55,7 @@ class Format:
 
 
 def _qp_model(data: ProgramData) -> Model:
+    """Return the model of a quadratic program that has been read, once its numbers have been checked."""
     fields = (
         "Q",
         "c",
@@ -148,6 +149,7 @@ def read(path: str | os.PathLike[str], problem: str | None = None, sense: str | 
 
 
 def model_in(source: Source, problem: str | None, sense: str | None = None) -> Model:
+    """Return the model in the bytes of a file. The arguments are those of `read`."""
     if problem is not None:
         name = str(problem).lower().replace("_", "-")
         if name not in PROBLEMS:
@@ -172,7 +174,10 @@ def model_in(source: Source, problem: str | None, sense: str | None = None) -> M
 
 
 def _content(source: Source, file_format: Format, problem: str | None) -> tuple[Format, Any]:
-    """The data, and the format that gave it. Only reading tells a BoxQP file under another suffix from a matrix."""
+    """Return the format that could read the file, and its data.
+
+    A BoxQP file with an unusual suffix looks like a matrix, so it is recognised only when reading a matrix fails.
+    """
     try:
         return file_format, file_format.reader(source)
     except InputError as error:
@@ -186,7 +191,7 @@ def _content(source: Source, file_format: Format, problem: str | None) -> tuple[
 
 
 def _format_of(source: Source, problem: str | None) -> Format:
-    """By the suffix where that is telling, else by the problem asked for, else by the content."""
+    """Return the format: by the suffix if only one format uses it, and else by `problem` and the content."""
     suffix = source.suffix
     if suffix in BY_SUFFIX:
         return BY_SUFFIX[suffix]

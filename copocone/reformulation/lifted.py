@@ -56,8 +56,8 @@ INFINITE_BOUND = 1e50
 class Lifted(Family):
     """A quadratic program and its lift. Every bound is about the program, so none needs the lift to be exact.
 
-    `given` is the user's program, and `program` is that without its defined variables. `reduced` is the latter after
-    its presolve, which is the one that a run lifts and searches.
+    The program is held at three stages. `given` is the user's. `program` is that with its epigraph variables
+    substituted, as `definitions` records. `reduced` is `program` after presolve, and is what a run lifts and searches.
     """
 
     kind = "qp"
@@ -111,6 +111,7 @@ class Lifted(Family):
 
     @cached_property
     def stated(self) -> StatedLift | None:  # type: ignore[override]
+        """The lift of the program as it was given, or None if that is the lift which a run uses."""
         if not self.presolves:
             return None
         exact, is_relaxation = stated_lift(self.given)

@@ -20,14 +20,17 @@ from copocone.errors import SolverError
 from copocone.exact.lattice import Lattice
 from copocone.exact.rational import binary, directed, nearest
 
-# Safe bounds that cross by more than this share are not explained by rounding, and others by a solver's tolerance.
+# Rounding may make safe bounds cross by this share. More than that is an error.
 SAFE_CROSSING = 1e-9
+# A solver's tolerance may make other bounds cross by this share. Past it, those that are not safe are dropped.
 UNSAFE_CROSSING = 1e-5
-# A safe value is preferred if it is worse by at most this many times the tolerance, which counts as at most the second.
+# A safe value is preferred if it is relatively worse by at most SAFETY_FACTOR * min(tol, SAFETY_TOLERANCE_CAP).
 SAFETY_FACTOR = 100
 SAFETY_TOLERANCE_CAP = 1e-6
 # A search that reaches this share of the allowed gap has done enough.
 CUTOFF_SHARE = 0.95
+# A bound just above one value of the lattice is rounded up to the next, so the cutoff may be almost a step lower.
+ALMOST_A_STEP = 0.999
 CONTRADICTION = "the solver's answers contradict each other: scale the program, or try another solver"
 
 Point = TypeVar("Point", bound=Bound)
@@ -55,6 +58,7 @@ class _Candidates(Generic[Point]):
         return math.inf if evidence is None else self.cost(evidence)
 
     def preferred(self, allowance: Callable[[float], float]) -> Point | None:
+        """Return the safe evidence if it is within the allowance of the best, and else the best."""
         least = self.cost_of(self.best)
         if self.best is self.safe or self.cost_of(self.safe) - least <= allowance(least):
             return self.safe
@@ -145,9 +149,8 @@ class BestBounds(ABC, Generic[Point]):
         value = self.value_to_user(self.upper_value)
         slack = CUTOFF_SHARE * self.target_gap * max(abs(value), self.gap_floor)
         if self.lattice is not None:
-            # A bound just above one value of the lattice is rounded up to the next.
             step = nearest(self.lattice.step)
-            slack = step * (math.floor(slack / step) + 0.999)
+            slack = step * (math.floor(slack / step) + ALMOST_A_STEP)
         return self.from_user(value + slack if self.maximise else value - slack)
 
     def size_of(self, value: float) -> float:
@@ -184,11 +187,15 @@ class BestBounds(ABC, Generic[Point]):
             self.verdict = verdict
 
     def _is_contradicted(self, verdict: Verdict) -> bool:
+        """Whether a feasible point refutes "infeasible", or a lower bound "unbounded".
+
+        Only safe evidence counts against a safe verdict.
+        """
         other_side = self._points if verdict.status == "infeasible" else self._lowers
         return (other_side.safe if verdict.safe else other_side.best) is not None
 
     def _choose(self) -> None:
-        """Take the evidence that is reported, and tell the run."""
+        """Choose the lower bound and the incumbent from the candidates, and call `on_change`."""
         lowers, points = self._lowers, self._points
         has_unsafe = lowers.best is not lowers.safe or points.best is not points.safe
         if has_unsafe and _crosses(-lowers.cost_of(lowers.best), points.cost_of(points.best), UNSAFE_CROSSING):
@@ -196,7 +203,7 @@ class BestBounds(ABC, Generic[Point]):
             self.notes[CONTRADICTION] = None
         preferred = lowers.preferred(lambda cost: self._allowance(-cost)), points.preferred(self._allowance)
         self._take(*preferred)
-        # Safety is never worth the status.
+        # If only the best values close the gap, report them, although they are not safe.
         if has_unsafe and not self.settled():
             self._take(lowers.best, points.best)
             if not self.settled():
@@ -227,6 +234,7 @@ class BestBounds(ABC, Generic[Point]):
         return (min(primal, dual), dual) if self.maximise else (dual, max(primal, dual))
 
     def _on_lattice(self, dual: float) -> float:
+        """Return a safe dual bound rounded inward to a value of the lattice, and any other bound as it is."""
         if self.lattice is None or math.isinf(dual) or self.lower is None or not self.lower.safe:
             return dual
         if self.maximise:

@@ -1,4 +1,8 @@
-"""What a model stands for: the way from its standard form back to the user's own problem."""
+"""A model's family: the way from its standard form back to the user's own problem.
+
+A run sees only the standard form. It asks the `Family` for what depends on the problem behind it: values in the user's
+units, feasible points, a tree, and the problem as a certificate states it. `Plain` is the family of a bare form.
+"""
 
 from __future__ import annotations
 
@@ -26,9 +30,9 @@ Found = Solution | Verdict | Doubt
 
 @dataclass(frozen=True, eq=False)
 class Effort:
-    """What a local search has to work with. `relaxed` is the inner relaxation's X, once there is one.
+    """The inputs of a local search. `relaxed` is the inner relaxation's X, once there is one.
 
-    `share` scales the work. It is a count and never a time, so that a seed always gives the same result.
+    `share` scales the work, which is counted in rounds and not in seconds, so that one seed gives one result.
     """
 
     rng: np.random.Generator
@@ -77,11 +81,13 @@ class Family:
     exact = True
     #: Whether `decode` turns the points of the standard form into feasible points of the problem.
     decodes = False
-    #: Whether there is a `search`, and whether it takes the place of the adaptive cone's own.
+    #: Whether the family has a local `search`.
     searches = False
+    #: Whether a point from that search makes a solve of the adaptive outer cone needless.
     search_suffices = True
-    #: Whether a tree can close the gap, and whether a relaxation over P+N is likely to do so at once.
+    #: Whether branch and bound can close the gap.
     branches = False
+    #: Whether the problem is convex, so that P+N is likely to close the gap with no tree.
     convex = False
     #: Whether the only constraint is <E, X> = 1.
     is_over_simplex = False
@@ -146,11 +152,11 @@ class Family:
         return None
 
     def structure(self) -> tuple[PriorBounds | None, Face | None]:
-        """What is known by construction; the presolve looks for whatever is None."""
+        """The a-priori bounds on X and the face, if known by construction. The presolve seeks whichever is None."""
         return None, None
 
     def verdict(self) -> Verdict | None:
-        """What building the model has already settled."""
+        """A verdict of infeasible or unbounded that was found while the model was built."""
         return None
 
     def confirmed(self, verdict: Verdict) -> Verdict | Doubt:
@@ -158,7 +164,10 @@ class Family:
         return verdict
 
     def sizes(self, form: StandardForm, X: np.ndarray) -> tuple[float, float]:
-        """How well the objective is known at a feasible X, and the size of a usual term."""
+        """The error to allow in the objective at a feasible X, and the size of a usual term of the objective.
+
+        Together they give the floor of the relative gap, through `bounds.floor_at`.
+        """
         blur = CANCELLED * float(np.vdot(np.abs(form.C), X))
         return blur, usual_size(form.C) * (float(X.sum()) or Scaling.of(form).mass ** -1)
 

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 # A bound on the mass only multiplies residuals, so a rough one will do.
 MASS_TOLERANCE = 1e-3
 MASS_ITERATIONS = 1500
-# An interior point of the dual is sought this deep, as a share of a usual cost, and then this deep.
+# An interior point of the dual is sought at these depths in turn, each a share of a usual entry of C.
 DUAL_INTERIOR_DEPTHS = (2.0**-7, 2.0**-17)
 
 
@@ -52,9 +52,13 @@ def level_set_proof(presolved: Presolved, clock: Clock, cones: Sequence[object],
 
 
 def _proof(presolved: Presolved, clock: Clock, cones: Sequence[object], slope: float, tol: float) -> MassProof | None:
-    """The slope is a power of two. The cost is divided by it, so that the engines see data of the usual size."""
-    form, scale = presolved.form, slope or 1.0
-    noise = (form.noise + EPS * np.abs(form.C).max()) * bool(slope)
+    """Return the proof of a lower bound on slope * <C, X> - <E, X>, from the first cone that gives one.
+
+    The slope is 0 or a power of two. The objective is divided by the latter, so that its entries have the usual size.
+    """
+    form = presolved.form
+    scale = slope or 1.0
+    noise = form.noise + EPS * np.abs(form.C).max() if slope else 0.0
     form = replace(form, C=(slope * form.C - 1) / scale, noise=noise)
     # Every later bound rests on this one, so it pays in full for a face that is not exact.
     face = None if presolved.face is None else replace(presolved.face, is_rounded=False)
@@ -63,7 +67,8 @@ def _proof(presolved: Presolved, clock: Clock, cones: Sequence[object], slope: f
             cone = registry.resolve(name, 0, "cone")
             task = Task(form, cone, Discard(), presolved.prior_bounds, face, tol, clock, MASS_ITERATIONS)
             engines = choice.plan(form, cone, "auto", timed=False)
-            for engine in engines[: 1 + 2 * ("cvxopt" in engines)]:
+            attempts = 3 if "cvxopt" in engines else 1
+            for engine in engines[:attempts]:
                 choice.run(task, [engine])
                 if (lower := task.outcome.lower) is not None and scale * lower.shift < 0.5:
                     return MassProof(lower.times(scale), slope)

@@ -40,7 +40,7 @@ class ModelBounds(BestBounds[Solution | Upper]):
         self.presolved = presolved
         self.maximise = family.maximise
         self.lattice = family.lattice
-        #: The best bound that has a y, which stands in for a tree's.
+        #: The best bound that has multipliers y. They are reported where `lower` has none, as after a tree.
         self.by_cone: Lower | None = None
         self.ray: Lower | None = None
         #: The proof of the a-priori bounds, if it took a relaxation to find it.
@@ -177,7 +177,9 @@ class ModelBounds(BestBounds[Solution | Upper]):
         lower = self.lower if isinstance(self.lower, Lower) else self.by_cone
         if self.verdict is not None or lower is None:
             return None, None
-        y, direction, slope = lower.y, self.presolved.prior_bounds.direction, 0.0
+        y = lower.y
+        direction = self.presolved.prior_bounds.direction
+        slope = 0.0
         if direction is None and (proof := self.mass_proof) is not None:
             direction = -proof.lower.y / (1 - proof.lower.shift)
             slope = proof.slope / (1 - proof.lower.shift)

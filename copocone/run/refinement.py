@@ -1,6 +1,6 @@
-"""Closing the gap: ever dearer steps on both sides, the cheapest first.
+"""The schedule of `refine`: steps on both sides, the cheapest first, until the gap is closed.
 
-This schedule is the same for a `Model` and a `Program`. It solves an inner cone, lets the adaptive outer cone start from
+It is the same for a `Model` and a `Program`. It solves an inner cone, lets the adaptive outer cone start from
 that solution, and tries to prove the outer side's matrices copositive. If the proof would take longer than the next
 level of the inner cone, it pauses and that level goes first. A quadratic program ends in branch and bound instead.
 """
@@ -24,14 +24,14 @@ from copocone.runtime.clock import Clock
 
 # The highest level that is tried, of K_r or above the level of a cone that the user has named.
 MOST_LEVELS = 3
-# A higher level is left out if it is worth more of the proof search's work than this. The second limit holds where no
-# search or tree can finish the job.
+# A higher level is left out if it costs more than this, in the proof search's units of work. The second limit holds
+# where neither a proof search nor a tree can close the gap.
 MOST_WORK_BEFORE_SEARCH = 3e7
 MOST_WORK_WITHOUT_SEARCH = 3e8
 # Shares of the time that is left: for the first look at the outer side, and for each later one.
 FIRST_OUTER_SHARE = 0.25
 OUTER_SHARE = 0.5
-# The same for an inner cone before a tree, before another step, and as the last hope.
+# The same for an inner cone: before a tree, before a proof search or a higher level, and when nothing can follow.
 BEFORE_TREE_SHARE = 0.3
 BEFORE_STEP_SHARE = 0.6
 LAST_INNER_SHARE = 0.9
@@ -76,11 +76,11 @@ class Steps(ABC):
 
 
 class Refinement:
-    """`inner` is a cone that the user has named. It is climbed from its level, before anything else is tried."""
+    """One call of `refine`. If the user names an `inner` cone, it and its next levels go before the usual ones."""
 
     def __init__(self, steps: Steps, inner: ConeApproximation | None = None) -> None:
         if inner is not None:
-            steps.work_of(inner)
+            steps.work_of(inner)  # Raises TooLargeError before any work is done.
         self.steps = steps
         self.inner = inner
         self.clock = steps.timeline.clock
@@ -98,6 +98,7 @@ class Refinement:
                 return
 
     def _schedule(self) -> Iterator[Action]:
+        """Yield the steps one by one, so that each gets its share of the time that is left when its turn comes."""
         steps, clock = self.steps, self.clock
         yield partial(steps.solve, self.adaptive, clock.share(FIRST_OUTER_SHARE), first_look=True)
         if self.inner is not None:
@@ -122,10 +123,10 @@ class Refinement:
         return self._search is not None or self.steps.branches
 
     def _both_sides(self, cone: ConeApproximation) -> Iterator[Action]:
+        """Yield a solve of the inner cone, and then one of the adaptive outer cone, which starts from it."""
         steps, clock = self.steps, self.clock
-        yield partial(
-            steps.solve, cone, clock.share(BEFORE_STEP_SHARE if self._can_finish or not cone.r else LAST_INNER_SHARE)
-        )
+        is_last_resort = cone.r > 0 and not self._can_finish
+        yield partial(steps.solve, cone, clock.share(LAST_INNER_SHARE if is_last_resort else BEFORE_STEP_SHARE))
         yield partial(steps.solve, self.adaptive, clock.share(OUTER_SHARE), effort=2 ** min(cone.r, MOST_LEVELS))
         if steps.timeline.status("inner") == "not_converged" and not self._can_finish:
             yield partial(steps.solve, cone, clock.share(OUTER_SHARE), effort=RETRY_EFFORT)

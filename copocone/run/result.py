@@ -27,13 +27,18 @@ def check_progress(best: BestBounds[Any], timeline: Timeline) -> None:
 def result_of(
     best: BestBounds[Any], timeline: Timeline, options: Options, unsettled: str, advice: Iterable[str], **fields: Any
 ) -> Bounds:
-    """`unsettled` is the status if the bounds have not met. `fields` are those that depend on the kind of problem."""
+    """Return the `Bounds` of a run that has ended.
+
+    `unsettled` is the status if the bounds have not met and there is no verdict. `fields` are the fields of `Bounds`
+    that depend on the kind of problem, and may override `safe`.
+    """
     # The best bounds live on as the evidence for a certificate, and must not keep the run alive.
     best.on_change = None
     lower, upper = best.bounds()
     status = "optimal" if best.settled() else unsettled
     notes = [] if best.verdict else [*_doubts(best), *advice]
     seconds = timeline.history[-1].seconds if timeline.history else 0.0
+    # Adding 0.0 turns -0.0 into 0.0.
     return Bounds(
         lower=float(lower) + 0.0,
         upper=float(upper) + 0.0,
@@ -50,6 +55,7 @@ def result_of(
 
 
 def _doubts(best: BestBounds[Any]) -> Iterator[str]:
+    """Yield the notes on weak bounds, and on each unconfirmed verdict that the bounds do not rule out."""
     if not best.settled():
         yield from best.notes
     if "infeasible" in best.doubts and best.incumbent is None:

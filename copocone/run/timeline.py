@@ -43,14 +43,18 @@ def interruptible(call: Callable[Arguments, Bounds]) -> Callable[Arguments, Boun
 
 
 class Timeline:
-    """`bounds` gives the current lower and upper bound, and the floor of their relative gap.
+    """The clock and the record of one run.
 
-    `reports` holds the last step of each side.
+    `bounds` returns the current lower and upper bound, and the floor of their relative gap. `history` holds each change
+    of the bounds, `reports` the last step of each side, and `failures` the messages of the engines that have failed.
     """
 
     def __init__(self, options: Options, bounds: Callable[[], tuple[float, float, float]]) -> None:
-        self._bounds, self._reporter = bounds, Reporter(options.progress)
-        self._start, self._name = time.monotonic(), "fallback"
+        self._bounds = bounds
+        self._reporter = Reporter(options.progress)
+        self._start = time.monotonic()
+        # The name of the running step. Bounds that arrive outside any step are recorded under this one.
+        self._name = "fallback"
         self.clock = Clock.after(options.time_limit, self._heartbeat)
         self._reminder = FIRST_REMINDER if options.reminds and options.time_limit is None else math.inf
         self.history: list[Step] = []
@@ -60,7 +64,7 @@ class Timeline:
         self.nodes = self.open_nodes = 0
 
     def run(self, steps: Callable[[], None], blas_threads: int = 1) -> str:
-        """Take the steps. Returns the status that they earn if they have settled nothing."""
+        """Take the steps, and return the status for a gap that stays open: "bounded", "time_limit" or "interrupted"."""
         if blas_threads > 1 and self.clock.deadline < math.inf:
             # BLAS threads that wait for a core make a step many times as long as predicted.
             blas_threads = min(blas_threads, threads.idle())
@@ -80,8 +84,13 @@ class Timeline:
     @contextmanager
     def step(self, side: str, cone: ConeApproximation | str) -> Iterator[Outcome]:
         """Account for one step. Its deadline or its failure ends the step, not the run."""
-        name, level = (cone, None) if isinstance(cone, str) else (cone.name, cone.r if cone.has_levels else None)
-        began, outcome, enclosing = time.monotonic(), Outcome(), self._name
+        if isinstance(cone, str):
+            name, level = cone, None
+        else:
+            name, level = cone.name, cone.r if cone.has_levels else None
+        began = time.monotonic()
+        outcome = Outcome()
+        enclosing = self._name
         fresh = SideReport(name, level, "", "", 0.0)
         self._name = fresh.label
         try:
@@ -95,10 +104,13 @@ class Timeline:
             if not isinstance(error, SolverError):
                 raise
             outcome.status = "failed"
-            self.failures += {str(error)} - set(self.failures)
+            if str(error) not in self.failures:
+                self.failures.append(str(error))
         finally:
+            # Consecutive steps of one side with the same cone add up to one report.
             earlier = self.reports[side] if self.last(side) == fresh.label else fresh
-            seconds, iterations = earlier.seconds + time.monotonic() - began, earlier.iterations + outcome.iterations
+            seconds = earlier.seconds + time.monotonic() - began
+            iterations = earlier.iterations + outcome.iterations
             self.reports[side] = SideReport(name, level, outcome.engine, outcome.status, seconds, iterations)
             log.info("%s side: %s", side, self.reports[side])
         self.record()

@@ -64,6 +64,7 @@ class BranchAndBound:
         #: The solution of the root's relaxation, as the moment matrix of (1, x).
         self.root: np.ndarray | None = None
 
+        # Linear rows confine the relaxation to a face of the semidefinite cone, which changes the time of a node.
         on_a_face = bool(program.A.shape[0])
         root_seconds = time_estimates.node_seconds(data.order, on_a_face=on_a_face)
         slowdown = time_estimates.slowdown(root_seconds, sandwich.clock)

@@ -23,7 +23,7 @@ from copocone.tree.problem_data import ProblemData
 from copocone.tree.relaxation import Relaxation, WarmStart
 from copocone.tree.subproblem import Multipliers, Subproblem
 
-# The rounds of cuts have tailed off when this many times the gain of the last two would not reach the cutoff.
+# Cutting has tailed off if the gain of the last two rounds, repeated this many times, would not reach the cutoff.
 PATIENCE = 4.0
 ROOT_PATIENCE = 30.0
 # Branching on a set partitioning row makes many children, so it pays to wait this many times as long.
@@ -123,6 +123,7 @@ def process_job(job: Job, stop: Callable[[], bool] | None = None) -> list[tuple[
 
 
 def _process_node(job: Job, node: Node, stop: Callable[[], bool]) -> NodeResult:
+    """Return the result of one pass over a node. It has no children if the node is infeasible or pruned."""
     lb = node.lb.copy()
     ub = node.ub.copy()
     steps = tightening.propagate(job.data, lb, ub, job.cutoff)
@@ -157,6 +158,7 @@ def _process_node(job: Job, node: Node, stop: Callable[[], bool]) -> NodeResult:
         return result
 
     warm = relaxation.warm
+    # A node that is tightened, or whose bound still rises, returns to the queue as its own only child.
     if (tightened := tightening.by_reduced_costs(subproblem, lagrangian, job.cutoff)) is not None:
         tightening_shift, new_lb, new_ub = tightened
         moved_lb = np.where(new_lb > lb, new_lb, -np.inf)
@@ -171,6 +173,7 @@ def _process_node(job: Job, node: Node, stop: Callable[[], bool]) -> NodeResult:
         result.branching = split.step
         result.children = [Node(*box, dual_bound, start, node.depth + 1) for box in split.boxes]
     else:
+        # No branching can help, so the node is a leaf whose bound stays below the cutoff.
         result.pruned_bound = min(result.pruned_bound, dual_bound)
     return result
 

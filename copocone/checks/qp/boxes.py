@@ -1,5 +1,8 @@
 """The gate for a node: a safe dual bound from its Lagrangian, and safe bounds on the points below the cutoff.
 
+The coordinates t are those of `tree/subproblem.py`: the node's box is scaled to [-1, 1], its linear rows are Bt = 0,
+and t'Mt is its Lagrangian.
+
 The feasible points have t_0 = 1, |t_j| <= 1 and Bt = 0. For a shift >= 0, the term shift * sum(t_j^2 - 1) is therefore
 at most 0. Write
 

@@ -17,14 +17,20 @@ from copocone.standard.general.general_form import Balance, GeneralForm, peeled
 
 # A row this close to its bound, relative to its terms, may be all that a solver's tolerance leaves of it.
 TIGHT_ROW_SHARE = 1e-6
+# Rows of rounded data count as dependent if a singular value is at most this, which rounding explains.
+ZERO_SINGULAR_VALUE = 1e-13
+# The data is modest if its largest number is at most this many times its smallest.
 MODEST_RANGE = 1e6
+# The test for nearly dependent rows takes an SVD, and is left out past this size.
 MOST_DENSE_ENTRIES = 2e5
 
 
 class GeneralPresolve:
-    """`form` is scaled, and its row k was row `origins[k]` of `original`. It is `exact` if it has the same points.
+    """The presolve of a general form: it shrinks the cone constraints, drops dependent equations, and scales.
 
-    Unless the form is `complete`, other constraints hold its variables too: those keep their units, and none is free.
+    `form` is the result, and its row k was row `origins[k]` of `original`. `exact` is False if an equation was dropped
+    that is dependent only up to rounding. `complete` is False if the problem has constraints that only PICOS can read.
+    They use the same variables, so nothing is scaled then.
     """
 
     def __init__(self, original: GeneralForm, *, scale_free: bool, complete: bool) -> None:
@@ -62,14 +68,15 @@ class GeneralPresolve:
         return bool(sizes.max() <= MODEST_RANGE * sizes.min())
 
     def is_ill_posed_at(self, x: np.ndarray, constants: float) -> bool:
-        """For the rows that are tight at a point or, with 0 times their constants, along a ray."""
-        A, b, z = self.form.A[self._linear_rows], constants * self.form.b[self._linear_rows], x[: len(self.form.c)]
-        return self._is_ill_posed(
-            np.abs(A @ z + b) <= TIGHT_ROW_SHARE * (abs(A) @ np.maximum(np.abs(z), constants) + np.abs(b))
-        )
+        """Whether the linear rows that are tight at x are ill posed. `constants` is 1 for a point, and 0 for a ray."""
+        A = self.form.A[self._linear_rows]
+        b = constants * self.form.b[self._linear_rows]
+        z = x[: len(self.form.c)]
+        terms = abs(A) @ np.maximum(np.abs(z), constants) + np.abs(b)
+        return self._is_ill_posed(np.abs(A @ z + b) <= TIGHT_ROW_SHARE * terms)
 
     def is_ill_posed_in(self, y: np.ndarray) -> bool:
-        """For the rows that a ray of multipliers uses."""
+        """Whether the linear rows that a ray of multipliers uses are ill posed."""
         return self._is_ill_posed(y[self._linear_rows] != 0)
 
     def _is_ill_posed(self, tight: np.ndarray) -> bool:
@@ -77,24 +84,28 @@ class GeneralPresolve:
 
         That takes a term that the tolerance hides, or rows that are nearly dependent but not quite.
         """
-        A, given = self.form.A[self._linear_rows[tight]], self.unscaled.A[self._linear_rows[tight]]
-        largest, smallest = largest_in_rows(A), reduce_rows(np.minimum, np.abs(A.data), A)
-        typed = reduce_rows(np.add, 1.0 * looks_rounded(given.data), given) == 0
-        if ((smallest < TIGHT_ROW_SHARE / 10 * largest) & (typed | (smallest > 4 * EPS * largest))).any():
+        A = self.form.A[self._linear_rows[tight]]
+        given = self.unscaled.A[self._linear_rows[tight]]
+        largest = largest_in_rows(A)
+        smallest = reduce_rows(np.minimum, np.abs(A.data), A)
+        is_exact = reduce_rows(np.add, 1.0 * looks_rounded(given.data), given) == 0
+        has_tiny_term = smallest < TIGHT_ROW_SHARE / 10 * largest
+        # In a row of rounded data, a term at the level of rounding stands for 0.
+        is_meant = is_exact | (smallest > 4 * EPS * largest)
+        if (has_tiny_term & is_meant).any():
             return True
         several = np.diff(A.indptr) > 1
         columns = np.unique(A[several].indices)
         if not 0 < several.sum() * len(columns) <= MOST_DENSE_ENTRIES:
             return False
         values = np.linalg.svd(A[several][:, columns].toarray() / largest[several, None], compute_uv=False)
-        if values.min() >= TIGHT_ROW_SHARE or not typed[several].all():
-            return bool(((values < TIGHT_ROW_SHARE) & (values > 1e-13)).any())
-        return (
-            fmpq_mat(exactly(given[several][:, columns].toarray(), intended).tolist()).rank()
-            > (values >= TIGHT_ROW_SHARE).sum()
-        )
+        if values.min() >= TIGHT_ROW_SHARE or not is_exact[several].all():
+            return bool(((values < TIGHT_ROW_SHARE) & (values > ZERO_SINGULAR_VALUE)).any())
+        exact_rank = fmpq_mat(exactly(given[several][:, columns].toarray(), intended).tolist()).rank()
+        return exact_rank > (values >= TIGHT_ROW_SHARE).sum()
 
     def point(self, x: np.ndarray) -> np.ndarray:
+        """The variables of a solver's point, in the user's units."""
         return x[: len(self.form.c)] * self.balance.units
 
     def multipliers(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
