@@ -45,6 +45,8 @@ class SideReport:
         The time that it took.
     iterations : int
         The number of its iterations.
+    symmetry : str or None
+        What a [symmetry](symmetry.md) reduced the relaxation to: its orbits, rows and largest block. None if none did.
     """
 
     cone: str
@@ -53,6 +55,7 @@ class SideReport:
     status: str
     seconds: float
     iterations: int = 0
+    symmetry: str | None = None
 
     @property
     def label(self) -> str:
@@ -60,7 +63,8 @@ class SideReport:
         return self.cone if self.level is None else f"{self.cone}_{self.level}"
 
     def __str__(self) -> str:
-        return f"{self.label} by {self.engine}: {self.status}, {self.seconds:.2f} s"
+        reduction = f"; by symmetry, {self.symmetry}" if self.symmetry else ""
+        return f"{self.label} by {self.engine}: {self.status}, {self.seconds:.2f} s{reduction}"
 
 
 @dataclass(frozen=True)

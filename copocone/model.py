@@ -17,7 +17,6 @@ from copocone.errors import InputError, TooLargeError
 from copocone.proofs.certify import certify
 from copocone.reformulation.detected_family import with_search
 from copocone.reformulation.lifted import Lifted
-from copocone.run import choice
 from copocone.run.family import Family, Plain
 from copocone.run.model_steps import ModelSteps
 from copocone.run.options import Options
@@ -25,10 +24,12 @@ from copocone.run.progress import Progress
 from copocone.run.reduction import stated_face
 from copocone.run.refinement import Refinement
 from copocone.run.sandwich import Sandwich
+from copocone.run.symmetric import check_size
 from copocone.run.timeline import interruptible
 from copocone.runtime import arguments
 from copocone.runtime.clock import Clock
 from copocone.standard.form import StandardForm, checked_form
+from copocone.symmetry.group import symmetry_of
 
 if TYPE_CHECKING:
     import picos
@@ -128,6 +129,7 @@ class Model:
         progress: Progress = None,
         seed: int = 0,
         max_iterations: int | None = None,
+        symmetry: Any = True,
     ) -> Bounds:
         """Return a lower and an upper bound on the optimum, from an inner and an outer cone.
 
@@ -155,6 +157,9 @@ class Model:
             The seed of the random searches. One seed gives one result, on one machine and without a time limit.
         max_iterations : int, optional
             The most iterations for each engine.
+        symmetry : bool or sequence of permutations
+            True finds the program's [symmetry](symmetry.md) and reduces the relaxations by it, and False ignores it.
+            Permutations of the rows of X, counted from 0, are checked and taken as the generators of the group.
 
         Returns
         -------
@@ -180,9 +185,9 @@ class Model:
         True
         """
         cones = registry.both_sides(inner, outer, r)
-        options = Options(solver, tol, time_limit, progress, seed, max_iterations, certify=certify)
+        options = Options(solver, tol, time_limit, progress, seed, max_iterations, certify=certify, symmetry=symmetry)
         for cone in filter(None, cones):
-            choice.plan(self._form, cone, options.solver, timed=time_limit is not None)
+            check_size(self._form, cone, options)
         scale_free = all(cone.scale_free for cone in cones if cone)
         return Sandwich(self._form, *self._detected(options), scale_free=scale_free).bound(*cones)
 
@@ -197,6 +202,7 @@ class Model:
         seed: int = 0,
         executor: Executor | None = None,
         inner: Cone | None = None,
+        symmetry: Any = True,
     ) -> Bounds:
         """Return bounds that are strengthened, the cheapest step first, until they [meet](optima.md) or time runs out.
 
@@ -220,6 +226,9 @@ class Model:
             Workers that [share the nodes of the tree](batches.md#one-tree-on-many-workers).
         inner : str or ConeApproximation, optional
             An inner cone or hierarchy, a plugin's too, to solve first and to climb from its level.
+        symmetry : bool or sequence of permutations
+            True finds the program's [symmetry](symmetry.md) and reduces the relaxations by it, and False ignores it.
+            Permutations of the rows of X, counted from 0, are checked and taken as the generators of the group.
 
         Returns
         -------
@@ -249,6 +258,7 @@ class Model:
             seed,
             executor=executor,
             certify=certify,
+            symmetry=symmetry,
         )
         cone = None if inner is None else registry.resolve(inner, 0, "inner", "inner")
         sandwich = Sandwich(self._form, *self._detected(options), scale_free=cone is None or cone.scale_free)
@@ -256,6 +266,10 @@ class Model:
 
     def _detected(self, options: Options) -> tuple[Family, Options]:
         """The family with whatever structure a plain model shows, and the options with the time that is left."""
+        if self._family.stated is not None and not isinstance(options.symmetry, bool):
+            # The run works on a presolved model with other rows, whose symmetry it finds by itself.
+            symmetry_of(self._family.stated.form, options.symmetry, Clock())
+            options = replace(options, symmetry=True)
         if not isinstance(self._family, Plain):
             return self._family, options
         clock = Clock.after(options.time_limit)

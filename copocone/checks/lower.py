@@ -21,6 +21,8 @@ from copocone.contract.blocks import Layout
 from copocone.standard.faces import Face, Residual
 from copocone.standard.form import EPS, StandardForm, clip_signs
 from copocone.standard.prior_bounds import PriorBounds
+from copocone.symmetry.block_orbits import ConeOrbits
+from copocone.symmetry.layout import OrbitLayout
 
 # A residual this small, on scaled data, is the tolerance of an engine that has converged.
 CONVERGED_RESIDUAL = 1e-6
@@ -52,6 +54,8 @@ class Lower(Bound):
     zero_weight: float = 0.0
     #: Whether it takes a face for exact that holds only up to the rounding of the data.
     within_rounding: bool = False
+    #: For a bound by symmetry, which has a factor for each of these orbits of blocks. It holds for the mean of S.
+    orbits: ConeOrbits | None = None
 
     def times(self, factor: float) -> Lower:
         """The same bound for the cost times a power of two."""
@@ -100,10 +104,7 @@ class Repair:
 
     def __init__(self, layout: Layout, prior_bounds: PriorBounds) -> None:
         self.masses, self.mass = layout.masses, prior_bounds.mass
-        self.prices = None
-        if prior_bounds.box is not None and layout.entries is not None:
-            i, j = layout.entries
-            self.prices = prior_bounds.box[i] * prior_bounds.box[j] * np.where(i == j, 1, 2) / layout.masses
+        self.prices = None if prior_bounds.box is None else layout.greatest_weights(prior_bounds.box)
 
     def __call__(self, residual: np.ndarray, likely_mass: float) -> tuple[float, float]:
         """The shift t, and the correction to b'y. `likely_mass` stands in for a mass that is not bounded."""
@@ -163,6 +164,8 @@ def _is_nearly_feasible(form: StandardForm, layout: Layout, face: Face | None, y
     S, terms = form.slack(y), np.abs(form.C) + (form.magnitudes.T @ np.abs(y)).reshape(form.C.shape)
     if face is not None:
         S = S + lower.zero_weight * face.open_zeros
+    if lower.orbits is not None:
+        return _rows_hold(layout, S + DUAL_TOLERANCE * terms, lower, face)
     if face is not None and lower.mixed is not None and layout.shares is not None:
         half = lower.mixed[0] @ face.complement.T / layout.shares[0]
         if np.abs(lower.mixed / layout.shares[:, None, None] - lower.mixed[0] / layout.shares[0]).any():
@@ -185,12 +188,14 @@ def _is_nearly_feasible(form: StandardForm, layout: Layout, face: Face | None, y
 def _rows_hold(layout: Layout, S: np.ndarray, lower: Lower, face: Face | None) -> bool:
     """Whether the blocks of a bound, or none at all, put S in the cone."""
     packed = np.zeros(layout.gram.shape[1])
-    for group, L in zip(layout.groups, lower.factors, strict=True):
+    for k, (part, L) in enumerate(zip(layout.parts, lower.factors, strict=True)):
         P = L @ L.mT
         if face is not None and lower.mixed is not None:
-            P += lower.mixed @ face.complement.T + face.complement @ lower.mixed.mT
-        packed[group.span] = group.shape.pack(P)
-    rows = layout.rows @ S.ravel()
+            # A face has one part, or one for each block.
+            M = lower.mixed[k : k + len(L)]
+            P += M @ face.complement.T + face.complement @ M.mT
+        packed[part.span] = part.pack(P)
+    rows = layout.values(S)
     return bool((rows >= 0).all() or (rows >= layout.gram @ packed).all())
 
 
@@ -211,15 +216,15 @@ def priced_lower(
     gram = _rebuilt(layout, face if face is not None and len(face.normals) else None, blocks)
     residual = _least_residual(form, layout, y, gram)
     loss, zero_weight = Residual(), 0.0
-    if face is not None and face.open_zeros.any() and layout.rows.data.min(initial=0) >= 0:
+    if face is not None and face.open_zeros.any() and layout.is_nonnegative:
         # X is 0 there, so any multiple of the zeros may be added to S. The constraints supply it where they can.
-        gains = layout.rows @ (1.0 * face.open_zeros).ravel()
+        gains = layout.values(1.0 * face.open_zeros)
         zero_weight = ZERO_SURPLUS * shift_for(residual[gains > 0], gains[gains > 0])
         if face.covering is not None:
             y, zero_weight = y - zero_weight * face.covering, 0.0
             residual = _least_residual(form, layout, y, gram)
         else:
-            residual = residual + zero_weight * gains * (1 - 4 * EPS)
+            residual = residual + zero_weight * gains * (1 - (layout.longest_row + 4) * EPS)
             loss = loss.plus(face.zero_residual, zero_weight)
     distance_price = 0.0
     if face is not None and gram.mixed is not None and layout.shares is not None:
@@ -241,7 +246,8 @@ def priced_lower(
         trace = mass if prior_bounds.box is None else min(mass, float(prior_bounds.box @ prior_bounds.box))
         correction += distance_price * face.distance(mass, trace)
     value, safe = less(objective, correction), Safe(is_safe or not shift)
-    return Lower(value, safe, cone, y, objective, shift, gram.factors, gram.mixed, zero_weight)
+    orbits = layout.orbits if isinstance(layout, OrbitLayout) else None
+    return Lower(value, safe, cone, y, objective, shift, gram.factors, gram.mixed, zero_weight, orbits=orbits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,43 +262,37 @@ class _Gram:
 
 def _rebuilt(layout: Layout, face: Face | None, blocks: np.ndarray) -> _Gram:
     packed, errors = np.empty_like(blocks), np.empty_like(blocks)
-    factors, mixed = [], None
-    for group, P in layout.blocks(blocks):
-        L = psd_factor(P) if face is None else face.basis @ psd_factor(face.basis.T @ P @ face.basis)
+    factors = layout.factors(blocks, None if face is None else face.basis)
+    mixed = []
+    for part, L in zip(layout.parts, factors, strict=True):
         rebuilt = L @ L.mT
         lengths = np.linalg.norm(L, axis=2)
         sizes = lengths[:, :, None] * lengths[:, None, :]
         if face is not None:
             N = face.complement
-            mixed = P @ N - N @ (N.T @ P @ N) / 2
-            rebuilt += mixed @ N.T + N @ mixed.mT
-            sizes += np.abs(mixed) @ np.abs(N.T) + np.abs(N) @ np.abs(mixed.mT)
-        factors.append(L)
-        packed[group.span] = group.shape.pack(rebuilt)
-        errors[group.span] = group.shape.pack(sizes) * EPS * (group.shape.order + 8)
-    return _Gram(packed, errors, factors, mixed)
+            P = part.unpack(blocks[part.span])
+            M = P @ N - N @ (N.T @ P @ N) / 2
+            rebuilt += M @ N.T + N @ M.mT
+            sizes += np.abs(M) @ np.abs(N.T) + np.abs(N) @ np.abs(M.mT)
+            mixed.append(M)
+        packed[part.span] = part.pack(rebuilt)
+        errors[part.span] = part.pack(sizes) * EPS * (max(L.shape[1:]) + part.summands + 8)
+    return _Gram(packed, errors, factors, np.concatenate(mixed) if mixed else None)
 
 
 def _least_residual(form: StandardForm, layout: Layout, y: np.ndarray, gram: _Gram) -> np.ndarray:
     """A lower bound on each row of the cone at S and the blocks, whatever the rounding."""
     S = form.slack(y).ravel()
-    rounding = EPS * (np.diff(layout.rows.indptr).max(initial=0) + np.diff(layout.gram.indptr).max(initial=0) + 4)
-    margin = abs(layout.rows) @ (slack_error(form, y) + rounding * np.abs(S))
+    rounding = EPS * (layout.longest_row + np.diff(layout.gram.indptr).max(initial=0) + 4)
+    margin = layout.magnitudes(slack_error(form, y) + rounding * np.abs(S))
     margin += abs(layout.gram) @ (gram.errors + rounding * np.abs(gram.packed))
-    return layout.rows @ S - layout.gram @ gram.packed - margin
+    return layout.values(S) - layout.gram @ gram.packed - margin
 
 
 def repriced(lower: Lower, prior_bounds: PriorBounds) -> Lower:
     """The bound from the same multipliers, once the level sets are known to be bounded."""
     value = less(lower.objective, lower.shift * prior_bounds.mass_below(lower.objective))
     return replace(lower, value=value, safe=Safe(not lower.within_rounding))
-
-
-def psd_factor(matrices: np.ndarray) -> np.ndarray:
-    """For each symmetric matrix, an L such that LL' is the nearest PSD matrix."""
-    values, vectors = np.linalg.eigh(matrices)
-    used = (values > 0).any(axis=0)
-    return vectors[:, :, used] * np.sqrt(np.maximum(values[:, None, used], 0))
 
 
 def entrywise_lower(form: StandardForm, prior_bounds: PriorBounds) -> Lower:

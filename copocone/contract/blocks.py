@@ -58,6 +58,40 @@ class Group:
     shape: Triangle
     members: np.ndarray
     span: slice
+    #: The most entries that `pack` adds up.
+    summands = 0
+
+    def pack(self, matrices: np.ndarray) -> np.ndarray:
+        return self.shape.pack(matrices)
+
+    def unpack(self, packed: np.ndarray) -> np.ndarray:
+        return self.shape.unpack(packed)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A face in one group of blocks: a stack of orthonormal columns, of which the first `ranks` span it.
+
+    A stack of one serves every block.
+    """
+
+    vectors: np.ndarray
+    ranks: np.ndarray
+
+    @property
+    def bases(self) -> np.ndarray:
+        """The columns within the face, filled up with zero columns to one width."""
+        width = max(self.ranks.max(), 1)
+        return self.vectors[:, :, :width] * (np.arange(width) < self.ranks[:, None, None])
+
+
+def psd_factor(matrices: np.ndarray, V: np.ndarray | None = None) -> np.ndarray:
+    """For each symmetric matrix, an L such that LL' is the nearest PSD matrix: of the form VRV', if V is given."""
+    if V is not None:
+        return V @ psd_factor(V.mT @ matrices @ V)
+    values, vectors = np.linalg.eigh(matrices)
+    used = (values > 0).any(axis=0)
+    return vectors[:, :, used] * np.sqrt(np.maximum(values[:, None, used], 0))
 
 
 def groups_of(sizes: Sequence[int]) -> list[Group]:
@@ -73,7 +107,15 @@ def groups_of(sizes: Sequence[int]) -> list[Group]:
 
 
 class Layout:
-    """A cone at order n. `gram` acts on the packed blocks."""
+    """A cone at order n. `gram` acts on the packed blocks.
+
+    Symmetry reduction has a subclass with no explicit `rows`, so engines and the gate use the methods below.
+    """
+
+    #: If `gram` acts on other coordinates: the isometry from those to the packed blocks.
+    split: sparse.csr_array | None = None
+    #: A mask of constraints that an engine may leave out.
+    redundant: np.ndarray | None = None
 
     def __init__(self, representation: Representation, n: int) -> None:
         self.n = n
@@ -98,6 +140,61 @@ class Layout:
 
     def blocks(self, packed: np.ndarray) -> Iterator[tuple[Group, np.ndarray]]:
         return ((group, group.shape.unpack(packed[group.span])) for group in self.groups)
+
+    @property
+    def parts(self) -> list[Group]:
+        """The stacks of matrices of which the Gram variables are the packed form."""
+        return self.groups
+
+    def factors(self, blocks: np.ndarray, basis: np.ndarray | None) -> list[np.ndarray]:
+        """Return a stack of L for each part, with LL' near its blocks, and with columns in the span of `basis`."""
+        return [psd_factor(P, basis) for _, P in self.blocks(blocks)]
+
+    def frames(self, basis: np.ndarray, complement: np.ndarray | None = None) -> list[Frame]:
+        """Return a face of X, given by orthonormal columns, as a face of each group. That takes `shares`."""
+        vectors = basis if complement is None else np.hstack([basis, complement])
+        return [Frame(vectors[None], np.array([basis.shape[1]]))]
+
+    def evened(self, units: np.ndarray) -> np.ndarray:
+        """Return the nearest units of the variables that `congruence` can take."""
+        return units
+
+    def congruence(self, factors: np.ndarray) -> np.ndarray:
+        """Return the factor of each Gram variable when each block of order n is scaled by these on both sides."""
+        scale = np.ones(self.gram.shape[1])
+        for group in self.groups:
+            if group.shape.order == self.n:
+                scale[group.span] = np.tile(np.outer(factors, factors).take(group.shape.upper), len(group.members))
+        return scale
+
+    def values(self, S: np.ndarray) -> np.ndarray:
+        """Return each row applied to S."""
+        return self.rows @ S.ravel()
+
+    def magnitudes(self, S: np.ndarray) -> np.ndarray:
+        """Return the same with the absolute values of the rows."""
+        return abs(self.rows) @ S.ravel()
+
+    def constraint_rows(self, A: sparse.csr_array) -> sparse.csr_array:
+        """Return constraints on X as constraints on the weights of the rows."""
+        return (A @ self.rows.T).tocsr()
+
+    @cached_property
+    def longest_row(self) -> int:
+        """The most roundings in one of `values`."""
+        return int(np.diff(self.rows.indptr).max(initial=0))
+
+    @property
+    def is_nonnegative(self) -> bool:
+        """Whether no row has a negative coefficient."""
+        return bool(self.rows.data.min(initial=0) >= 0)
+
+    def greatest_weights(self, box: np.ndarray) -> np.ndarray | None:
+        """Return a bound on each row's weight when X <= box box', if each row is a multiple of one entry."""
+        if self.entries is None:
+            return None
+        i, j = self.entries
+        return box[i] * box[j] * np.where(i == j, 1, 2) / self.masses
 
     def matrix(self, w: np.ndarray) -> np.ndarray:
         """The X of the dual cone that the weights w give."""

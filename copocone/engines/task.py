@@ -15,12 +15,15 @@ from copocone.checks.lower import Lower, lower_within_rounding, priced_lower, sa
 from copocone.checks.upper import Upper, safe_upper_with_blocks
 from copocone.contract.approximation import ConeApproximation
 from copocone.contract.blocks import Layout
+from copocone.contract.sizes import size_of
+from copocone.engines import time_estimates
 from copocone.modelling.conic import Conic
 from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.faces import Face
 from copocone.standard.form import StandardForm
 from copocone.standard.general.cone_program import Answer
 from copocone.standard.prior_bounds import PriorBounds
+from copocone.symmetry.layout import OrbitLayout
 
 # Without a bounded envelope, a ray of multipliers proves only that X would need a mass of b'y / t.
 # From this multiple of the typical mass on, the ray goes to the gate.
@@ -93,6 +96,8 @@ class Outcome:
     lower: Lower | None = None
     rows: sparse.csr_array | None = None
     state: tuple[np.ndarray, float] | None = None
+    #: What a symmetry has reduced the relaxation to, in words.
+    symmetry: str | None = None
 
 
 @dataclass(eq=False)
@@ -118,10 +123,19 @@ class Task:
     warm: Outcome | None = None
     guide: Outcome | None = None
     outcome: Outcome = field(default_factory=Outcome)
+    #: The cone reduced by the form's symmetry, if that is to be solved in its place.
+    reduced: OrbitLayout | None = None
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout.of(self.cone, self.form.n)
+        return self.reduced or Layout.of(self.cone, self.form.n)
+
+    @property
+    def pass_seconds(self) -> float:
+        """The predicted time of one safe bound."""
+        if self.reduced is None:
+            return time_estimates.pass_seconds(size_of(self.cone, self.form.n))
+        return time_estimates.pass_seconds(self.reduced.size) + time_estimates.PASSING * self.reduced.full_entries
 
     @cached_property
     def face(self) -> Face | None:

@@ -59,7 +59,7 @@ def solve(task: Task, solver: str) -> None:
         w, y, blocks = side.read(solution)
         task.outcome.iterations += solution.info.get("cvxopt_sol", {}).get("iterations", 0)
         if np.isfinite(w).all():
-            task.submit_solution(status, w, y, blocks)
+            task.submit_solution(status, w, conic.multipliers(y), blocks)
         if task.outcome.status != "not_converged":
             return
 

@@ -5,13 +5,13 @@ min c'w  subject to  Aw (==, <=, >=) b,  w >= 0,  zero @ w = 0,  every block of 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
 from scipy import sparse
 
-from copocone.contract.blocks import Group, Layout, groups_of
+from copocone.contract.blocks import Frame, Group, Layout, groups_of
 from copocone.runtime.sparse_rows import scale_rows
 from copocone.standard.faces import Face
 from copocone.standard.form import StandardForm
@@ -20,7 +20,10 @@ from copocone.standard.general.cone_program import LINEAR, SEMIDEFINITE, ZERO, C
 
 @dataclass(frozen=True, eq=False)
 class Conic:
-    """On a face, `rotation` takes the packed blocks to their parts within it and across it, which must vanish."""
+    """On a face, `rotation` takes the packed blocks to their parts within it and across it, which must vanish.
+
+    Under a symmetry, `split` is the layout's, and only the constraints in the mask `kept` are stated.
+    """
 
     c: np.ndarray
     A: sparse.csr_array
@@ -30,20 +33,24 @@ class Conic:
     groups: list[Group]
     zero: sparse.csr_array
     rotation: tuple[sparse.csr_array, sparse.csr_array] | None = None
+    split: sparse.csr_array | None = None
+    kept: np.ndarray | None = None
 
     @staticmethod
     def of(form: StandardForm, layout: Layout, face: Face | None = None) -> Conic:
-        c, A, cones = layout.rows @ form.C.ravel(), (form.A @ layout.rows.T).tocsr(), layout.gram.T.tocsr()
+        c = layout.values(form.C)
+        A = layout.constraint_rows(form.A)
+        cones = layout.gram.T.tocsr() if layout.split is None else (layout.split @ layout.gram.T).tocsr()
+        no_rows = sparse.csr_array((0, len(c)))
+        conic = Conic(c, A, form.b, form.signs, cones, layout.groups, no_rows, split=layout.split)
+        if layout.redundant is not None:
+            kept = ~layout.redundant
+            conic = replace(conic, A=A[kept], b=form.b[kept], signs=form.signs[kept], kept=kept)
         if face is None or not len(face.normals):
-            return Conic(c, A, form.b, form.signs, cones, layout.groups, sparse.csr_array((0, len(c))))
-        shape, count, rank = layout.groups[0].shape, len(layout.groups[0].members), face.basis.shape[1]
-        U = np.hstack([face.basis, face.complement])
-        turn = shape.pack(U.T @ shape.unpack(np.eye(len(shape))) @ U).reshape(len(shape), -1).T
-        turn[np.abs(turn) < 1e-15] = 0
-        inside = shape.upper % form.n < rank
-        within, across = (sparse.kron(sparse.eye_array(count), turn[k], format="csr") for k in (inside, ~inside))
-        groups = groups_of([rank] * count)
-        return Conic(c, A, form.b, form.signs, within @ cones, groups, across @ cones, (within, across))
+            return conic
+        within, across, ranks = _rotation(layout.groups, layout.frames(face.basis, face.complement))
+        groups = groups_of(ranks)
+        return replace(conic, cones=within @ cones, groups=groups, zero=across @ cones, rotation=(within, across))
 
     def program(self) -> ConeProgram:
         """The rows are those of A, with each inequality turned to >=, then `zero`, w itself and the blocks."""
@@ -59,17 +66,45 @@ class Conic:
     def read(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The form's y and the cone's packed blocks, from the multipliers of that program."""
         own, free, _, blocks = np.split(y, np.cumsum([len(self.b), self.zero.shape[0], len(self.c)]))
-        return own * np.where(self.signs == 0, 1.0, self.signs), self.blocks(blocks, free)
+        return self.multipliers(own * np.where(self.signs == 0, 1.0, self.signs)), self.blocks(blocks, free)
+
+    def multipliers(self, own: np.ndarray) -> np.ndarray:
+        """The form's y, from the multipliers of `A`."""
+        if self.kept is None:
+            return own
+        y = np.zeros(len(self.kept))
+        y[self.kept] = own
+        return y
 
     def blocks(self, multipliers: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The cone's packed blocks, from the multipliers of `cones` and of `zero`."""
-        if self.rotation is None:
-            return multipliers
-        return self.rotation[0].T @ multipliers + self.rotation[1].T @ free
+        if self.rotation is not None:
+            multipliers = self.rotation[0].T @ multipliers + self.rotation[1].T @ free
+        return multipliers if self.split is None else self.split.T @ multipliers
+
+
+def _rotation(groups: list[Group], frames: list[Frame]) -> tuple[sparse.csr_array, sparse.csr_array, list[int]]:
+    """Return the maps from the packed blocks to their parts within a face and across it, and the orders within.
+
+    The parts within are sorted by their order, and those of order 0 are left out.
+    """
+    within, across, ranks = [], [], []
+    for group, frame in zip(groups, frames, strict=True):
+        shape = group.shape
+        copies = len(group.members) // len(frame.ranks)
+        for U, rank in zip(frame.vectors, frame.ranks.tolist(), strict=True):
+            turn = shape.pack(U.T @ shape.unpack(np.eye(len(shape))) @ U).reshape(len(shape), -1).T
+            turn[np.abs(turn) < 1e-15] = 0
+            inside = shape.upper % shape.order < rank
+            within += [sparse.csr_array(turn[inside])] * copies
+            across += [sparse.csr_array(turn[~inside])] * copies
+            ranks += [rank] * copies
+    by_rank = np.argsort(np.repeat(ranks, [part.shape[0] for part in within]), kind="stable")
+    return sparse.block_diag(within, "csr")[by_rank], sparse.block_diag(across, "csr"), sorted(filter(None, ranks))
 
 
 def vanishing_rows(layout: Layout, face: Face | None) -> np.ndarray:
     """The rows of a cone whose weights must be 0, since they add to a zero of the face."""
-    if face is None or not face.open_zeros.any() or layout.rows.data.min(initial=0) < 0:
-        return np.zeros(layout.rows.shape[0], dtype=bool)
-    return layout.rows @ (1.0 * face.open_zeros).ravel() > 0
+    if face is None or not face.open_zeros.any() or not layout.is_nonnegative:
+        return np.zeros(layout.gram.shape[0], dtype=bool)
+    return layout.values(1.0 * face.open_zeros) > 0

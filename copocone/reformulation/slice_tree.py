@@ -47,7 +47,8 @@ class SliceTree:
     def grow(self, run: Sandwich, outcome: Outcome, solution: Callable[[np.ndarray], Solution | None]) -> None:
         """Grow the tree until it settles. `solution` turns a point of the program into one of the model."""
         lifted = self.lifted
-        inner = Sandwich(lifted.standard_form(), lifted, run.options, timeline=run.timeline)
+        options = replace(run.options, symmetry=False)
+        inner = Sandwich(lifted.standard_form(), lifted, options, timeline=run.timeline)
         best = inner.best
         best.target_gap = run.best.target_gap
         if (known := run.best.solution) is not None and known.own is not None:

@@ -35,6 +35,8 @@ ALIASES = {"highs": "rowgen", "admm": "splitting"}
 SMALL_VARIABLES = 700
 SMALL_BLOCKS = 500
 SMALL_BYTES = 2e8
+# Up to this many rows, constraints and Gram entries, a reduced relaxation goes to an interior-point method first.
+SMALL_REDUCED = 1000
 # If an interior-point method can take over, the splitting stops after this many iterations.
 ITERATIONS_BEFORE_HANDOVER = 4000
 
@@ -100,6 +102,21 @@ def plan(form: StandardForm, cone: ConeApproximation, solver: str, timed: bool) 
     return ["rowgen"] if solver == "rowgen" else ["rowgen", *fallback]
 
 
+def plan_reduced(size: Size, m: int, solver: str) -> list[str]:
+    """Return the engines to try, in order, on a cone that a symmetry has reduced to this size."""
+    what = f"reduced by its symmetry, the relaxation has {limits.count(size.rows)} rows: it needs about"
+    if solver in ("auto", "rowgen"):
+        limits.MEMORY.check(sizes.first_order_bytes(size), what)
+        if size.rows + sizes.packed_entries(size) + m <= SMALL_REDUCED:
+            return ["clarabel", "splitting"]
+        return ["splitting", *(["clarabel", "cvxopt"] if _suits_interior_point(size, m) else []), "scs"]
+    if solver in ("splitting", "scs"):
+        limits.MEMORY.check(sizes.first_order_bytes(size), what)
+    else:
+        limits.MEMORY.check(max(sizes.interior_point_bytes(size, m), sizes.sparse_interior_point_bytes(size)), what)
+    return [solver]
+
+
 def _suits_interior_point(size: Size, m: int) -> bool:
     has_few_variables = sizes.interior_point_variables(size, m) <= SMALL_VARIABLES
     has_few_blocks = sum(size.blocks.values()) <= SMALL_BLOCKS
@@ -116,7 +133,7 @@ def run(task: Task, engines: list[str]) -> None:
         if finished and engine == "scs":
             break  # A first-order method will not finish what the others could not.
         has_bound = task.outcome.lower is not None and task.outcome.lower.value > -math.inf
-        if finished == "clarabel" and has_bound:
+        if finished == "clarabel" and has_bound and engine == "cvxopt":
             break  # CVXOPT takes longer to stop at the same place.
         task.outcome.engine = engine
         handover = engine == "splitting" and limit is None and "cvxopt" in engines[place:]
@@ -148,10 +165,10 @@ def require_time(task: Task, engine: str) -> None:
     """Raise `OutOfTime` unless the engine can set the cone up, and give one bound, in the time that is left."""
     if engine == "rowgen" or task.clock.remaining == math.inf:
         return
-    size = task.cone.size(task.form.n)
+    size = task.cone.size(task.form.n) if task.reduced is None else task.reduced.size
     if size is None:
         return
-    seconds = time_estimates.building_seconds(size) + time_estimates.pass_seconds(size)
+    seconds = time_estimates.building_seconds(size) + task.pass_seconds
     if engine == "splitting":
         seconds += time_estimates.pass_seconds(size)
     elif engine != "convexity":

@@ -187,6 +187,10 @@ class ModelBounds(BestBounds[Solution | Upper]):
             step = lower.shift + slack_error(self.presolved.form, y).max()
             y = (y - step * direction) / (1 + step * slope)
         y = self.presolved.multipliers(y)
+        # The mean of a copositive S over the group is copositive too.
+        for part in (lower, self.mass_proof and self.mass_proof.lower):
+            if part and part.orbits is not None:
+                y = part.orbits.symmetry.averaged(y)
         return y, self.form.slack(y)
 
 

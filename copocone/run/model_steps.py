@@ -20,14 +20,18 @@ from copocone.checks.evidence import Bound, Solution
 from copocone.checks.lower import entrywise_lower
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
-from copocone.contract.sizes import packed_entries, size_of
+from copocone.errors import TooLargeError
 from copocone.run.model_bounds import ModelBounds
 from copocone.run.refinement import Action, Steps
 from copocone.run.sandwich import Sandwich
-from copocone.runtime.clock import Clock
+from copocone.runtime.clock import Clock, OutOfTime
 
 # A relaxation takes about as long as this much work of the exact search, for each of its entries.
 WORK_PER_ENTRY = 100
+# The orbits of a cone may take this share of the time to count.
+SIZING_SHARE = 0.3
+# A reduced cone is solved before the tree if it has at most this many Gram entries for each entry of X.
+CHEAP_SHARE = 0.1
 # The share of the allowed gap that the exact search gives away as a shift, which keeps it off the boundary.
 SHIFT_SHARE = 0.7
 # Times that the exact search may refute the adaptive cone's y with no gain before it gives up.
@@ -51,9 +55,18 @@ class ModelSteps(Steps):
         self.sandwich.solve(cone, clock, first_look=first_look, effort=effort)
 
     def work_of(self, cone: ConeApproximation) -> float:
-        self.sandwich.plan(cone)
-        size = size_of(cone, self.best.form.n)
-        return WORK_PER_ENTRY * (packed_entries(size) or size.rows)
+        try:
+            return WORK_PER_ENTRY * self.sandwich.reducer.entries(cone, self.sandwich.clock.share(SIZING_SHARE))
+        except OutOfTime:
+            return math.inf
+
+    def is_cheap_by_symmetry(self, cone: ConeApproximation) -> bool:
+        try:
+            orbits = self.sandwich.reducer.orbits(cone, self.sandwich.clock.share(SIZING_SHARE))
+        except (OutOfTime, TooLargeError):
+            return False
+        # A node of the tree costs about as much as P+N without symmetry.
+        return orbits is not None and self.work_of(cone) <= WORK_PER_ENTRY * CHEAP_SHARE * self.best.form.n**2
 
     def proof_search(self) -> Iterator[int] | None:
         return self._exact_search() if self.sandwich.family.exact else None

@@ -10,6 +10,7 @@ from typing import Any
 from copocone.run import choice
 from copocone.run.progress import Progress
 from copocone.runtime import arguments
+from copocone.symmetry.group import Wanted, checked_symmetry
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,12 @@ class Options:
     certify: Callable[[Any, float], Any] | None = None
     #: Whether a long run with no time limit, which shows no progress, warns that it is still going.
     reminds: bool = False
+    symmetry: Wanted = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "solver", choice.checked_solver(self.solver))
         object.__setattr__(self, "executor", arguments.executor(self.executor))
+        object.__setattr__(self, "symmetry", checked_symmetry(self.symmetry))
         arguments.number(self.tol, "tol", strict=True)
         arguments.whole_number(self.seed, "seed")
         if self.time_limit is not None:

@@ -11,6 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 from copocone.bounds import Bounds
@@ -67,6 +68,10 @@ class Steps(ABC):
     def proof_search(self) -> Iterator[int] | None:
         """The search that proves the outer side's matrices copositive, if there is one. It yields its work."""
 
+    def is_cheap_by_symmetry(self, cone: ConeApproximation) -> bool:
+        """Whether a symmetry makes this cone cheaper than the root of the tree."""
+        return False
+
     def grow_tree(self) -> None:
         raise NotImplementedError
 
@@ -107,9 +112,12 @@ class Refinement:
         if steps.branches:
             if steps.relaxes_before_tree:
                 yield partial(steps.solve, registry.cone("P+N"), clock.share(BEFORE_TREE_SHARE))
+            else:
+                for cone in takewhile(steps.is_cheap_by_symmetry, _usual_cones()):
+                    yield partial(steps.solve, cone, clock.share(BEFORE_TREE_SHARE))
             yield steps.grow_tree
             return
-        for cone in self._affordable([registry.cone("P+N"), *_levels_from(registry.cone("K"))[1:]]):
+        for cone in self._affordable(_usual_cones()):
             if cone.r:
                 yield partial(self._seek_proof, steps.work_of(cone))
             yield from self._both_sides(cone)
@@ -158,6 +166,10 @@ class Refinement:
                     return
             self._search = None
             outcome.status = "optimal" if self.steps.best.settled() else "not_converged"
+
+
+def _usual_cones() -> list[ConeApproximation]:
+    return [registry.cone("P+N"), *_levels_from(registry.cone("K"))[1:]]
 
 
 def _levels_from(cone: ConeApproximation) -> list[ConeApproximation]:

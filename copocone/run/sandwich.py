@@ -19,6 +19,7 @@ from copocone.contract.approximation import ConeApproximation
 from copocone.contract.sizes import at_level, size_of
 from copocone.engines import time_estimates
 from copocone.engines.task import Outcome, Task
+from copocone.errors import SolverError
 from copocone.run import choice
 from copocone.run.advice import advice, lacks_mass
 from copocone.run.family import Effort, Family, Plain
@@ -26,9 +27,11 @@ from copocone.run.mass import level_set_proof, mass_proof
 from copocone.run.matrices import ModelMatrices
 from copocone.run.model_bounds import ModelBounds
 from copocone.run.options import Options
+from copocone.run.orbit_points import with_orbits
 from copocone.run.reduction import reduced
 from copocone.run.refinement import FIRST_OUTER_SHARE
 from copocone.run.result import check_progress, result_of
+from copocone.run.symmetric import Reducer
 from copocone.run.timeline import Timeline
 from copocone.runtime import threads
 from copocone.runtime.clock import Clock, OutOfTime
@@ -51,10 +54,10 @@ THREADED_ORDER = 1500
 UNFINISHED = (None, "not_converged", "iteration_limit", "time_limit", "interrupted", "failed")
 
 
-def _at_level(best: ModelBounds, level: int) -> Bounds:
+def _at_level(best: ModelBounds, options: Options, level: int) -> Bounds:
     """The bounds of the same cones at a lower level."""
     cones = (cone and at_level(cone, min(level, cone.r)) for cone in best.cones)
-    return Sandwich(best.form, best.family, Options(progress=False)).bound(*cones)
+    return Sandwich(best.form, best.family, options).bound(*cones)
 
 
 def _inner_side(cone: ConeApproximation | None, options: Options, form: StandardForm, family: Family) -> Bounds:
@@ -91,9 +94,7 @@ class Sandwich:
             self.best.offer(refuted_by_zeros(presolved.form))
         self.outcomes: dict[str, Outcome] = {}
         self._sought_mass = self._sought_level_sets = False
-
-    def plan(self, cone: ConeApproximation) -> list[str]:
-        return choice.plan(self.best.presolved.form, cone, self.options.solver, self.clock.remaining < math.inf)
+        self.reducer = Reducer(form, presolved, options)
 
     def bound(self, inner: ConeApproximation | None, outer: ConeApproximation | None) -> Bounds:
         self.best.cones = inner, outer
@@ -124,7 +125,7 @@ class Sandwich:
         best, timeline = self.best, self.timeline
         solution = None if best.verdict else best.solution
         iterate = self.outcomes["inner"].X if "inner" in self.outcomes else None
-        later = Options(time_limit=self.options.time_limit, progress=False)
+        later = Options(time_limit=self.options.time_limit, progress=False, symmetry=bool(self.options.symmetry))
         solve = partial(_inner_side, best.cones[0] if best.cones else None, later)
         matrices = ModelMatrices(best, iterate, solve, by_tree=timeline.last("inner") == "tree")
         level = max((cone.r for cone in best.cones if cone), default=0)
@@ -137,12 +138,16 @@ class Sandwich:
             safe=best.safe and not lacks_mass(best, timeline),
             x=None if solution is None else solution.x.copy(),
             solution={} if solution is None else self.family.describe(solution.x),
-            _lower_levels=tuple(partial(_at_level, best, r) for r in range(level)),
+            _lower_levels=tuple(partial(_at_level, best, replace(later, time_limit=None), r) for r in range(level)),
             **dict.fromkeys(("X", "factor", "relaxed", "y", "S"), matrices),
         )
 
     def _both_sides(self, inner: ConeApproximation | None, outer: ConeApproximation | None) -> None:
         timeline = self.timeline
+        if inner and self.reducer.full_plan(inner) is None:
+            # If even the reduced cone is too large, it is refused before any other work.
+            with suppress(OutOfTime):
+                self.reducer.entries(inner, self.clock.share(INNER_SHARE))
         if inner and outer:
             self.solve(outer, self.clock.share(FIRST_OUTER_SHARE), first_look=outer.adaptive)
         if inner:
@@ -190,7 +195,8 @@ class Sandwich:
         first_look: bool,
         effort: float,
     ) -> None:
-        best, options, engines = self.best, self.options, self.plan(cone)
+        best = self.best
+        options = self.options
         if cone.side == "inner":
             self.seek_mass(clock, cone)
         rounds = first_look and FIRST_ROUNDS + min(best.form.m, FIRST_CONSTRAINTS)
@@ -216,11 +222,35 @@ class Sandwich:
             assert best.solution is not None
             outcome.X = np.outer(best.solution.point, best.solution.point) * presolved.scaling.mass
         else:
-            choice.run(task, engines)
+            self._run_engines(task, first_look)
             if task.inner and outcome.status == "optimal" and not best.resolves(best.lower_value):
                 outcome.status = "not_converged"
         if task.inner and outcome.lower is not None and not outcome.lower.safe and outcome.X is not None:
             self._seek_level_sets(clock, cone, outcome.lower)
+
+    def _run_engines(self, task: Task, first_look: bool) -> None:
+        """Solve the relaxation, by its symmetry where that helps."""
+        best, outcome = self.best, task.outcome
+        plan = self.reducer.plan(task.cone, task.clock)
+        if plan.reduced is None:
+            is_search = task.cone.adaptive and not first_look and best.form.m > 1 and not self.family.decodes
+            symmetry = self.reducer.symmetry(task.clock) if is_search and self.reducer.has_reduced else None
+            if symmetry is not None and symmetry.constraint_orbits.max() + 1 < task.form.m:
+                task = with_orbits(task, best.form, best.presolved, symmetry)
+            choice.run(task, plan.engines)
+            return
+        outcome.symmetry = str(plan.reduced)
+        full = self.reducer.full_plan(task.cone)
+        warm = task.warm if task.warm is not None and task.warm.symmetry else None
+        try:
+            choice.run(replace(task, reduced=plan.reduced, warm=warm), plan.engines)
+        except SolverError:
+            if full is None:
+                raise
+        has_bound = outcome.lower is not None and outcome.lower.value > -math.inf
+        if full is not None and not has_bound and outcome.status in ("optimal", "not_converged"):
+            outcome.symmetry = outcome.state = None
+            choice.run(replace(task, warm=None), full.engines)
 
     def _seek_level_sets(self, clock: Clock, cone: ConeApproximation, lower: Lower) -> None:
         """Make a bound safe by an interior point of the dual, where the feasible set is not known to be bounded."""
@@ -240,6 +270,8 @@ class Sandwich:
         best, scaling = self.best, self.best.presolved.scaling
         guess = best.solution and self.family.multipliers(best.form, best.solution.point)
         if not best.solution or not guess or not size_of(task.cone, task.form.n).blocks:
+            return False
+        if self.reducer.full_plan(task.cone) is None:
             return False
         choice.require_time(task, "convexity")
         if task.layout.shares is None:

@@ -111,7 +111,9 @@ class Timeline:
             earlier = self.reports[side] if self.last(side) == fresh.label else fresh
             seconds = earlier.seconds + time.monotonic() - began
             iterations = earlier.iterations + outcome.iterations
-            self.reports[side] = SideReport(name, level, outcome.engine, outcome.status, seconds, iterations)
+            self.reports[side] = SideReport(
+                name, level, outcome.engine, outcome.status, seconds, iterations, outcome.symmetry
+            )
             log.info("%s side: %s", side, self.reports[side])
         self.record()
         self._name = enclosing

@@ -15,7 +15,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from copocone.checks.lower import Repair
-from copocone.contract.sizes import size_of
 from copocone.engines import time_estimates
 from copocone.engines.splitting.anderson import Anderson
 from copocone.engines.splitting.operators import Operators
@@ -82,7 +81,7 @@ class Splitting:
         self.marker: Iterate | None = None
         self.doubts = 0
         #: The time that a safe bound takes: as predicted, until one has been taken.
-        self.submit_seconds = time_estimates.pass_seconds(size_of(task.cone, task.form.n))
+        self.submit_seconds = task.pass_seconds
         self.next_ray = 0
 
     def iterate(self) -> str:

@@ -36,24 +36,29 @@ class Operators:
         form, layout, face = task.form, task.layout, task.face
         #: The weights that the zeros of the face hold at 0.
         self.vanishing = vanishing_rows(layout, face)
-        self.A = without_columns((form.A @ layout.rows.T).tocsr(), self.vanishing)
+        self.A = without_columns(layout.constraint_rows(form.A), self.vanishing)
         self.transposed = self.A.T
-        self.c, self.m = layout.rows @ form.C.ravel(), form.m
+        self.c, self.m = layout.values(form.C), form.m
         active = np.diff(self.A.indptr) > 0
         if face is not None:
             active &= ~face.implied
+        if layout.redundant is not None:
+            active &= ~layout.redundant
         self.simple = _simple_rows(self.A, form.b, form.signs, active)
         self.coupled = np.setdiff1d(np.flatnonzero(active), self.simple)
 
         # A congruence keeps blocks PSD, so the blocks may be measured in any units of the variables.
-        units = _units(task)
-        self.scale = np.ones(layout.gram.shape[1])
-        for group in layout.groups:
-            if group.shape.order == form.n:
-                entry = np.outer(1 / units, 1 / units).take(group.shape.upper)
-                self.scale[group.span] = np.tile(entry, len(group.members))
-        basis = None if face is None or not len(face.normals) else np.linalg.qr(face.basis / units[:, None])[0]
-        self.projectors = [Projector(group, basis, pool, threads.available()) for group in layout.groups]
+        units = layout.evened(_units(task))
+        self.scale = layout.congruence(1 / units)
+        bases: list[np.ndarray | None] = [None] * len(layout.groups)
+        if face is not None and len(face.normals):
+            bases = [frame.bases for frame in layout.frames(np.linalg.qr(face.basis / units[:, None])[0])]
+        self.projectors = [
+            Projector(group, basis, pool, threads.available())
+            for group, basis in zip(layout.groups, bases, strict=True)
+        ]
+        self._split = layout.split
+        self._join = None if layout.split is None else layout.split.T.tocsr()
 
         by_entry = layout.gram.tocsc()
         owner, gain = by_entry.indices, by_entry.data * self.scale
@@ -102,11 +107,20 @@ class Operators:
 
     def project(self, v: np.ndarray, residual: float, rough: bool) -> np.ndarray:
         z = np.empty_like(v)
-        for projector in self.projectors:
-            projector(v[projector.group.span], z[projector.group.span], residual, rough)
+        if self._split is None or self._join is None:
+            self._project_blocks(v, z, residual, rough)
+        else:
+            packed = self._split @ v[self.blocks]
+            projected = np.empty_like(packed)
+            self._project_blocks(packed, projected, residual, rough)
+            z[self.blocks] = self._join @ projected
         if len(v) > self.blocks.stop:
             z[self.blocks.stop :], self._copy_eta = self.affine.project(v[self.blocks.stop :])
         return z
+
+    def _project_blocks(self, v: np.ndarray, out: np.ndarray, residual: float, rough: bool) -> None:
+        for projector in self.projectors:
+            projector(v[projector.group.span], out[projector.group.span], residual, rough)
 
     def residual(self, v: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Take the step in w, and return Kw - z."""

@@ -53,7 +53,7 @@ class Anchor:
 
 
 class Projector:
-    """Projects the blocks of one group, within the face V R V' if `basis` is V."""
+    """Projects the blocks of one group, within the face V R V' if `basis` is V: one for all, or one for each."""
 
     def __init__(self, group: Group, basis: np.ndarray | None, pool: Executor, threads: int) -> None:
         self.group, self._basis, self._pool = group, basis, pool
@@ -76,7 +76,7 @@ class Projector:
     def __call__(self, v: np.ndarray, out: np.ndarray, residual: float, rough: bool) -> None:
         """Write the projection of v to `out`. With `rough`, single precision is accurate enough."""
         if self.group.shape.order == 1:
-            np.maximum(v, 0, out=out)
+            np.maximum(v if self._basis is None else v * self._basis.ravel() ** 2, 0, out=out)
             return
         anchor, (measured_at, error) = self._anchor, self._sample
         if anchor is None:
@@ -103,7 +103,7 @@ class Projector:
         size = unpack_difference(v, self._zero, matrices)
         if V is not None:
             V = V.astype(matrices.dtype, copy=False)
-            matrices = V.T @ matrices @ V
+            matrices = V.mT @ matrices @ V
         order = matrices.shape[1]
         if start is not None:
             values, vectors = jacobi.refined(matrices, start, max(JACOBI_SHARE * residual, 1e-7 * size))

@@ -15,11 +15,11 @@ from copocone.contract.approximation import ConeApproximation
 from copocone.contract.product import Product
 from copocone.contract.sizes import size_of
 from copocone.modelling.from_picos import Reading
-from copocone.run import choice
 from copocone.run.family import Plain
 from copocone.run.mass import mass_proof
 from copocone.run.options import Options
 from copocone.run.sandwich import Sandwich
+from copocone.run.symmetric import check_size
 from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.form import StandardForm
 from copocone.standard.general.general_presolve import GeneralPresolve
@@ -69,7 +69,7 @@ def run_as_standard_form(
             return None
         cones = (cones[0] and Product(cones[0], detected.orders), cones[1] and Product(cones[1], detected.orders))
     for cone in filter(None, cones):
-        choice.plan(detected.form, cone, options.solver, timed=options.time_limit is not None)
+        check_size(detected.form, cone, options)
     family = _family_of(reading, detected)
     sandwich = Sandwich(
         detected.form, family if dual else with_search(detected.form, family), options, scale_free=scale_free
