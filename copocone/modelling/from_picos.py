@@ -101,10 +101,10 @@ class Added:
 
 @dataclass(eq=False)
 class Reading:
-    """The problem as a form to minimise, of which `sign` times the objective is the user's.
+    """A PICOS problem read into `form`, a `GeneralForm` to minimise. The user's objective is `sign` times the form's.
 
     `unread` holds the constraints that only PICOS can take. With `converted`, PICOS has brought others to conic form,
-    which rounds their data. PICOS's coordinates of the variables are `packing` times z.
+    which rounds their data. PICOS's coordinates of the variables are `packing` times the form's variables z.
     """
 
     problem: picos.Problem
@@ -188,7 +188,8 @@ class Reading:
             ConeConstraint(start, a.n, a.copositive, a.domain) for a, start in zip(self.added, starts, strict=False)
         ]
         whole = [np.full(v.dim, isinstance(v, picos.IntegerVariable | picos.BinaryVariable)) for v in self.offsets]
-        (c, constant), integer = self._stacked([cost]), np.concatenate([np.zeros(0, dtype=bool), *whole])
+        integer = np.concatenate([np.zeros(0, dtype=bool), *whole])
+        c, constant = self._stacked([cost])
         return GeneralForm(
             self.sign * c.toarray()[0], self.sign * float(constant[0]), A, b, segments, constraints, integer
         )

@@ -30,9 +30,10 @@ from copocone.qp.search import first_point
 from copocone.runtime.sparse_rows import largest_in_rows
 from copocone.standard.quadratic_program import QuadraticProgram, float_bounds
 
-# The budgets of exact operations for propagation and for the simplex method, and the rounds of propagation.
+# The budgets of exact operations for propagation, and for the simplex method.
 WORK = 3e6
 LINEAR_WORK = 2e5
+# Propagation is repeated at most this many times.
 ROUNDS = 4
 # A range is loose if it is this many times the size at which its variable matters in the objective.
 LOOSE_RANGE = 1e3

@@ -27,8 +27,8 @@ from copocone.standard.quadratic_program import QuadraticProgram
 from copocone.verifier.fields import Field
 from copocone.verifier.steps import minimum_over_cases
 
-# The proof of an interval bound lies this share below it, since a cutoff keeps the points that reach it. For a bound
-# of 0, it is that share of LEAST_STEP.
+# A cutoff keeps the points that reach it, so the proof of an interval bound uses a cutoff this share below the bound.
+# If the bound is 0, the share is taken of LEAST_STEP.
 BELOW = fmpq(1, 2**60)
 LEAST_STEP = fmpq(1, 2**200)
 

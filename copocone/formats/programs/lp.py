@@ -31,12 +31,15 @@ def read_lp(source: Source) -> ProgramData:
 
 
 class _Scanner:
+    """A recursive-descent parser. It takes from `tokens`, and collects the program in `scan`."""
+
     def __init__(self, source: Source) -> None:
         self.scan = Scan(source)
         self.tokens = Tokens(source)
         self.peek = self.tokens.peek
-        #: The variables under 'Integers', and the line of the objective's first bracket with no '/ 2'.
+        #: The variables under 'Integers'.
         self.listed: dict[str, int] = {}
+        #: The line of the objective's first bracket with no '/ 2', or 0 if there is none.
         self.undivided = 0
 
     def run(self) -> Scan:
@@ -58,6 +61,7 @@ class _Scanner:
         return token
 
     def accept(self, kind: str) -> bool:
+        """Take the next token if it is of this kind, and return whether it was."""
         return self.peek().kind == kind and bool(self.take())
 
     def expect(self, kind: str, what: str) -> str:
