@@ -28,12 +28,9 @@ Polynomial = dict[tuple[int, ...], fmpq]
 
 def explanation(statement: str, content: dict[str, Any]) -> str:
     root = Field(content)
-    kind, inner, outer = content["problem"]["kind"], root["inner"], root["outer"]
+    kind = content["problem"]["kind"]
+    inner, outer = _verified_sides(root)
     lines = [statement]
-    if kind in KINDS and "infeasible" not in content["claim"]:
-        # A proof whose end is not claimed has not been verified.
-        near, far = ("lower", "upper") if KINDS[kind](root["problem"]).maximise else ("upper", "lower")
-        outer, inner = (proof if root["claim"][end] else Field(None) for proof, end in ((outer, near), (inner, far)))
     for t, row in content["problem"].get("substitutions") or ():
         lines.append(f"Variable {t} is replaced by the row {row} that defines it, and stands as 0 in a point.")
     if kind == "program":
@@ -44,6 +41,23 @@ def explanation(statement: str, content: dict[str, Any]) -> str:
         with limited_for(content):
             lines += ["", *_inner(kind, root["problem"], inner, content["claim"])]
     return "\n".join(lines)
+
+
+def _verified_sides(root: Field) -> tuple[Field, Field]:
+    """Return `inner` and `outer`. One that the claim does not need has not been verified, and counts as absent."""
+    kind = root["problem"]["kind"].text()
+    claim = root["claim"]
+    if kind == "copositivity":
+        needs_inner = claim["copositive"].value
+        needs_outer = not needs_inner or claim["strictly"].value is False
+    elif kind == "complete-positivity":
+        needs_outer = claim["completely_positive"].value
+        needs_inner = not needs_outer
+    else:
+        primal, dual = ("lower", "upper") if KINDS[kind](root["problem"]).maximise else ("upper", "lower")
+        needs_inner = bool(claim["infeasible"] or claim[dual])
+        needs_outer = bool(claim[primal])
+    return root["inner"] if needs_inner else Field(None), root["outer"] if needs_outer else Field(None)
 
 
 def _point(kind: str, outer: Field, claim: dict[str, Any]) -> Iterator[str]:
@@ -65,12 +79,12 @@ def _point(kind: str, outer: Field, claim: dict[str, Any]) -> Iterator[str]:
 
 def _program(problem: Field, inner: Field, outer: Field, claim: dict[str, Any]) -> Iterator[str]:
     cones = [constraint["cone"].text() for constraint in problem["constraints"].entries()]
-    if outer and "infeasible" not in claim:
+    if outer:
         yield ""
         yield "Feasible: the point"
         x = outer["x"].vector()
         for name, length in problem["variables"].value:
-            yield f"  {name} = {_vector(x[:length])}"
+            yield f"  {name if name.isprintable() else repr(name)} = {_vector(x[:length])}"
             x = x[length:]
         yield from _memberships("The matrix", cones, outer)
     if inner:
@@ -100,6 +114,8 @@ def _membership(cone: str, proof: Field) -> str:
     rest = f"less {rays} multiples of matrices that are proved copositive, it" if rays else "it"
     if proof["copositive"]["method"].value == "cone":
         return f"{rest} is in the inner cone {named_cone(proof['copositive'])}"
+    if proof["copositive"]["method"].value == "slice":
+        return f"{rest} is nonnegative on a slice of the orthant, by a tree of cases that the verifier replays"
     return f"{rest} passes a search that the verifier replays"
 
 
@@ -145,6 +161,12 @@ def _inner(kind: str, problem: Field, inner: Field, claim: dict[str, Any]) -> It
         if kind not in KINDS and (found := _small_decomposition(S)) is not None:
             yield "So does this identity."
             yield from _identity(name, S, Field(found))
+    elif proof["method"].value == "slice":
+        if proof["level"]:
+            yield f"A quadratic program shows x'{name}x >= 0 on a slice that has a multiple of each possible x."
+        else:
+            yield "A slice that has a multiple of each possible x is empty."
+        yield from _cases(proof["cases"].value)
     else:
         yield from _identity(name, S, proof)
 

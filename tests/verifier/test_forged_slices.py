@@ -70,3 +70,10 @@ def test_one_long_number_cannot_be_spread_over_a_large_matrix():
     inner = {"y": [0], "copositive": simplex_proof(n, scale=1, level="7" * 100_000)}
     with pytest.raises(cc.TooLargeError, match="COPOCONE_MAX_VERIFIER_WORK"):
         cc.verify(certificate_of({"kind": "stable-set", "n": n, "edges": []}, {"upper": 1}, inner))
+
+
+def test_a_proof_by_a_slice_is_explained():
+    multipliers = {"coordinates": [0, 1], "rows": [0], "diagonal": [0, 0], "cuts": [], "pairs": [], "curved": []}
+    proof = simplex_proof(2, scale=1, level=-9, cases=[["bound", {**multipliers, "unit": 1, "shift": 1}, -9]])
+    proof["program"]["derived"] = [[j, "upper", 1, [[0, 1]]] for j in range(2)]
+    assert "x'Mx >= 0 on a slice" in copositive([[9, 9], [9, 9]], proof).explain()
