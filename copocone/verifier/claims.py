@@ -13,7 +13,7 @@ from copocone.verifier.fields import FORMAT, VERSION, Field, require
 from copocone.verifier.general.program import GeneralProgram
 from copocone.verifier.matrices import sum_of_squares
 from copocone.verifier.third_parties import trusted_cones, with_assumptions
-from copocone.verifier.work import limited_for
+from copocone.verifier.work import check_bits, limited_for
 
 #: A number that needs this many decimal places is shown as a fraction.
 DECIMAL_PLACES = 40
@@ -93,6 +93,7 @@ def _copositivity(M: Any, claim: Field, inner: Field, outer: Field) -> str:
     if not answer:
         return "not copositive"
     margin = inner.only("margin", "copositive")["margin"].nonnegative()
+    check_bits(M.size * margin.height_bits(), "inner.margin")
     check_copositive(M - margin, inner["copositive"], strict=bool(strictly) and margin == 0)
     return {True: "strictly copositive", False: "copositive, but not strictly", None: "copositive"}[strictly]
 

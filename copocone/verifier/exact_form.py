@@ -27,7 +27,7 @@ from copocone.verifier.matrices import Triangle, add_triangle, filled, sum_of_sq
 from copocone.verifier.proved_face import reduced, vanishing
 from copocone.verifier.slices import check_by_slice
 from copocone.verifier.third_parties import note_use_of
-from copocone.verifier.work import LONG_BITS, check_steps, cone_steps, replay
+from copocone.verifier.work import LONG_BITS, check_bits, check_steps, cone_steps, replay
 
 #: The members of any proof by multipliers.
 MULTIPLIERS = ("y", "shift", "vanishing", "copositive")
@@ -131,7 +131,10 @@ def shifted_slack(form: ExactForm, C: np.ndarray, proof: Field, face: ExactFace)
     shift = proof["shift"].nonnegative() if proof["shift"] else fmpq(0)
     patch = proof["patch"].triangle(form.n) if proof["patch"] else {}
     require(all(amount >= 0 for amount in patch.values()), f"{proof.place}.patch has a negative entry")
-    S = form.slack(C, proof["y"].vector(len(form.b))) + shift
+    y = proof["y"].vector(len(form.b))
+    copies = (len(matrix) * multiplier.height_bits() for matrix, multiplier in zip(form.A, y, strict=True))
+    check_bits(C.size * shift.height_bits() + max(copies, default=0), f"the slack matrix of {proof.place}")
+    S = form.slack(C, y) + shift
     if proof["vanishing"]:
         S += vanishing(face, proof["vanishing"])
     return add_triangle(S, patch), shift, patch
@@ -178,7 +181,8 @@ def _on_diagonal_blocks(cone: ConeApproximation, S: np.ndarray, given: Field) ->
 
 def _check_by_search(S: np.ndarray, proof: Field, strict: bool) -> None:
     """Replay the search over supports on S."""
-    scale = proof.only("method", "scale")["scale"].nonnegative() if proof["scale"] else None
+    proof.only("method", "scale")
+    scale = proof["scale"].nonnegative() if proof["scale"] else None
     require(scale != 0, f"{proof.place}.scale is 0")
     M = integer_matrix(S, scale)
     search = SupportSearch(M, strict)

@@ -14,7 +14,7 @@ from copocone.exact.rational import root_above, whole_multiples
 from copocone.verifier.exact_form import ExactForm, proved_lower
 from copocone.verifier.fields import Field, maximises, require
 from copocone.verifier.matrices import add_triangle, filled, sum_of_squares
-from copocone.verifier.work import replay
+from copocone.verifier.work import check_bits, replay, total_length
 
 SIGNS = {"==": 0, ">=": 1, "<=": -1}
 
@@ -95,6 +95,7 @@ class CopositiveProgram(Problem):
             # X -> DXD maps the completely positive cone onto itself, so the optimum stays the same.
             d = data["units"].vector(form.n)
             require((d > 0).all(), "problem.units must be positive")
+            check_bits(2 * form.n * total_length(d), "problem.units")
             A = [{(i, j): value * d[i] * d[j] for (i, j), value in matrix.items()} for matrix in form.A]
             self.form = ExactForm(form.C * np.outer(d, d), list(A), form.b, form.signs)
         if not self.dual:

@@ -40,10 +40,10 @@ class Field:
 
     @property
     def quoted(self) -> str:
-        """The value for a message. Python refuses to print an integer of thousands of digits."""
+        """The value for a message. Python refuses to print an integer of thousands of digits, or a deep nest."""
         try:
             return quote(self.value)
-        except ValueError:
+        except (ValueError, RecursionError):
             return "too long to print"
 
     def __bool__(self) -> bool:

@@ -9,6 +9,7 @@ from flint import fmpq
 
 from copocone.exact.faces import product
 from copocone.verifier.fields import Field
+from copocone.verifier.work import check_bits, total_length
 
 #: A symmetric matrix by its entries (i, j) with i <= j.
 Triangle = Mapping[tuple[int, int], fmpq]
@@ -30,7 +31,10 @@ def add_triangle(S: np.ndarray, matrix: Triangle, factor: fmpq | int = 1) -> np.
 def weighted_vectors(field: Field, n: int, *, nonnegative: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The nonnegative weights of a sum of squares, and its vectors as rows."""
     weights = field.only("weights", "vectors")["weights"].vector(nonnegative=True)
-    return weights, field["vectors"].rows(n, len(weights), nonnegative=nonnegative)
+    vectors = field["vectors"].rows(n, len(weights), nonnegative=nonnegative)
+    lengths = (np.count_nonzero(v) * w.height_bits() + total_length(v) for w, v in zip(weights, vectors, strict=True))
+    check_bits(n * int(max(lengths, default=0)), f"a square of {field.place}")
+    return weights, vectors
 
 
 def sum_of_squares(field: Field, n: int, *, nonnegative: bool = False) -> np.ndarray:

@@ -7,8 +7,6 @@ and cases that bound its objective.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 from flint import fmpq
 
@@ -16,7 +14,7 @@ from copocone.exact.box import Constraints, Vector
 from copocone.exact.faces import ExactFace, echelon, product
 from copocone.verifier.fields import Field, require
 from copocone.verifier.stated_program import StatedProgram
-from copocone.verifier.work import LONG_BITS, check_steps
+from copocone.verifier.work import LONG_BITS, check_bits, check_steps, longest
 
 
 def check_by_slice(S: np.ndarray, face: ExactFace, proof: Field) -> None:
@@ -39,8 +37,8 @@ def check_by_slice(S: np.ndarray, face: ExactFace, proof: Field) -> None:
         return
     scale, level = proof["scale"].number(), proof["level"].number()
     require(scale > 0, f"{proof.place}.scale must be positive")
-    bits = _length([scale, level, program.constant]) + _length(units) + _length(normaliser)
-    check_steps(S.size * (1 + bits // LONG_BITS), "the objective of a slice")
+    bits = longest([scale, level, program.constant]) + longest(units) + longest(normaliser)
+    check_bits(S.size * bits, "the objective of a slice")
     excess = scale * S * np.outer(units, units) + (level - program.constant) * np.outer(normaliser, normaliser)
     require((excess >= program.Q)[~face.zeros].all(), f"{proof.place}.program has too large an objective")
     require(program.bound_by_cases(proof["cases"]) >= level, f"{proof.place}.cases do not reach the level")
@@ -55,7 +53,7 @@ def checked_slice(face: ExactFace, constraints: Constraints, units: np.ndarray, 
     require((units > 0).all(), "the units of a slice must be positive")
     require(constraints.rows, "a slice needs a row")
     combinations = len(constraints.rows) + len(constraints.integer) + 1
-    weight = 1 + _length([*units, *positive]) // LONG_BITS
+    weight = 1 + longest([*units, *positive]) // LONG_BITS
     check_steps(combinations * (len(face.normals) + 1) * n * weight, "the constraints of a slice")
     normals = face.normals * units
     rows = np.array([_dense(row, n) for row in constraints.rows])
@@ -76,11 +74,6 @@ def checked_slice(face: ExactFace, constraints: Constraints, units: np.ndarray, 
         difference = normaliser - _dense({j: fmpq(1)}, n)
         require(_spans(normals[:, others], difference[None, others]), f"variable {j} of a slice need not be 0 or 1")
     return normaliser
-
-
-def _length(numbers: Iterable[fmpq]) -> int:
-    """Return the length in bits of the longest of these numbers."""
-    return max(number.height_bits() for number in numbers)
 
 
 def _dense(row: Vector, n: int) -> np.ndarray:

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
+
+from flint import fmpq
 
 from copocone import limits
 from copocone.contract.approximation import Size
@@ -17,17 +20,43 @@ FACTORS_PER_STEP = 10
 # A number counts once more for each multiple of this length.
 LONG_BITS = 512
 
-_allowance: ContextVar[int | None] = ContextVar("earned", default=None)
+
+@dataclass
+class _Count:
+    """The work of the parts that are `ended`, and the most that the `current` part has asked for."""
+
+    ended: int = 0
+    current: int = 0
+
+    def total_with(self, work: int) -> int:
+        self.current = max(self.current, work)
+        return self.ended + work
+
+    def end_part(self) -> None:
+        self.ended += self.current
+        self.current = 0
+
+
+@dataclass(frozen=True)
+class _Budget:
+    """The steps that a certificate's size allows, and the work that it has asked for."""
+
+    allowance: int
+    steps: _Count
+    replayed: _Count
+
+
+_budget: ContextVar[_Budget | None] = ContextVar("budget", default=None)
 
 
 @contextmanager
 def limited_for(content: Any) -> Iterator[None]:
     """Apply the work limits while this certificate is checked. They do not apply while one is being made."""
-    token = _allowance.set(STEPS_PER_VALUE * _values_in(content))
+    token = _budget.set(_Budget(STEPS_PER_VALUE * _values_in(content), _Count(), _Count()))
     try:
         yield
     finally:
-        _allowance.reset(token)
+        _budget.reset(token)
 
 
 def _values_in(content: Any) -> int:
@@ -47,8 +76,34 @@ def _values_in(content: Any) -> int:
 
 def check_steps(steps: int, what: str) -> None:
     """Refuse a part of the check, before it starts, that would take too many steps. A step handles one fraction."""
-    if (allowance := _allowance.get()) is not None:
-        limits.VERIFIER_WORK.check(steps - allowance, f"beyond what the certificate's own size allows, {what} takes")
+    if (budget := _budget.get()) is not None:
+        excess = budget.steps.total_with(steps) - budget.allowance
+        with_others = ", with the parts before it," if budget.steps.ended else ""
+        limits.VERIFIER_WORK.check(excess, f"beyond what the certificate's own size allows, {what}{with_others} takes")
+
+
+def end_part() -> None:
+    """Count the work since the last call against all that follows. A proof may have any number of such parts."""
+    if (budget := _budget.get()) is not None:
+        budget.steps.end_part()
+        budget.replayed.end_part()
+
+
+def check_bits(bits: int, what: str) -> None:
+    """Refuse to make numbers of this total length. A long number is stored once, but may be copied to many entries."""
+    if _budget.get() is not None:
+        check_steps(bits // LONG_BITS, what)
+        limits.MEMORY.check(bits // 8, f"in fractions, {what} needs about")
+
+
+def longest(numbers: Iterable[fmpq]) -> int:
+    """Return the length in bits of the longest of these numbers."""
+    return max((number.height_bits() for number in numbers), default=0)
+
+
+def total_length(numbers: Iterable[fmpq]) -> int:
+    """Return the sum of the lengths in bits of these numbers."""
+    return sum(number.height_bits() for number in numbers)
 
 
 def cone_steps(size: Size, r: int) -> int:
@@ -59,10 +114,12 @@ def cone_steps(size: Size, r: int) -> int:
 
 def replay(search: Iterable[int], place: str, bits: int = 0) -> None:
     """Run a search on numbers of this length to its end. Its work cannot be predicted, so it is counted."""
-    limit = float("inf") if _allowance.get() is None else limits.REPLAY_WORK.value
+    budget = _budget.get()
+    limit = float("inf") if budget is None else limits.REPLAY_WORK.value
+    count = _Count() if budget is None else budget.replayed
     weight = (1 + bits // LONG_BITS) ** 2
     done = 0
     for work in search:
         done += weight * work
-        if done > limit:
-            limits.REPLAY_WORK.check(done, f"{place}: the search has not ended after")
+        if (total := count.total_with(done)) > limit:
+            limits.REPLAY_WORK.check(total, f"{place}: the search has not ended after")

@@ -48,3 +48,86 @@ def test_a_replayed_search_stops_at_its_limit(monkeypatch):
     monkeypatch.setenv("COPOCONE_MAX_REPLAY_WORK", "50")
     with pytest.raises(cc.TooLargeError, match="COPOCONE_MAX_REPLAY_WORK"):
         cc.verify(copositive(HORN, method="search"))
+
+
+def program(constraints, memberships, x=(0,)):
+    """Return the certificate that x is feasible, for a program with no objective."""
+    problem = {"kind": "program", "sense": "min", "variables": [["x", len(x)]], "c": [], "constant": 0}
+    outer = {"x": list(x), "memberships": memberships}
+    return certificate_of({**problem, "constraints": constraints}, {"upper": 0}, outer=outer)
+
+
+def constant(cone, M, **members):
+    b = np.array(M)[np.triu_indices(len(M))].tolist()
+    return {"cone": cone, "A": [[]] * len(b), "b": b, **members}
+
+
+def by_constraints(M, proof, count):
+    return program([constant("copositive", M)] * count, [{"copositive": proof}] * count)
+
+
+def by_rays(M, proof, count):
+    rays = [{"weight": 0, "matrix": M, "copositive": proof}] * (count - 1)
+    return program([constant("copositive", M)], [{"rays": rays, "copositive": proof}])
+
+
+@pytest.mark.parametrize("repeated", [by_constraints, by_rays])
+@pytest.mark.parametrize(
+    ("limit", "M", "proof"),
+    [
+        ("COPOCONE_MAX_VERIFIER_WORK", np.eye(4, dtype=int).tolist(), {"cone": "I", "r": 20, "blocks": []}),
+        ("COPOCONE_MAX_REPLAY_WORK", HORN, {}),
+    ],
+)
+def test_the_parts_of_a_programs_proof_share_one_limit(monkeypatch, repeated, limit, M, proof):
+    monkeypatch.setenv(limit, "3e4")
+    proof = {"method": "cone" if proof else "search", **proof}
+    assert "at most 0" in cc.verify(repeated(M, proof, 1))
+    with pytest.raises(cc.TooLargeError, match=limit):
+        cc.verify(repeated(M, proof, 300))
+
+
+def with_a_long_number(place, n=40, long="7" * 200_000):
+    ones = np.ones((n, n), dtype=int).tolist()
+    search = {"method": "search"}
+    squares = {"weights": [], "vectors": []}
+    over_lorentz = constant("copositive", ones, domain={"G": [], "H": [], "lorentz": [ones[:1]]})
+    over_halfspace = constant("copositive", ones, domain={"G": ones[:1], "H": [], "lorentz": []})
+    match place:
+        case "x":
+            return program([{"cone": "nonnegative", "A": [[[0, 1]]] * n**2, "b": [0] * n**2}], [None], [long])
+        case "weight":
+            return program([constant("semidefinite", ones)], [{"weights": [long], "vectors": ones[:1]}])
+        case "ray":
+            rays = [{"weight": long, "matrix": ones, "copositive": search}]
+            return program([constant("copositive", ones)], [{"rays": rays, "copositive": search}])
+        case "tau":
+            return program([over_lorentz], [{"lorentz": [{"tau": long, "Phi": []}], "squares": squares}])
+        case "S":
+            proof = {"S": [[long]], "orthant": {"indices": []}, "lorentz": [], "squares": squares}
+            return program([over_halfspace], [proof])
+        case "margin":
+            inner = {"margin": long, "copositive": search}
+            return certificate_of({"kind": "copositivity", "M": ones}, {"copositive": True}, inner)
+    inner = {"y": [0], "shift": long, "copositive": {"method": "cone", "cone": "I", "r": 0, "blocks": []}}
+    return certificate_of({"kind": "stable-set", "n": n, "edges": []}, {"upper": n}, inner)
+
+
+@pytest.mark.parametrize("place", ["x", "weight", "ray", "tau", "S", "margin", "shift"])
+def test_the_copies_of_a_long_number_count_as_memory(monkeypatch, place):
+    monkeypatch.setenv("COPOCONE_MAX_MEMORY", "1e7")
+    with pytest.raises(cc.TooLargeError, match="COPOCONE_MAX_MEMORY"):
+        cc.verify(with_a_long_number(place))
+
+
+def test_a_deeply_nested_value_is_refused_like_any_other():
+    nest = []
+    for _ in range(100_000):
+        nest = [nest]
+    with pytest.raises(cc.CertificateError, match="method is too long to print"):
+        cc.verify(copositive([[1]], method=nest))
+
+
+def test_a_search_has_no_member_that_goes_unread():
+    with pytest.raises(cc.CertificateError, match="unknown member 'blocks'"):
+        cc.verify(copositive([[1]], method="search", blocks=[]))

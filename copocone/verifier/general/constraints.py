@@ -12,7 +12,7 @@ from flint import fmpq
 from copocone.exact.faces import product
 from copocone.verifier.fields import Field, check_order, require
 from copocone.verifier.matrices import filled
-from copocone.verifier.work import check_steps
+from copocone.verifier.work import check_bits, check_steps, longest
 
 #: The cones of vectors, each with the least length of its vector.
 VECTOR_CONES = {"zero": 0, "nonnegative": 0, "lorentz": 1, "rotated": 2}
@@ -104,6 +104,7 @@ class Constraint:
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """Return Ax + b."""
+        check_bits(sum(longest(x[j] for j in row) for row in self.A), "the value of a constraint")
         values = [sum((a * x[j] for j, a in row.items()), side) for row, side in zip(self.A, self.b, strict=True)]
         return np.array(values, dtype=object)
 

@@ -13,7 +13,7 @@ from copocone.verifier.exact_form import check_copositive
 from copocone.verifier.fields import Field, require
 from copocone.verifier.general.constraints import ExactDomain, is_in_lorentz_cone
 from copocone.verifier.matrices import sum_of_squares, weighted_vectors
-from copocone.verifier.work import check_steps
+from copocone.verifier.work import check_bits, check_steps, end_part, longest, total_length
 
 
 def check_semidefinite(M: np.ndarray, proof: Field) -> None:
@@ -36,6 +36,7 @@ def check_copositive_over(M: np.ndarray, domain: ExactDomain | None, proof: Fiel
         _check_over_orthant(M, proof)
         return
     proof.only("S", "orthant", "lorentz", "squares")
+    require(proof["S"] or not proof["orthant"], f"{proof.place}.orthant needs an S")
     rest = remainder_over(domain, M, proof)
     if proof["S"]:
         _check_over_orthant(proof["S"].symmetric(len(domain.G)), proof["orthant"])
@@ -58,11 +59,15 @@ def _check_over_orthant(M: np.ndarray, proof: Field) -> None:
     if proof["units"]:
         d = proof["units"].vector(len(S))
         require((d > 0).all(), f"{proof.place}.units must be positive")
+        check_bits(2 * len(S) * total_length(d), f"{proof.place}.units")
         S = S * np.outer(d, d)
     for ray in proof["rays"].optional_entries():
         matrix = ray.only("weight", "matrix", "copositive")["matrix"].symmetric(len(S))
         check_copositive(matrix, ray["copositive"])
-        S = S - matrix * ray["weight"].nonnegative()
+        weight = ray["weight"].nonnegative()
+        check_bits(S.size * weight.height_bits(), f"{ray.place}.weight")
+        S = S - matrix * weight
+        end_part()
     check_copositive(S, proof["copositive"])
 
 
@@ -73,14 +78,19 @@ def remainder_over(domain: ExactDomain, M: np.ndarray, proof: Field) -> np.ndarr
     """
     G = domain.G
     n = len(M)
-    check_steps(n * n * (len(G) + len(domain.H) + sum(map(len, domain.lorentz))), proof.place)
+    given = np.vstack([G, domain.H, *domain.lorentz])
+    check_steps(M.size * len(given), proof.place)
+    check_bits(M.size * longest(given.flat), f"the domain of {proof.place}")
     if proof["S"]:
         require(len(G), f"{proof.place} has an S, but the domain has no G")
-        M = M - product(G.T, proof["S"].symmetric(len(G)), G)
+        S = proof["S"].symmetric(len(G))
+        check_bits(M.size * longest(S.flat), f"{proof.place}.S")
+        M = M - product(G.T, S, G)
     for R, terms in zip(domain.lorentz, proof["lorentz"].entries(len(domain.lorentz)), strict=True):
         tau = terms.only("tau", "Phi")["tau"].nonnegative()
         Phi = terms["Phi"].rows(len(R), len(G))
         require(all(map(is_in_lorentz_cone, Phi)), f"{terms.place}.Phi has a row outside the Lorentz cone")
+        check_bits(M.size * longest([tau, *Phi.flat]), terms.place)
         mixed = product(G.T, product(Phi, R))
         M = M - (2 * np.outer(R[0], R[0]) - product(R.T, R)) * tau - (mixed + mixed.T) * fmpq(1, 2)
     return ExactFace(np.zeros((n, n), dtype=bool), *echelon(domain.H)).split(M)[1]

@@ -15,6 +15,7 @@ from copocone.verifier.families import Problem
 from copocone.verifier.fields import Field, maximises, require
 from copocone.verifier.general.constraints import MATRIX_CONES, Constraint, is_in_lorentz_cone, squared_length
 from copocone.verifier.general.membership import check_completely_positive, check_copositive_over, check_semidefinite
+from copocone.verifier.work import check_bits, end_part
 
 
 class GeneralProgram(Problem):
@@ -39,6 +40,7 @@ class GeneralProgram(Problem):
         proofs = point["memberships"].entries(len(self.constraints))
         for constraint, proof in zip(self.constraints, proofs, strict=True):
             _check_in_cone(constraint, constraint.at(x), proof)
+            end_part()
         return self.objective_at(x)
 
     def objective_at(self, x: np.ndarray) -> fmpq:
@@ -60,6 +62,9 @@ class GeneralProgram(Problem):
         for constraint, given, membership in zip(self.constraints, multipliers, memberships, strict=True):
             y = given.vector(len(constraint.b))
             _check_in_dual_cone(constraint, y, membership)
+            copies = (len(row) * weight.height_bits() for row, weight in zip(constraint.A, y, strict=True))
+            check_bits(max(copies, default=0), given.place)
+            end_part()
             for weight, row, side in zip(y * constraint.multiplicities, constraint.A, constraint.b, strict=True):
                 value -= weight * side
                 for j, coefficient in row.items():
