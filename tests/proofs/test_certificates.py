@@ -112,11 +112,13 @@ def test_a_grid_too_large_to_list_is_certified_by_the_search():
     gives_up_little(cc.problems.stqp(Q + Q.T).bound("I", "O", 3), 1e-9)
 
 
+def test_an_empty_program_has_a_proof_of_its_value():
+    assert cc.verify(cc.Program(picos.Problem()).bound().certificate()).endswith("is exactly 0.")
+
+
 def test_where_no_proof_can_be_made_the_reason_is_given():
     with pytest.raises(cc.CertificateError, match="unbounded"):
         cc.Model(-I).bound().certificate()
-    with pytest.raises(cc.CertificateError, match="Program"):
-        cc.Program(picos.Problem()).bound().certificate()
     third = cc.problems.burer([[1]], A_eq=[[1], [1 / 3]], b_eq=[3, 1], binary=[], integer=[0], ub=5)
     with pytest.warns(UserWarning, match="upper bound has no exact proof"):
         assert "at most" not in third.bound().certificate().statement
