@@ -124,6 +124,7 @@ class Program:
         time_limit: float | None = None,
         progress: Progress = None,
         seed: int = 0,
+        symmetry: Any = True,
     ) -> Bounds:
         """Return bounds on the optimum, from a restriction and a relaxation of the program.
 
@@ -149,6 +150,8 @@ class Program:
             terminal, unless this is False.
         seed : int
             The seed of the random searches. One seed gives one result, on one machine and without a time limit.
+        symmetry : bool or sequence of permutations
+            As for `Model.bound`. It applies if the program is a [standard form](symmetry.md#where-it-applies).
 
         Returns
         -------
@@ -166,7 +169,7 @@ class Program:
         """
         cones = registry.both_sides(inner, outer, r)
         inner_cone, outer_cone = cones
-        options = Options(solver, tol, time_limit, progress, seed, certify=certify)
+        options = Options(solver, tol, time_limit, progress, seed, certify=certify, symmetry=symmetry)
         roles = {Role.RESTRICTION: Cones(inner_cone, outer_cone), Role.RELAXATION: Cones(outer_cone, inner_cone)}
         sides = {role: pair for role, pair in roles.items() if self._has_cones(pair.primal, pair.dual)}
         if not sides:
@@ -189,6 +192,7 @@ class Program:
         seed: int = 0,
         executor: Executor | None = None,
         inner: Cone | None = None,
+        symmetry: Any = True,
     ) -> Bounds:
         """Return bounds that are strengthened, the cheapest step first, until they [meet](optima.md) or time runs out.
 
@@ -213,6 +217,8 @@ class Program:
             Workers that [share the nodes of the tree](batches.md#one-tree-on-many-workers) of a quadratic program.
         inner : str or ConeApproximation, optional
             An inner cone or hierarchy, a plugin's too, to solve first and to climb from its level.
+        symmetry : bool or sequence of permutations
+            As for `Model.bound`. It applies if the program is a [standard form](symmetry.md#where-it-applies).
 
         Returns
         -------
@@ -243,7 +249,9 @@ class Program:
         ('optimal', 2.0)
         """
         tol = arguments.number(gap, "gap", strict=True)
-        options = Options(solver, tol, time_limit, progress, seed, executor=executor, certify=certify, reminds=True)
+        options = Options(
+            solver, tol, time_limit, progress, seed, executor=executor, certify=certify, reminds=True, symmetry=symmetry
+        )
         named = None if inner is None else registry.resolve(inner, 0, "inner", "inner")
 
         def on_general_form(run: ProgramRun, solver: str) -> Bounds:
@@ -295,6 +303,8 @@ class Program:
             if not may_retry:
                 raise
         if bounds is None:
+            if not isinstance(options.symmetry, bool):
+                arguments.warn("symmetry is ignored, since this program is not run as a standard form")
             return as_general_form()
         # If the feasible set has no interior, the standard form's exact check may accept no point. The general form
         # may still find one that is feasible to a solver's tolerance.

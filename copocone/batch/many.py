@@ -92,4 +92,5 @@ def check_options(options: dict[str, Any]) -> None:
     elif values["inner"] is not None:
         registry.resolve(values["inner"], 0, "inner", "inner")
     tol = values["tol"] if method is Model.bound else arguments.number(values["gap"], "gap", strict=True)
-    Options(values["solver"], tol, values["time_limit"], None, values["seed"], values.get("max_iterations"))
+    shared = {name: values[name] for name in ("solver", "time_limit", "seed", "symmetry")}
+    Options(tol=tol, max_iterations=values.get("max_iterations"), **shared)

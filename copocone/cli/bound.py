@@ -23,6 +23,7 @@ FOR_CONES = ("inner", "outer", "r", "tol")
 @click.option("--gap", metavar="G", type=float, help="Close the gap to this, by cuts, a tree or stronger cones.")
 @click.option("--time-limit", metavar="S", type=float, help="Seconds for each file.")
 @click.option("--seed", metavar="N", type=int, default=0, show_default=True, help="The seed of the searches.")
+@click.option("--no-symmetry", is_flag=True, help="Do not reduce the relaxations by the problem's symmetry.")
 @click.option("--certificate", metavar="OUT", help="Write an exact proof here; for several files, a folder.")
 @click.option("--solution", metavar="OUT", help="Write the best point as a .sol file; for several files, a folder.")
 @click.option("--plot", metavar="OUT", help="Draw the bounds closing here; for several files, a folder.")
@@ -43,6 +44,8 @@ def bound(context: click.Context, /, **given: Any) -> None:
     if given["jobs"] and given["scheduler"]:
         raise click.UsageError("--jobs and --scheduler exclude each other")
     options = {name: given.pop(name) for name in (*FOR_CONES, "gap", "solver", "time_limit", "seed")}
+    if given.pop("no_symmetry"):
+        options["symmetry"] = False
     options.update({side: None for side in ("inner", "outer") if options[side].lower() == "none"})
     stated = {name for name in FOR_CONES if context.get_parameter_source(name) is not ParameterSource.DEFAULT}
     if options["gap"] is not None:

@@ -114,6 +114,8 @@ def _membership(cone: str, proof: Field) -> str:
     rest = f"less {rays} multiples of matrices that are proved copositive, it" if rays else "it"
     if proof["copositive"]["method"].value == "cone":
         return f"{rest} is in the inner cone {named_cone(proof['copositive'])}"
+    if proof["copositive"]["method"].value == "orbits":
+        return f"{rest} is copositive by a sum of squares over the orbits of a group"
     if proof["copositive"]["method"].value == "slice":
         return f"{rest} is nonnegative on a slice of the orthant, by a tree of cases that the verifier replays"
     return f"{rest} passes a search that the verifier replays"
@@ -167,8 +169,20 @@ def _inner(kind: str, problem: Field, inner: Field, claim: dict[str, Any]) -> It
         else:
             yield "A slice that has a multiple of each possible x is empty."
         yield from _cases(proof["cases"].value)
+    elif proof["method"].value == "orbits":
+        yield _orbits(name, proof)
     else:
         yield from _identity(name, S, proof)
+
+
+def _orbits(name: str, proof: Field) -> str:
+    blocks = proof["blocks"].entries()
+    squares = sum(len(block["squares"]["weights"].value) for block in blocks)
+    return (
+        f"In the mean over a group of permutations, (sum x)^{proof['r'].value} x'{name}x is at least a sum of "
+        f"monomials times squares. Generators: {len(proof['generators'].value)}. Orbits of blocks: {len(blocks)}. "
+        f"Squares: {squares}."
+    )
 
 
 def _small_decomposition(S: np.ndarray) -> dict[str, Any] | None:

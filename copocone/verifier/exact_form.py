@@ -24,6 +24,7 @@ from copocone.exact.rational import exactly
 from copocone.exact.supports import SupportSearch
 from copocone.verifier.fields import FRACTION_BYTES, Field, require
 from copocone.verifier.matrices import Triangle, add_triangle, filled, sum_of_squares
+from copocone.verifier.orbits import check_by_orbits
 from copocone.verifier.proved_face import reduced, vanishing
 from copocone.verifier.slices import check_by_slice
 from copocone.verifier.third_parties import note_use_of
@@ -142,13 +143,15 @@ def shifted_slack(form: ExactForm, C: np.ndarray, proof: Field, face: ExactFace)
 
 def check_copositive(S: np.ndarray, proof: Field, *, strict: bool = False, face: ExactFace | None = None) -> None:
     """Raise CertificateError unless the proof shows that S is copositive: strictly if `strict`, on a face if given."""
-    method = proof["method"].choice("cone", "search", "slice")
+    method = proof["method"].choice("cone", "orbits", "search", "slice")
     if method == "search":
         _check_by_search(S, proof, strict)
         return
     require(not strict, f"{proof.place}: this method shows no strictness without a margin")
     if method == "cone":
         _check_decomposition(S, proof)
+    elif method == "orbits":
+        check_by_orbits(S, proof)
     else:
         check_by_slice(S, face or ExactFace.whole(len(S)), proof)
 
