@@ -2,9 +2,10 @@
 
 import itertools
 
+import networkx as nx
 import numpy as np
 import pytest
-from symmetric_programs import code, crossing, elements, paley, planted, shuffled
+from symmetric_programs import code, elements, paley, planted, shuffled
 
 import copocone as cc
 from copocone.exact.orbits import TupleOrbits, entry_orbits
@@ -14,7 +15,9 @@ from copocone.symmetry.group import symmetry_of
 from copocone.symmetry.modules import Algebra, modules_of
 
 
-@pytest.mark.parametrize(("Q", "order"), [(paley(13), 78), (code(4, 2), 384), (crossing(5), 240)])
+@pytest.mark.parametrize(
+    ("Q", "order"), [(paley(13), 78), (code(4, 2), 384), (nx.to_numpy_array(nx.petersen_graph()), 120)]
+)
 def test_the_whole_group_of_a_shuffled_matrix_is_found(Q, order):
     assert len(elements(symmetry_of(over_simplex(shuffled(Q)), True, Clock()).generators)) == order
 

@@ -105,8 +105,8 @@ def plain_assignment():
     [
         (cycle_assignment, 0),
         (plain_assignment, 0),
-        (lambda: cc.problems.max_cut(nx.petersen_graph()), 0),
-        (lambda: cc.problems.max_cut(nx.cycle_graph(5)), 1),
+        (lambda: cc.problems.max_cut(nx.dodecahedral_graph()), 0),
+        (lambda: cc.problems.max_cut(nx.complete_graph(7)), 1),
     ],
 )
 def test_a_lift_is_reduced_on_its_face_and_proved(make, r, solver):
