@@ -29,6 +29,7 @@ nav:
   - Guides:
       - Proving an optimum: optima.md
       - Choosing a cone: cones.md
+      - Symmetry: symmetry.md
       - Reformulations: reformulations.md
       - Programs: programs.md
       - Applications: applications.md
