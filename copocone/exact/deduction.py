@@ -143,7 +143,7 @@ class Deduction:
         beyond = value
         if j in self.integer and value.q == 1:
             beyond = value + 1 if upper else value - 1
-        removed = self.case(j, one_sided(not upper, beyond)).box[j]
+        removed = self.intersected(j, one_sided(not upper, beyond))
         is_proved = is_empty(removed)
         for function, rhs in self.sides(k):
             with_j = _least_with_slopes(function.square(j), function.coefficient(j, self.box), removed)
@@ -154,8 +154,8 @@ class Deduction:
             raise CertificateError(f"the quadratic row does not give the bound on variable {j}")
         self.confine(j, one_sided(upper, value))
 
-    def confine(self, j: int, interval: Range, *, implied: bool = False) -> None:
-        """Intersect a variable's range with an interval. Nothing is checked: the caller must justify it."""
+    def intersected(self, j: int, interval: Range) -> Range:
+        """Return the part of a variable's range that lies in an interval, rounded inward for an integer."""
         lower, upper = interval
         old_lower, old_upper = self.box[j]
         if j in self.integer:
@@ -165,11 +165,18 @@ class Deduction:
             lower = old_lower
         if upper is None or (old_upper is not None and upper >= old_upper):
             upper = old_upper
-        elif implied and j not in self.integer:
+        return lower, upper
+
+    def confine(self, j: int, interval: Range, *, implied: bool = False) -> None:
+        """Intersect a variable's range with an interval. Nothing is checked: the caller must justify it."""
+        old_upper = self.box[j][1]
+        self.box[j] = self.intersected(j, interval)
+        if self.box[j][1] is old_upper:
+            return
+        if implied and j not in self.integer:
             self.implied.add(j)
         else:
             self.implied.discard(j)
-        self.box[j] = lower, upper
 
     def refutes(self, multipliers: Vector) -> bool:
         """Whether the multipliers are a Farkas proof that no point of the box satisfies the rows."""

@@ -23,6 +23,11 @@ class Quadratic:
     def variables(self) -> set[int]:
         return {*self.Q, *self.c}
 
+    @property
+    def size(self) -> int:
+        """The number of its stored coefficients."""
+        return 1 + len(self.c) + sum(map(len, self.Q.values()))
+
     def __neg__(self) -> Quadratic:
         Q = {i: {j: -a for j, a in row.items()} for i, row in self.Q.items()}
         return Quadratic(Q, {j: -a for j, a in self.c.items()}, -self.constant)

@@ -13,9 +13,11 @@ from copocone.runtime.compiled import compiled
 
 @compiled
 def parabola_minimum(square: float, slope: float, low: float, high: float) -> float:
-    """Return the minimum of square * x^2 + slope * x over a finite range."""
+    """Return the minimum of square * x^2 + slope * x over a range, which may be unbounded."""
     if square > 0:
         low = high = min(max(-slope / (2 * square), low), high)
+    if square == 0:
+        return 0.0 if slope == 0 else min(slope * low, slope * high)
     return min((square * low + slope) * low, (square * high + slope) * high)
 
 
@@ -25,7 +27,7 @@ def allowed_range(
 ) -> tuple[float, float]:
     """Return a subrange outside of which square * x^2 + slope * x > limit + margin for every slope between `slopes`.
 
-    Where a finite bound moves, the part cut off has been checked. A bound that replaces an infinite one is a proposal.
+    Where a bound moves, the part cut off has been checked.
     """
     first, last = np.inf, -np.inf
     for slope, start, stop in ((slopes[1], low, min(high, 0.0)), (slopes[0], max(low, 0.0), high)):
@@ -37,9 +39,9 @@ def allowed_range(
     for slope in slopes:
         if not abs(slope) < np.inf:
             continue
-        if -np.inf < low < first and not parabola_minimum(square, slope, low, first) > limit + margin:
+        if low < first and not parabola_minimum(square, slope, low, first) > limit + margin:
             first = low
-        if last < high < np.inf and not parabola_minimum(square, slope, last, high) > limit + margin:
+        if last < high and not parabola_minimum(square, slope, last, high) > limit + margin:
             last = high
     return first, last
 

@@ -118,7 +118,7 @@ class QuadraticPresolve:
         c = np.abs(self.program.c)
         squares = np.abs(self.program.Q.diagonal())
         natural = np.minimum(np.divide(c, squares, out=np.ones(len(c)), where=(c > 0) & (squares > 0)), 1)
-        return (ub - lb > LOOSE_RANGE * natural) & ~(self.program.integer & np.isinf(ub - lb))
+        return ub - lb > LOOSE_RANGE * natural
 
     def _by_dual_arguments(self) -> Iterator[Step]:
         """Bound the loose variables where the objective only rises beyond some point, and fix the unused ones."""

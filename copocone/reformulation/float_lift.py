@@ -106,11 +106,12 @@ class FloatLift:
         v = np.eye(1, self.order)[0]
         W = self.W
         B = self.B
+        binaries = set(self.exact.binaries)
         for j, remainder in enumerate(x - W @ v):
             span = slice(W.indptr[j], W.indptr[j + 1])
             for k, weight in sorted(zip(W.indices[span], W.data[span], strict=True), key=lambda term: -term[1]):
                 if k:
-                    v[k] = remainder >= weight if self.program.integer[j] else max(remainder / weight, 0)
+                    v[k] = remainder >= weight if k in binaries else max(remainder / weight, 0)
                     remainder -= v[k] * weight
         for row, slack in enumerate(self.exact.slacks):
             if slack is not None:

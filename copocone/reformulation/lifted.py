@@ -13,16 +13,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from flint import fmpq
 
 from copocone.checks.evidence import NOT_SAFE, Bound, Doubt, Solution, Verdict, outward
 from copocone.checks.qp import gate, linear_points, quadratic_points
 from copocone.checks.qp.gate import Refutation
 from copocone.contract.sizes import check_liftable
 from copocone.engines.task import Outcome
-from copocone.errors import CertificateError, InputError
-from copocone.exact.box import Range
+from copocone.errors import CertificateError
 from copocone.exact.enclosure import Enclosure
+from copocone.exact.intervals import is_finite
 from copocone.exact.lattice import Lattice
 from copocone.exact.lifting import lift
 from copocone.exact.pivoting import Budget
@@ -49,8 +48,6 @@ from copocone.standard.quadratic_program import QuadraticProgram
 INTEGRALITY_TOLERANCE = 1e-6
 # The search from a node fixes the integer variables if its relaxation has all of them this close to integers.
 FIXING_TOLERANCE = 0.05
-# The tree treats a bound of this magnitude as infinite.
-INFINITE_BOUND = 1e50
 
 
 class Lifted(Family):
@@ -61,7 +58,7 @@ class Lifted(Family):
     """
 
     kind = "qp"
-    decodes = searches = True
+    decodes = searches = branches = True
     exact = False
     #: False for a family whose certificate states the lift of the program as it stands.
     presolves = True
@@ -76,20 +73,12 @@ class Lifted(Family):
         if self.presolves:
             self.reduction.run()
         self.reduced = self.reduction.reduced
-        exact = lift(self.reduction.state.constraints, self._box())
+        state = self.reduction.state
+        #: The integer variables with no bound. They are continuous in the lift.
+        self._relaxed = [j for j in sorted(state.integer) if not is_finite(state.box[j])]
+        exact = lift(replace(state.constraints, integer=sorted(state.integer - {*self._relaxed})), state.box)
         check_liftable(exact.order)
         self.lift = FloatLift(program, exact)
-
-    def _box(self) -> list[Range]:
-        """Return the bounds after presolve. Raise `InputError` if an integer variable has an infinite one."""
-        box = list(self.reduction.state.box)
-        unbounded = [j for j in self.program.constraints.integer if None in box[j]]
-        for j in unbounded:
-            if not isinstance(self._feasibility, Refutation):
-                name = self.program.names[j]
-                raise InputError(f"{name!r} is an unbounded general integer variable: give it finite bounds")
-            box[j] = (fmpq(0), fmpq(0))  # Nothing is feasible, so any range will do.
-        return box
 
     @cached_property
     def _feasibility(self) -> Refutation | np.ndarray | None:
@@ -180,13 +169,11 @@ class Lifted(Family):
             lb = np.where(program.integer, fixed, program.lb)
             ub = np.where(program.integer, fixed, program.ub)
             program = replace(program, lb=lb, ub=ub)
+        if len(effort.relaxed) == 1:
+            effort = replace(effort, relaxed=np.outer(effort.relaxed[0], effort.relaxed[0]))
         search = Search(program, np.eye(len(x), len(x) + 1, 1) / units[:, None], effort)
         search.best = None if incumbent is None else incumbent / units
         yield from self._checked(search, iter(search))
-
-    @property
-    def branches(self) -> bool:  # type: ignore[override]
-        return bool((np.maximum(-self.reduced.lb, self.reduced.ub) < INFINITE_BOUND).all())
 
     @property
     def convex(self) -> bool:  # type: ignore[override]
@@ -196,11 +183,16 @@ class Lifted(Family):
         from copocone.tree.branch_and_bound import BranchAndBound
         from copocone.tree.problem_data import problem_data
 
-        data = problem_data(self.reduced, 2 * EPS * self.data_error())
-        tree = BranchAndBound(data, self.search_near, self._resolution, sandwich, outcome)
+        data = problem_data(self.reduced, 2 * EPS * self.data_error(), self.reduction.state)
+        tree = BranchAndBound(data, self.search_near, self.solution, self._resolution, sandwich, outcome)
         try:
             tree.run()
         finally:
+            if tree.unbounded_variable is not None:
+                name = self.program.names[tree.unbounded_variable]
+                sandwich.best.notes[f"branching on the unbounded range of {name!r} has not ended: give it bounds"] = (
+                    None
+                )
             if tree.root is not None:
                 outcome.X = self.relaxed_from(tree.root) * sandwich.best.presolved.scaling.mass
 

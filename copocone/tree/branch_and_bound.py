@@ -1,7 +1,7 @@
 """The main loop of branch and bound: it hands out the nodes, collects their results, and calls the primal heuristic.
 
-Every feasible point that matters lies in an open node, in a running job, or in a part that has been pruned. So the
-least of their dual bounds is a lower bound on the optimum at any moment, also after a time limit or an interrupt.
+Each relaxation has its own open nodes, which cover the box, and `race.py` shares the work among them. They share the
+incumbent, and the best of their dual bounds is the tree's.
 """
 
 from __future__ import annotations
@@ -12,74 +12,99 @@ from dataclasses import replace
 
 import numpy as np
 
+from copocone import limits
 from copocone.checks.evidence import Solution
 from copocone.checks.qp.gate import CasesBound, empty_tree, tree_bound
 from copocone.engines import time_estimates
 from copocone.engines.task import Outcome
 from copocone.run.family import Effort, Found
 from copocone.run.sandwich import Sandwich
-from copocone.runtime.clock import OutOfTime
-from copocone.tree.node import Job, Node, NodeResult
-from copocone.tree.node_queue import NodeQueue
+from copocone.runtime.clock import Clock, OutOfTime
+from copocone.tree.linear.relaxation import LinearRelaxation
+from copocone.tree.node import NodeResult
+from copocone.tree.open_nodes import OpenNodes
 from copocone.tree.problem_data import ProblemData
-from copocone.tree.proof import Proof
+from copocone.tree.race import Maker, Race
+from copocone.tree.semidefinite_node import SemidefiniteRelaxation
 from copocone.tree.worker_pool import WorkerPool
 
 # The heuristic's effort at the root and at another node, as shares of a full local search.
 ROOT_SEARCH_SHARE = 0.1
 NODE_SEARCH_SHARE = 0.02
-# After each search that fails, the next waits for this much more of the tree's work, up to a maximum.
+# After each search that fails, the next waits for this much more of the tree's work,
+# and this multiple of the last wait, up to a maximum. Cheap nodes are many, so there the wait grows faster.
 SEARCH_PAUSE = 0.002
+CHEAP_PAUSE_GROWTH = 1.5
 MAX_SEARCH_PAUSE = 0.15
+MAX_CHEAP_SEARCH_PAUSE = 0.5
 # A search has failed unless it improves the incumbent by this share. Less may be only a more accurate local optimum.
 MIN_IMPROVEMENT = 1e-6
 # A gap within the resolution must halve in this many nodes, or floating point is taken to be at its limit.
 STALL_NODES = 300
+# A semidefinite node treats a bound of this magnitude as infinite, and takes this many bytes for each entry.
+INFINITE_BOUND = 1e50
+SEMIDEFINITE_BYTES = 350
+# With no time limit, the tree gives up after this many splits of unbounded ranges.
+MOST_UNBOUNDED_SPLITS = 5000
+# Once a node is stuck, the others get this many more passes to find a better cutoff.
+NODES_AFTER_STUCK = 1000
+
+
+def _semidefinite(data: ProblemData) -> SemidefiniteRelaxation | None:
+    program = data.program
+    is_bounded = (np.maximum(-program.lb, program.ub) < INFINITE_BOUND).all()
+    fits = SEMIDEFINITE_BYTES * data.order**2 <= limits.MEMORY.value
+    return SemidefiniteRelaxation(data) if is_bounded and fits else None
+
+
+#: The kinds of node. The first applies to every program.
+RELAXATIONS: tuple[Maker, ...] = (LinearRelaxation, _semidefinite)
 
 
 class BranchAndBound:
     """One tree. It offers its bounds and points to the best bounds of `sandwich`.
 
-    `search` is the primal heuristic, which starts from a moment matrix of (1, x). `resolution` returns the gap that a
-    solver's tolerance may leave at the incumbent.
+    `search` is the primal heuristic, which starts from a moment matrix of (1, x), and `solution` checks a point.
+    `resolution` returns the gap that a solver's tolerance may leave at the incumbent.
     """
 
     def __init__(
         self,
         data: ProblemData,
         search: Callable[[Effort], Iterator[Found]],
+        solution: Callable[[np.ndarray], Solution | None],
         resolution: Callable[[Solution], float],
         sandwich: Sandwich,
         outcome: Outcome,
     ) -> None:
-        program = data.program
         self._data = data
         self._search = search
+        self._solution = solution
         self._resolution = resolution
         self._sandwich = sandwich
         self._outcome = outcome
         self._best = sandwich.best
         self._objective_limit = data.objective_limit
-        self._proof = Proof(data)
-        #: The solution of the root's relaxation, as the moment matrix of (1, x).
+        #: The solution of the root's semidefinite relaxation, as the moment matrix of (1, x).
         self.root: np.ndarray | None = None
+        #: An unbounded variable on which the tree has branched in vain.
+        self.unbounded_variable: int | None = None
 
         # Linear rows confine the relaxation to a face of the semidefinite cone, which changes the time of a node.
-        on_a_face = bool(program.A.shape[0])
+        on_a_face = bool(data.program.A.shape[0])
         root_seconds = time_estimates.node_seconds(data.order, on_a_face=on_a_face)
         slowdown = time_estimates.slowdown(root_seconds, sandwich.clock)
         self._root_seconds = slowdown * root_seconds
         self._result_seconds = slowdown * time_estimates.REPORTING * sandwich.best.form.n**2
         # The nodes stop early enough for the last one to be bounded, and for the result to be made.
         overrun = slowdown * time_estimates.overrun_seconds(data.order, on_a_face=on_a_face) + self._result_seconds
-        reserve = max(0.0, overrun - time_estimates.GRACE)
-        self._clock = replace(sandwich.clock, deadline=sandwich.clock.deadline - reserve)
-
-        self._pool = WorkerPool(sandwich.options.executor, program.n, self._clock)
-        self._queue = NodeQueue()
-        self._queue.add(0, Node(program.lb, program.ub), diving=False)
-        self._next_number = 1
-        self._pruned_bound = math.inf
+        self._semidefinite_reserve = max(0.0, overrun - time_estimates.GRACE)
+        self._has_time = self._root_seconds + self._result_seconds <= sandwich.clock.remaining + time_estimates.GRACE
+        makers = RELAXATIONS if self._has_time else RELAXATIONS[:1]
+        self._race = Race(data, list(makers))
+        self._pool = WorkerPool(sandwich.options.executor, data.program.n, self._clock_of(self._race.trees[0]))
+        self._unbounded_splits = 0
+        self._stuck_since: int | None = None
         self._reference_gap = math.inf
         self._reference_nodes = 0
         self._search_pause = 0.0
@@ -91,20 +116,28 @@ class BranchAndBound:
         """The dual bound at which a node is pruned, in the program's units."""
         return min(self._best.cutoff * self._best.presolved.scaling.unit, self._objective_limit)
 
+    def _clock_of(self, tree: OpenNodes) -> Clock:
+        """Return the clock at which the nodes of this search must stop."""
+        clock = self._sandwich.clock
+        reserve = max(self._result_seconds - time_estimates.GRACE, 0.0)
+        return replace(
+            clock, deadline=clock.deadline - (reserve if tree.relaxation.is_cheap else self._semidefinite_reserve)
+        )
+
     def run(self) -> None:
         """Process nodes until the gap is closed or has stalled, or none is left. At the limit, raise `OutOfTime`."""
         best = self._best
         pool = self._pool
         self._outcome.engine = "branch and cut"
         try:
-            if self._root_seconds + self._result_seconds > self._sandwich.clock.remaining + time_estimates.GRACE:
+            if not self._has_time and self._race.trees[0].relaxation.root_work > self._sandwich.clock.remaining:
                 self._search_instead()
-            while not (best.settled() or self._has_stalled()):
+            while not (best.settled() or self._has_stalled() or self._gives_up() or self._has_finished()):
                 self._submit_jobs()
                 if not pool.running:
                     break
                 # The root needs no reserve: it is known to fit, at least with one iteration.
-                clock = self._clock if self._outcome.iterations else self._sandwich.clock
+                clock = pool.clock if self._outcome.iterations else self._sandwich.clock
                 clock.check()
                 self._record(pool.oldest_results())
         except KeyboardInterrupt:
@@ -113,12 +146,28 @@ class BranchAndBound:
         finally:
             pool.close()
             self._drop_root_unless_within(self._sandwich.clock.remaining)
-        if not self._queue and not pool.running:
+        if self._has_finished():
+            self._report()
             best.offer(empty_tree(self._dual_bound(), self._objective_limit))
         if best.verdict:
             self._outcome.status = best.verdict.status
         else:
             self._outcome.status = "optimal" if best.settled() else "finished"
+
+    def _has_finished(self) -> bool:
+        """Return whether a search has pruned all of its nodes."""
+        busy = {entry.job.relaxation for entry in self._pool.running}
+        idle = [tree for tree in self._race.trees if not tree.queue and tree.relaxation not in busy]
+        return any(not tree.stuck and tree.pruned_bound >= self._cutoff for tree in idle)
+
+    def _gives_up(self) -> bool:
+        """Return whether branching on unbounded ranges is taken never to end."""
+        passes = self._outcome.iterations
+        if not all(tree.stuck for tree in self._race.trees):
+            self._stuck_since = None
+            return self._unbounded_splits > MOST_UNBOUNDED_SPLITS and self._sandwich.clock.deadline == math.inf
+        self._stuck_since = passes if self._stuck_since is None else self._stuck_since
+        return passes - self._stuck_since > NODES_AFTER_STUCK
 
     def _drop_root_unless_within(self, seconds: float) -> None:
         """Discard the root's relaxation, which no bound needs, if the caller could not lift it in time."""
@@ -150,55 +199,52 @@ class BranchAndBound:
         return nodes - self._reference_nodes > STALL_NODES
 
     def _submit_jobs(self) -> None:
-        """Fill the pool from the queue, and prune the nodes that the cutoff has overtaken."""
-        while self._queue and self._pool.has_capacity:
-            number, node = self._queue.pop()
-            if node.dual_bound >= self._cutoff:
-                self._pruned_bound = min(self._pruned_bound, node.dual_bound)
+        """Fill the pool with the nodes that the race chooses."""
+        pool = self._pool
+        while pool.has_capacity and (tree := self._race.next(self._cutoff)) is not None:
+            if (numbered := tree.next_job(self._cutoff, self._sandwich.options.seed)) is None:
+                if self._has_finished():
+                    return
                 continue
-            job = Job(self._data, node, self._cutoff, self._sandwich.options.seed)
-            self._pool.start(number, job, alone=not (self._queue or self._pool.running))
+            pool.clock = min(pool.clock, self._clock_of(tree), key=lambda clock: clock.deadline)
+            pool.start(*numbered, alone=not (tree.queue or pool.running))
 
     def _record(self, results: list[tuple[int, NodeResult]]) -> None:
         """Record the results of the oldest job, queue its open nodes, and run the heuristic."""
-        oldest = self._pool.running[0]
-        numbers = [oldest.number]
-        nodes = [oldest.job.node]
-        for index, result in results:
-            child_numbers = range(self._next_number, self._next_number + len(result.children))
-            self._next_number = child_numbers.stop
-            self._proof.add(numbers[index], result, child_numbers)
-            numbers += child_numbers
-            nodes += result.children
-            self._pruned_bound = min(self._pruned_bound, result.pruned_bound)
-            self._outcome.iterations += 1
-            if result.bound is not None and not nodes[index].revisited:
-                self._sandwich.timeline.nodes += 1
-        processed = {index for index, _ in results}
-        for index, node in enumerate(nodes):
-            if index not in processed:
-                self._queue.add(numbers[index], node, diving=math.isinf(self._best.upper_value))
+        number, job, _ = self._pool.running[0]
+        tree = next(tree for tree in self._race.trees if tree.relaxation is job.relaxation)
+        nodes = tree.record(number, job.node, results, diving=math.isinf(self._best.upper_value))
         # The job has counted in the dual bound until here, where its children do. So an interrupt loses no node.
         self._pool.running.popleft()
+        self._race.note(tree, tree.dual_bound(entry.job for entry in self._pool.running))
+        for index, result in results:
+            self._outcome.iterations += 1
+            self._sandwich.timeline.nodes += result.bound is not None and not nodes[index].passes
+            if result.branching and result.children[0].unbounded_splits > nodes[index].unbounded_splits:
+                self._unbounded_splits += 1
+                self.unbounded_variable = result.branching[1]
+        if tree.stuck:
+            self.unbounded_variable = tree.stuck[0][1].stuck_on
         self._report()
         for index, result in results:
-            self._search_from(result, at_root=nodes[index].depth == 0)
+            self._search_from(result, tree, at_root=nodes[index].depth == 0)
 
     def _dual_bound(self) -> CasesBound:
-        """Return the global dual bound, with its proof."""
-        running = [entry.job.node.dual_bound for entry in self._pool.running]
-        leaves = [self._pruned_bound, self._objective_limit, self._queue.dual_bound, *running]
-        return tree_bound(leaves, replace(self._proof, claim=min(leaves)))
+        """Return the best global dual bound, with its proof."""
+        jobs = [entry.job for entry in self._pool.running]
+        value, tree = max(((tree.dual_bound(jobs), tree) for tree in self._race.trees), key=lambda pair: pair[0])
+        leaves = [value, self._objective_limit]
+        return tree_bound(leaves, replace(tree.proof, claim=min(leaves)))
 
     def _report(self) -> None:
-        self._sandwich.timeline.open_nodes = len(self._queue) + len(self._pool.running)
+        self._sandwich.timeline.open_nodes = max(len(tree.queue) for tree in self._race.trees) + len(self._pool.running)
         bound = self._dual_bound()
         # With no incumbent, a bound at the objective limit means infeasibility, which `run` reports.
         is_informative = -math.inf < bound.value < self._objective_limit
         if is_informative or math.isfinite(self._best.upper_value):
             self._best.offer_unscaled(bound)
 
-    def _search_from(self, result: NodeResult, *, at_root: bool) -> None:
+    def _search_from(self, result: NodeResult, tree: OpenNodes, *, at_root: bool) -> None:
         """Run the primal heuristic from a node's relaxation, unless it is pausing or the node is cut off."""
         sandwich = self._sandwich
         best = self._best
@@ -207,10 +253,15 @@ class BranchAndBound:
             return
         if not np.isfinite(result.moments).all():
             return
-        if at_root:
+        is_cheap = tree.relaxation.is_cheap
+        if at_root and len(result.moments) > 1:
             self.root = result.moments
-        is_pausing = result.children and not at_root and self._work_since_search < self._search_pause
-        if is_pausing or result.bound.value >= self._cutoff:
+        if result.bound.value >= self._cutoff:
+            return
+        if result.is_feasible:
+            best.offer(self._solution(result.moments[0, 1:]))
+        is_due = not result.children or (at_root and not is_cheap) or self._work_since_search >= self._search_pause
+        if not is_due or result.bound.value >= self._cutoff:
             return
 
         clock = sandwich.clock
@@ -226,5 +277,6 @@ class BranchAndBound:
             best.offer(candidate)
             clock.check()
         improved = best.upper_value < previous_value - MIN_IMPROVEMENT * abs(best.upper_value)
-        self._search_pause = 0.0 if improved else min(self._search_pause + SEARCH_PAUSE, MAX_SEARCH_PAUSE)
+        pause = SEARCH_PAUSE + self._search_pause * (CHEAP_PAUSE_GROWTH if is_cheap else 1)
+        self._search_pause = 0.0 if improved else min(pause, MAX_CHEAP_SEARCH_PAUSE if is_cheap else MAX_SEARCH_PAUSE)
         self._work_since_search = 0.0

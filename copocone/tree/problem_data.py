@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from copocone.exact.deduction import Deduction
+from copocone.exact.rational import binary
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # The objective limit exceeds the bound on the objective's terms by this factor, which covers all rounding.
@@ -49,19 +51,21 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ProblemData:
-    """Minimise z'Fz over the feasible points of `program`, all of whose variables are bounded."""
+    """Minimise z'Fz over the feasible points of `program`."""
 
     program: QuadraticProgram
     #: A bound on the error of each entry of F.
     objective_error: float
     #: The rows that the relaxation takes: one for each complementarity pair, and then the quadratic rows.
     products: Terms
-    #: The rows that propagation takes: the quadratic rows, and then the objective. Empty if the program has none.
+    #: The rows that propagation takes: the quadratic rows, and then the objective.
     quadratic_rows: Terms
     #: Marks the variables that are in no constraint and in which the objective is concave. They branch to their bounds.
     concave: np.ndarray
     #: The set partitioning rows, in which exactly one binary is 1.
     partition_rows: np.ndarray
+    #: The program in fractions, if a variable has no bound.
+    exact: Deduction | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what is sent to a worker: the fields, without fractions or anything else that has been cached."""
@@ -73,7 +77,44 @@ class ProblemData:
     @cached_property
     def F(self) -> np.ndarray:
         """The objective to minimise, as a symmetric matrix."""
-        return _objective_matrix(self.program)
+        return _objective_matrix(self.program).toarray()
+
+    @cached_property
+    def objective(self) -> Terms:
+        """The objective to minimise, as one row."""
+        rows = self.quadratic_rows
+        span = slice(rows.starts[-2], None)
+        starts = rows.starts[-2:] - rows.starts[-2]
+        return Terms(starts, rows.first[span], rows.second[span], rows.values[span], rows.lower[-1:], rows.upper[-1:])
+
+    @cached_property
+    def linear_rows(self) -> Terms:
+        """The linear rows. They use only `first`, which holds their columns."""
+        program = self.program
+        columns = program.A.indices.astype(np.int64)
+        sides = program.row_lower + 0.0, program.row_upper + 0.0
+        return Terms(program.A.indptr.astype(np.int64), columns, columns, program.A.data + 0.0, *sides)
+
+    @cached_property
+    def is_in_product(self) -> np.ndarray:
+        """Marks the variables that are in some product."""
+        ends = [end[rows.first > 0] for rows in (self.products, self.objective) for end in (rows.first, rows.second)]
+        return np.bincount(np.concatenate(ends) - 1, minlength=self.program.n) > 0
+
+    def on_box(self, lb: np.ndarray, ub: np.ndarray) -> ProblemData:
+        """Return the data of the program with tighter bounds."""
+        return replace(self, program=replace(self.program, lb=lb, ub=ub))
+
+    def exact_on(self, lb: np.ndarray, ub: np.ndarray) -> Deduction | None:
+        """Return the program in fractions on a node's box, as the verifier has it there."""
+        if self.exact is None:
+            return None
+        state = self.exact.case(0, (None, None))
+        for j in np.flatnonzero(lb > self.program.lb).tolist():
+            state.confine(j, (binary(lb[j]), None))
+        for j in np.flatnonzero(ub < self.program.ub).tolist():
+            state.confine(j, (None, binary(ub[j])))
+        return state
 
     @property
     def order(self) -> int:
@@ -85,11 +126,14 @@ class ProblemData:
     def objective_limit(self) -> float:
         """A value above the objective on the whole box. A node whose dual bound reaches it is infeasible."""
         magnitudes = np.append(1, np.maximum(np.abs(self.program.lb), np.abs(self.program.ub)))
-        largest = float(magnitudes @ (np.abs(self.F) + self.objective_error) @ magnitudes)
-        return OBJECTIVE_LIMIT_FACTOR * largest or 1.0
+        objective = self.objective
+        with np.errstate(invalid="ignore", over="ignore"):
+            largest = float(np.abs(objective.values) @ (magnitudes[objective.first] * magnitudes[objective.second]))
+            largest += self.objective_error and self.objective_error * magnitudes.sum() ** 2
+        return (OBJECTIVE_LIMIT_FACTOR * largest or 1.0) if largest < np.inf else np.inf
 
 
-def problem_data(program: QuadraticProgram, objective_error: float) -> ProblemData:
+def problem_data(program: QuadraticProgram, objective_error: float, exact: Deduction | None = None) -> ProblemData:
     """Return the tree's data for a program whose objective's entries may each be off by `objective_error`."""
     # Propagation divides by the stored entries of A, and the compiled loops are built for these types.
     A = program.A.copy()
@@ -99,8 +143,7 @@ def problem_data(program: QuadraticProgram, objective_error: float) -> ProblemDa
     F = _objective_matrix(program)
     rows = [(row.matrix, row.lower, row.upper) for row in program.quadratic_rows]
     products = _pairs_and_rows(program, _terms(rows))
-    if rows:
-        rows.append((sparse.csr_array(F), -np.inf, np.inf))
+    rows.append((F, -np.inf, np.inf))
     constrained = np.isin(np.arange(program.n), np.concatenate([A.indices, products.first - 1, products.second - 1]))
     return ProblemData(
         program=program,
@@ -109,11 +152,14 @@ def problem_data(program: QuadraticProgram, objective_error: float) -> ProblemDa
         quadratic_rows=_terms(rows),
         concave=~constrained & (F.diagonal()[1:] <= -objective_error),
         partition_rows=_partition_rows(program),
+        exact=exact if np.isinf(program.ub - program.lb).any() else None,
     )
 
 
-def _objective_matrix(program: QuadraticProgram) -> np.ndarray:
-    return program.sign * np.block([[program.constant, program.c / 2], [program.c[:, None] / 2, program.Q]])
+def _objective_matrix(program: QuadraticProgram) -> sparse.csr_array:
+    half = sparse.csr_array(program.c[None] / 2)
+    constant = sparse.csr_array([[program.constant]], dtype=float)
+    return program.sign * sparse.block_array([[constant, half], [half.T, sparse.csr_array(program.Q)]], format="csr")
 
 
 def _pairs_and_rows(program: QuadraticProgram, rows: Terms) -> Terms:

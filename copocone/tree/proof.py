@@ -20,15 +20,13 @@ from copocone.exact.rational import binary
 from copocone.exact.writing import written, written_step
 from copocone.qp.propagation import BOUND_NAMES
 from copocone.tree import tightening
-from copocone.tree.node import BoundProof, NodeResult
+from copocone.tree.node import NodeResult
 from copocone.tree.problem_data import ProblemData
 
 # The record may take this share of the limit on memory. Past it, the tree goes on without one.
 RECORD_MEMORY_SHARE = 0.1
-# About the bytes that the record takes for a node, and for each of its cuts and variables.
-NODE_BYTES = 2000
-CUT_BYTES = 40
-VARIABLE_BYTES = 32
+# About the bytes that the record takes for a node, beside its multipliers.
+NODE_BYTES = 1200
 
 
 @dataclass(eq=False)
@@ -47,18 +45,19 @@ class Proof:
     record: Record = field(default_factory=Record)
     claim: float = -np.inf
 
+    def copy(self) -> Proof:
+        """Return a proof that shares the results so far, and can go on in another way."""
+        return Proof(self.data, Record(dict(self.record.results), self.record.free_bytes))
+
     def add(self, number: int, result: NodeResult, children: range) -> None:
         """Record a node's result, or discard the whole record if it has outgrown its memory."""
         record = self.record
-        bound = result.bound
-        record.free_bytes -= NODE_BYTES + result.steps.nbytes
-        if bound is not None:
-            record.free_bytes -= CUT_BYTES * len(bound.multipliers.cuts) + bound.multipliers.products.nbytes
-            record.free_bytes -= VARIABLE_BYTES * self.data.program.n
+        evidence = [result.refutation, result.bound, *result.narrowings]
+        record.free_bytes -= NODE_BYTES + result.steps.nbytes + sum(part.nbytes for part in evidence if part)
         if record.free_bytes < 0:
             record.results.clear()
         else:
-            record.results[number] = replace(result, children=[], moments=None), children
+            record.results[number] = replace(result, children=[], moments=None, observations=[]), children
 
     def cases(self, rows: Sequence[Vector]) -> list[Any]:
         """Return the cases, given the linear rows in fractions. A branch ends once its bound reaches the claim."""
@@ -71,19 +70,16 @@ class Proof:
             if tightening.uses_cutoff(self.data, result.steps):
                 cases.append(["cutoff", written(binary(result.cutoff))])
             cases += [written_step(self._step(step, rows)) for step in result.steps.tolist()]
-            if result.farkas is not None:
-                cases.append(written_step(("empty", _sparse(result.farkas))))
-            if (bound := result.bound) is None:
+            if result.refutation is not None:
+                cases.append(result.refutation.step())
+            if result.bound is None:
                 continue
-            if bound.value >= self.claim:
-                cases.append(["bound", self._lagrangian(bound, bound.shift), written(binary(bound.value))])
+            if result.bound.value >= self.claim:
+                cases.append(result.bound.step())
                 continue
-            if bound.tightened is not None:
-                shift, lb, ub = bound.tightened
-                moved = np.flatnonzero(np.isfinite(lb) | np.isfinite(ub)).tolist()
-                ranges = [[j, _written_bound(lb[j]), _written_bound(ub[j])] for j in moved]
+            if result.narrowings and result.cutoff < np.inf:
                 cases.append(["cutoff", written(binary(result.cutoff))])
-                cases.append(["confine", self._lagrangian(bound, shift), ranges])
+            cases += [narrowing.step() for narrowing in result.narrowings]
             if result.branching:
                 cases += _branching(result.branching)
             # The chain of splits of a set partitioning row reaches its last child first.
@@ -108,33 +104,6 @@ class Proof:
                 return "empty", {i: fmpq(sign)}
         # The bounds of a variable have crossed, which needs no row.
         return "empty", {}
-
-    def _lagrangian(self, bound: BoundProof, shift: float) -> dict[str, Any]:
-        """Return the multipliers of a node's bound as the certificate holds them."""
-        multipliers = bound.multipliers
-        unit = bound.multipliers.unit
-        pairs = len(self.data.program.pairs)
-        weights = (multipliers.weights / unit).astype(np.int64).tolist()
-        return {
-            "coordinates": (bound.labels[1:] - 1).tolist(),
-            "rows": bound.rows.tolist(),
-            "unit": written(binary(unit)),
-            "diagonal": (-multipliers.diagonal / unit).astype(np.int64).tolist(),
-            "cuts": [
-                [weight, *filter(None, cut)] for weight, cut in zip(weights, multipliers.cuts.tolist(), strict=True)
-            ],
-            "pairs": written_step(_sparse(multipliers.products[:pairs])),
-            "curved": written_step(_sparse(multipliers.products[pairs:])),
-            "shift": written(binary(shift)),
-        }
-
-
-def _written_bound(value: float) -> Any:
-    return written(binary(value)) if np.isfinite(value) else None
-
-
-def _sparse(values: np.ndarray) -> Vector:
-    return {k: binary(values[k]) for k in np.flatnonzero(values).tolist()}
 
 
 def _branching(step: tuple[Any, ...]) -> Iterator[Any]:

@@ -1,49 +1,44 @@
-"""Bound tightening at a node: propagation of single rows and pairs, and reduced-cost tightening.
+"""Propagation at a node: the bounds that single rows and pairs imply.
 
 Propagation bounds a variable by the slack that the least activity of a row's other terms leaves it (Savelsbergh,
-1994, for linear rows). Reduced-cost tightening keeps only the points at which the Lagrangian is below the cutoff.
-Each new bound is relaxed by more than its rounding error, and is recorded as a step that the verifier replays.
+1994, for linear rows). If one term has no lower bound, only its own variables can be bounded. Each new bound is relaxed
+by more than its rounding error, and is recorded as a step that the verifier replays.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from copocone.checks.qp.boxes import Lagrangian, safe_ranges, safe_value
 from copocone.qp.parabolas import allowed_range, parabola_minimum
-from copocone.runtime.compiled import compiled
-from copocone.standard.form import EPS
+from copocone.runtime.compiled import compiled, inlined
 from copocone.tree.problem_data import ProblemData, Terms
-from copocone.tree.subproblem import Subproblem
 
 #: The kinds of step. A step is a row (kind, row, sign, variable, upper, value). The last three prove infeasibility.
 BY_ROW, BY_QUADRATIC_ROW, BY_PAIR, ROW_VIOLATED, QUADRATIC_ROW_VIOLATED, CROSSED = range(6)
 # A row is relaxed by this share of its terms. That covers rounding errors, both here and in the data.
 FEASIBILITY_TOLERANCE = 1e-11
+# A quadratic row whose terms are all 0 is relaxed by this, since the part that it removes must violate it strictly.
+LEAST_MARGIN = 1e-30
 # A continuous variable's bound moves only by at least this share of its domain.
 MIN_GAIN = 0.05
+# Propagation makes at most this many passes.
 MAX_PASSES = 12
-# Reduced-cost tightening must remove this share of the average domain, and this many domains in total.
-MIN_AVERAGE_GAIN = 0.15
-MIN_TOTAL_GAIN = 0.4
-# The increases of the shift that it tries, in units of the gap per coordinate.
-SHIFTS = (0.0, 0.03, 0.3, 3.0)
-# Its shift exceeds the least one by this share of the Lagrangian's size, so that the ellipsoid is well conditioned.
-MIN_EXTRA_SHIFT = 1e-8
+# A continuous bound moves by at least this share of itself, so that a domain does not shrink to its rounding error.
+LEAST_RELATIVE_MOVE = 1e-10
+# A missing bound is replaced only by one below this, and an unbounded range is split only if it begins below this.
+LARGEST_BOUND = 1e15
+LARGEST_SPLIT = 1e10
+# There is room for this many steps for each variable.
+STEPS_PER_VARIABLE = 16
 
 
 def propagate(data: ProblemData, lb: np.ndarray, ub: np.ndarray, cutoff: float) -> np.ndarray:
     """Tighten lb and ub in place, and return the steps. If the node is infeasible, the last step says so."""
     program = data.program
     quadratic_rows = data.quadratic_rows
-    if len(quadratic_rows.upper):
-        quadratic_rows = quadratic_rows._replace(upper=np.append(quadratic_rows.upper[:-1], cutoff))
-    # The linear rows use only `first`, which holds their columns.
-    starts = program.A.indptr.astype(np.int64)
-    columns = program.A.indices.astype(np.int64)
-    rows = Terms(starts, columns, columns, program.A.data + 0.0, program.row_lower + 0.0, program.row_upper + 0.0)
-    steps = np.empty((4 * MAX_PASSES * program.n + 8, 6))
-    count = _propagate(rows, quadratic_rows, program.pairs, program.integer, lb, ub, steps)
+    quadratic_rows = quadratic_rows._replace(upper=np.append(quadratic_rows.upper[:-1], cutoff))
+    steps = np.empty((STEPS_PER_VARIABLE * (program.n + MAX_PASSES), 6))
+    count = _propagate(data.linear_rows, quadratic_rows, program.pairs, program.integer, lb, ub, steps)
     return steps[:count].copy()
 
 
@@ -64,6 +59,7 @@ def _propagate(
 ) -> int:
     """Propagate until nothing changes, for at most `MAX_PASSES` passes. Return the number of steps."""
     count = 0
+    scratch = np.zeros((7, len(lb)))
     for _ in range(MAX_PASSES):
         before = count
         for j in range(len(lb)):
@@ -84,7 +80,8 @@ def _propagate(
                 if r < len(rows.lower):
                     count = _by_row(rows, r, sign, integer, lb, ub, steps, count)
                 else:
-                    count = _by_quadratic_row(quadratic_rows, r - len(rows.lower), sign, integer, lb, ub, steps, count)
+                    k = r - len(rows.lower)
+                    count = _by_quadratic_row(quadratic_rows, k, sign, integer, lb, ub, steps, count, scratch)
                 if count and steps[count - 1, 0] >= ROW_VIOLATED:
                     return count
         if count == before:
@@ -108,12 +105,14 @@ def _record(steps: np.ndarray, count: int, kind: int, row: int, sign: float, j: 
 @compiled
 def _tighten(j: int, upper: bool, value: float, integer: np.ndarray, lb: np.ndarray, ub: np.ndarray) -> bool:
     """Move the upper or lower bound of x_j to `value` if that gains enough, and return whether it has moved."""
+    if not abs(value) < (LARGEST_BOUND if ub[j] - lb[j] == np.inf else np.inf):
+        return False
     if integer[j]:
         value = np.floor(value) if upper else np.ceil(value)
         required_gain = 0.5
     else:
         value = min(max(value, lb[j]), ub[j])
-        required_gain = MIN_GAIN * (ub[j] - lb[j])
+        required_gain = MIN_GAIN * (ub[j] - lb[j] if ub[j] - lb[j] < np.inf else abs(value))
     gain = ub[j] - value if upper else value - lb[j]
     if not gain > required_gain:
         return False
@@ -133,67 +132,118 @@ def _by_row(
     if slack == np.inf:
         return count
     size = abs(slack)
+    unbounded = -1
     for e in range(rows.starts[r], rows.starts[r + 1]):
         a = sign * rows.values[e]
         j = rows.first[e]
         least = a * (lb[j] if a > 0 else ub[j])
-        slack = slack - least
-        size = size + abs(least)
+        if least > -np.inf:
+            slack = slack - least
+            size = size + abs(least)
+        elif unbounded >= 0:
+            return count
+        else:
+            unbounded = e
     slack += FEASIBILITY_TOLERANCE * size
-    if slack < 0:
+    if slack < 0 and unbounded < 0:
         return _record(steps, count, ROW_VIOLATED, r, sign, 0, False, 0.0)
     for e in range(rows.starts[r], rows.starts[r + 1]):
+        if unbounded >= 0 and e != unbounded:
+            continue
         a = sign * rows.values[e]
         j = rows.first[e]
-        value = (lb[j] if a > 0 else ub[j]) + slack / a
+        value = slack / a if e == unbounded else (lb[j] if a > 0 else ub[j]) + slack / a
         if count + 2 < len(steps) and _tighten(j, a > 0, value, integer, lb, ub):
             count = _record(steps, count, BY_ROW, r, sign, j, a > 0, ub[j] if a > 0 else lb[j])
     return count
 
 
+@inlined
+def _times(a: float, b: float) -> float:
+    """Return the product, in which 0 times infinity is 0."""
+    return 0.0 if a == 0 or b == 0 else a * b
+
+
+@inlined
+def _lowered(value: float) -> float:
+    """Return the value, lowered by more than its rounding error."""
+    return value - FEASIBILITY_TOLERANCE * abs(value) if abs(value) < np.inf else value
+
+
 @compiled
 def _by_quadratic_row(
-    rows: Terms, r: int, sign: float, integer: np.ndarray, lb: np.ndarray, ub: np.ndarray, steps: np.ndarray, count: int
+    rows: Terms,
+    r: int,
+    sign: float,
+    integer: np.ndarray,
+    lb: np.ndarray,
+    ub: np.ndarray,
+    steps: np.ndarray,
+    count: int,
+    scratch: np.ndarray,
 ) -> int:
     """Propagate one side of a quadratic row, and return the number of steps.
 
     The terms with x_j are squares[j] x_j^2 + (linear[j] + s) x_j, where the other variables keep s between low[j] and
-    high[j]. `own_least[j]` is what these terms add to the row's least activity.
+    high[j]. They add `own_least[j]` to the row's least activity, and `own_unbounded[j]` of them have no lower bound.
     """
     slack = rows.upper[r] if sign > 0 else -rows.lower[r]
     if slack == np.inf:
         return count
-    squares, linear, low, high, own_least = np.zeros((5, len(lb)))
+    squares, linear, low, high = scratch[0], scratch[1], scratch[2], scratch[3]
+    own_least, own_unbounded, is_listed = scratch[4], scratch[5], scratch[6]
+    variables = np.empty(min(2 * (rows.starts[r + 1] - rows.starts[r]), len(lb)), dtype=np.int64)
+    listed = 0
+    unbounded = 0
     size = abs(slack)
     for e in range(rows.starts[r], rows.starts[r + 1]):
         a = sign * rows.values[e]
         i, j = rows.first[e] - 1, rows.second[e] - 1
-        size += abs(a) * (max(-lb[i], ub[i]) if i >= 0 else 1.0) * (max(-lb[j], ub[j]) if j >= 0 else 1.0)
+        for variable in (i, j):
+            if variable >= 0 and not is_listed[variable]:
+                for part in range(len(scratch)):
+                    scratch[part, variable] = 0.0
+                is_listed[variable] = 1.0
+                variables[listed] = variable
+                listed += 1
         if j < 0:
             slack -= a
+            size += abs(a)
         elif i < 0:
             linear[j] += a
         elif i == j:
-            squares[j] += a
+            squares[j] += _lowered(a)
         else:
-            least = min(min(a * lb[i] * lb[j], a * lb[i] * ub[j]), min(a * ub[i] * lb[j], a * ub[i] * ub[j]))
-            slack -= least
+            least = min(_times(a * lb[i], lb[j]), _times(a * lb[i], ub[j]))
+            least = min(least, _times(a * ub[i], lb[j]), _times(a * ub[i], ub[j]))
+            is_bounded = least > -np.inf
+            slack -= least if is_bounded else 0.0
+            size += abs(least) if is_bounded else 0.0
+            unbounded += not is_bounded
             for variable, other in ((i, j), (j, i)):
-                own_least[variable] += least
-                low[variable] += min(a * lb[other], a * ub[other])
-                high[variable] += max(a * lb[other], a * ub[other])
-    for j in range(len(lb)):
-        least = parabola_minimum(squares[j], linear[j], lb[j], ub[j])
-        slack -= least
-        own_least[j] += least
-    if slack + FEASIBILITY_TOLERANCE * size < 0:
+                own_least[variable] += least if is_bounded else 0.0
+                own_unbounded[variable] += not is_bounded
+                low[variable] += _lowered(min(a * lb[other], a * ub[other]))
+                high[variable] -= _lowered(-max(a * lb[other], a * ub[other]))
+    for j in variables[:listed]:
+        is_listed[j] = 0.0
+        low[j] += _lowered(linear[j])
+        high[j] -= _lowered(-linear[j])
+        least = parabola_minimum(squares[j], _lowered(linear[j]), lb[j], ub[j])
+        least = min(least, parabola_minimum(squares[j], -_lowered(-linear[j]), lb[j], ub[j]))
+        if least > -np.inf:
+            slack -= least
+            size += abs(least)
+            own_least[j] += least
+        else:
+            unbounded += 1
+            own_unbounded[j] += 1
+    margin = FEASIBILITY_TOLERANCE * size + LEAST_MARGIN
+    if not unbounded and slack + margin < 0:
         return _record(steps, count, QUADRATIC_ROW_VIOLATED, r, sign, 0, False, 0.0)
-    for j in range(len(lb)):
-        if lb[j] < ub[j] and size > 0:
-            slopes = linear[j] + low[j], linear[j] + high[j]
-            first, last = allowed_range(
-                squares[j], slopes, slack + own_least[j], FEASIBILITY_TOLERANCE * size, lb[j], ub[j]
-            )
+    for j in variables[:listed]:
+        if lb[j] < ub[j] and own_unbounded[j] == unbounded:
+            first, last = allowed_range(squares[j], (low[j], high[j]), slack + own_least[j], margin, lb[j], ub[j])
             for upper, value in ((False, first), (True, last)):
                 if count + 2 < len(steps) and _tighten(j, upper, value, integer, lb, ub):
                     count = _record(steps, count, BY_QUADRATIC_ROW, r, sign, j, upper, ub[j] if upper else lb[j])
@@ -202,59 +252,20 @@ def _by_quadratic_row(
     return count
 
 
-def by_reduced_costs(
-    subproblem: Subproblem, lagrangian: Lagrangian, cutoff: float
-) -> tuple[float, np.ndarray, np.ndarray] | None:
-    """Return a shift, and the lb and ub that it proves for the points below the cutoff. None if they gain too little.
-
-    Those points lie in an ellipsoid. At the shift that is best for the dual bound, it is very long in some direction,
-    so larger shifts are tried too.
-    """
-    trust_region = lagrangian.trust_region
-    variables = subproblem.variables
-    best_shift = trust_region.best_shift
-    shifts = best_shift + np.array(SHIFTS) * (cutoff - trust_region.value(best_shift)) / subproblem.order
-    shifts = np.maximum(shifts, trust_region.least_shift + MIN_EXTRA_SHIFT * trust_region.size)
-    gains = []
-    for shift, value in zip(shifts, trust_region.values(shifts), strict=True):
-        centre, A = trust_region.ellipsoid(shift)
-        radii = np.linalg.norm(A[variables], axis=1) * np.sqrt(max(cutoff - value, 0))
-        lb, ub = _unscaled_bounds(subproblem, centre[variables] - radii, centre[variables] + radii)
-        gains.append(_gain(subproblem, lb, ub))
-    required_gain = max(MIN_TOTAL_GAIN, MIN_AVERAGE_GAIN * subproblem.first_slack)
-    if max(gains) < required_gain:
-        return None
-
-    # The gains above are estimates. Only the best shift gets safe bounds.
-    shift = float(shifts[np.argmax(gains)])
-    gap = cutoff - safe_value(lagrangian, shift)
-    if not 0 < gap < np.inf:
-        return None
-    low, high = safe_ranges(lagrangian, shift, gap + 4 * EPS * abs(cutoff))
-    lb, ub = _unscaled_bounds(subproblem, low[variables], high[variables])
-    return (shift, lb, ub) if _gain(subproblem, lb, ub) >= required_gain else None
-
-
-def _unscaled_bounds(subproblem: Subproblem, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the bounds on x that follow from low <= t <= high. A bound that would gain too little stays."""
-    free = subproblem.free
-    centres = subproblem.centres[subproblem.variables]
-    radii = subproblem.radii[subproblem.variables]
-    rounding_error = 8 * EPS * subproblem.magnitudes[1 + free]
-    lb = subproblem.lb.copy()
-    ub = subproblem.ub.copy()
-    lb[free] = np.where(low > 2 * MIN_GAIN - 1, centres + radii * np.minimum(low, 1) - rounding_error, lb[free])
-    ub[free] = np.where(high < 1 - 2 * MIN_GAIN, centres + radii * np.maximum(high, -1) + rounding_error, ub[free])
-    lb = np.maximum(lb, subproblem.lb)
-    ub = np.minimum(ub, subproblem.ub)
-    integer = subproblem.data.program.integer
-    return np.where(integer, np.ceil(lb), lb), np.where(integer, np.floor(ub), ub)
-
-
-def _gain(subproblem: Subproblem, lb: np.ndarray, ub: np.ndarray) -> float:
-    """Return the sum of the shares of their domains that the variables lose."""
-    free = subproblem.free
-    return float((1 - (ub - lb)[free] / (subproblem.ub - subproblem.lb)[free]).sum())
+def worthwhile(
+    lb: np.ndarray, ub: np.ndarray, new_lb: np.ndarray, new_ub: np.ndarray, integer: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the new bounds, rounded for integers, with an infinite one in place of each that gains too little."""
+    new_lb = np.where(integer, np.ceil(new_lb), new_lb)
+    new_ub = np.where(integer, np.floor(new_ub), new_ub)
+    ends = np.abs(np.where(np.isinf(lb), ub, lb))
+    widths = np.where(np.isinf(ub - lb), np.nan_to_num(ends, posinf=0), ub - lb)
+    least = np.where(
+        integer, 0.5, np.maximum(MIN_GAIN * widths, LEAST_RELATIVE_MOVE * np.maximum(-lb, ub).clip(0, ends))
+    )
+    gains_lower = (new_lb - lb > least) & (np.abs(new_lb) < LARGEST_BOUND)
+    gains_upper = (ub - new_ub > least) & (np.abs(new_ub) < LARGEST_BOUND)
+    return np.where(gains_lower, new_lb, -np.inf), np.where(gains_upper, new_ub, np.inf)
 
 
 def uses_cutoff(data: ProblemData, steps: np.ndarray) -> bool:

@@ -49,7 +49,7 @@ class WorkerPool:
 
     def __init__(self, executor: Executor | None, variables: int, clock: Clock) -> None:
         self._executor = executor
-        self._clock = clock
+        self.clock = clock
         self._closed = threading.Event()
         self._cores = threads.available() if variables >= THREADED_VARIABLES else 1
         self._threads = ThreadPoolExecutor(self._cores)
@@ -80,7 +80,8 @@ class WorkerPool:
     def has_capacity(self) -> bool:
         """Whether another job may start. Each worker gets two, so that it never waits for the next."""
         workers = self._cores if self._executor is None else worker_count(self._executor)
-        is_parallel = workers > 1 or self._executor is not None
+        is_local = any(not job.relaxation.is_threaded for _, job, _ in self.running)
+        is_parallel = (workers > 1 and not is_local) or self._executor is not None
         return len(self.running) < (2 * workers if is_parallel else 1)
 
     def start(self, number: int, job: Job, *, alone: bool) -> None:
@@ -90,8 +91,8 @@ class WorkerPool:
         future = None
         if self._executor is not None and not alone:
             work = min(max(MIN_REMOTE_WORK, REMOTE_WORK_SHARE * self._work), MAX_REMOTE_WORK)
-            future = self._submit(replace(job, work=work, seconds=self._clock.remaining))
-        elif self._cores > 1 and not alone:
+            future = self._submit(replace(job, work=work, seconds=self.clock.remaining))
+        elif self._cores > 1 and job.relaxation.is_threaded and not alone:
             future = self._threads.submit(process_job, job, self._stop)
         self.running.append(RunningJob(number, job, future))
 
@@ -114,12 +115,12 @@ class WorkerPool:
             return None
 
     def _stop(self) -> bool:
-        return self._closed.is_set() or not self._clock.remaining
+        return self._closed.is_set() or not self.clock.remaining
 
     def _stop_here(self) -> bool:
         """Return whether to stop a job in the main thread, which also handles interrupts and reports progress."""
         interrupts.check()
-        self._clock.heartbeat()
+        self.clock.heartbeat()
         return self._stop()
 
     def oldest_results(self) -> list[tuple[int, NodeResult]]:
@@ -134,7 +135,7 @@ class WorkerPool:
     def _wait_for(self, future: Future[Any]) -> list[tuple[int, NodeResult]] | None:
         """Return the future's results, or None if it has failed or was cancelled."""
         while not future.cancelled() and not wait([future], timeout=WAIT_SECONDS).done:
-            self._clock.check()
+            self.clock.check()
             self._poll_cluster()
         if future.cancelled() or future.exception() is not None:
             self._failures += 1

@@ -6,6 +6,7 @@ A bound is proved either by cases (`steps.py`), or by multipliers on the complet
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 
@@ -17,7 +18,7 @@ from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Vector
 from copocone.exact.enclosure import Enclosure, plain
 from copocone.exact.faces import product
-from copocone.exact.intervals import Quadratic
+from copocone.exact.intervals import Quadratic, finite, is_finite
 from copocone.exact.lifting import Lift, lift
 from copocone.verifier.exact_form import ExactForm, proved_lower
 from copocone.verifier.families import Problem
@@ -66,14 +67,11 @@ class QuadraticProgram(StatedProgram, Problem):
     def _lift(self) -> Lift:
         """Return the lift, after checking that its order is within the limits."""
         box = self.root.box
-        binaries = 0
-        for j in set(self.constraints.integer):
-            lower, upper = box[j]
-            if lower is None or upper is None:
-                raise CertificateError("an integer variable has no bounds")
-            binaries += (upper.floor() - lower.ceil()).bit_length()
-        check_order(binaries, "the lift")
-        lifted = lift(self.root.constraints, box)
+        # An integer variable with no bound is continuous in the lift, which is then a relaxation.
+        integer = [j for j in sorted(self.root.integer) if is_finite(box[j])]
+        ranges = (finite(box[j]) for j in integer)
+        check_order(sum((upper.floor() - lower.ceil()).bit_length() for lower, upper in ranges), "the lift")
+        lifted = lift(replace(self.root.constraints, integer=integer), box)
         check_order(lifted.order, "the lift")
         return lifted
 

@@ -12,15 +12,17 @@ from functools import cache
 from flint import fmpq, fmpq_mat
 
 from copocone.errors import CertificateError
-from copocone.exact.box import Derived
+from copocone.exact.box import Derived, Range
 from copocone.exact.deduction import Deduction
 from copocone.exact.intervals import finite, is_finite, is_fixed
 from copocone.exact.lattice import Lattice
+from copocone.verifier.combination import combination_of
 from copocone.verifier.fields import Field, require
 from copocone.verifier.lagrangian import Lagrangian, matrix_of
-from copocone.verifier.work import check_steps
+from copocone.verifier.work import Tally
 
 ZERO = fmpq(0)
+ONE = fmpq(1)
 #: A step without a Lagrangian counts as one unit of work for this many variables.
 VARIABLES_PER_STEP = 10
 #: The number of arguments of each step.
@@ -36,6 +38,7 @@ TIGHTENING_STEPS = {
 }
 TIGHTENING_STEPS |= {"zero": 2, "shave": 4, "ball": 5}
 CASE_STEPS = {"split": 2, "pair": 1, "ends": 1, "empty": 1, "broken": 1, "bound": 2, "confine": 2}
+CASE_STEPS |= {"linear": 2, "infeasible": 1, "narrow": 3}
 
 
 def _kind_and_arguments(step: Field, kinds: dict[str, int]) -> tuple[str, list[Field]]:
@@ -107,29 +110,30 @@ def minimum_over_cases(root: Deduction, cases: Field) -> fmpq | None:
     pending = [root.case(0, (None, None))]  # A copy, since the steps change it.
     bounds: list[fmpq | None] = []
     objective = cache(lambda: matrix_of(root.objective, n))
-    work = 0
+    work = Tally(cases.place)
     for step in cases.entries():
         require(pending, f"{step.place} comes after the last case")
         kind, arguments = _kind_and_arguments(step, TIGHTENING_STEPS | CASE_STEPS)
         state = pending[-1]
         if kind in ("bound", "confine"):
             unfixed = sum(not is_fixed(interval) for interval in state.box)
-            work += n * (1 + unfixed)
+            work.add(n * (1 + unfixed))
         else:
-            work += n // VARIABLES_PER_STEP
-        check_steps(work, cases.place)
+            work.add(n // VARIABLES_PER_STEP)
 
         if kind in TIGHTENING_STEPS:
             take(state, step)
         elif kind == "confine":
             _confine(state, objective(), *arguments)
+        elif kind == "narrow":
+            _narrow(state, work, *arguments)
         elif kind in ("split", "pair", "ends"):
             first, second = _branches(state, kind, arguments)
             pending.pop()
             pending += [second, first]
         else:
             pending.pop()
-            bounds.append(_leaf(state, objective, step))
+            bounds.append(_leaf(state, objective, step, work))
             # The points that a cutoff has removed are only known to lie above it.
             bounds.append(state.cutoff)
     require(not pending, f"{cases.place} leaves {len(pending)} of its cases open")
@@ -143,7 +147,7 @@ def _branches(state: Deduction, kind: str, arguments: list[Field]) -> tuple[Dedu
     return state.branch_at_bounds(j) if kind == "ends" else state.halves(j, arguments[1].number())
 
 
-def _leaf(state: Deduction, objective: Callable[[], fmpq_mat], step: Field) -> fmpq | None:
+def _leaf(state: Deduction, objective: Callable[[], fmpq_mat], step: Field, work: Tally) -> fmpq | None:
     """Check the step that closes a case. Return its bound, or None if it shows the case to be empty."""
     kind, arguments = _kind_and_arguments(step, CASE_STEPS)
     if kind == "bound":
@@ -151,7 +155,16 @@ def _leaf(state: Deduction, objective: Callable[[], fmpq_mat], step: Field) -> f
         holds = state.crossed or Lagrangian(state, objective(), arguments[0]).value >= value
         require(holds, f"{step.place}: the multipliers do not give this bound")
         return value
-    if kind == "broken":
+    if kind == "linear":
+        value = arguments[1].number()
+        least = combination_of(state, ONE, arguments[0], work).least
+        holds = (least is not None and least >= value) or state.crossed
+        require(holds, f"{step.place}: the multipliers do not give this bound")
+        return value
+    if kind == "infeasible":
+        least = combination_of(state, ZERO, arguments[0], work).least
+        require((least is not None and least > 0) or state.crossed, f"{step.place} shows no contradiction")
+    elif kind == "broken":
         require(
             state.crossed or state.is_violated(_quadratic_row_index(state, arguments[0])),
             f"{step.place} shows no contradiction",
@@ -168,13 +181,26 @@ def _confine(state: Deduction, objective: fmpq_mat, multipliers: Field, claims: 
     if state.crossed:
         return
     shown = Lagrangian(state, objective, multipliers).ranges(state.cutoff)
+    _take_ranges(state, claims, shown.__getitem__)
+
+
+def _narrow(state: Deduction, work: Tally, objective_weight: Field, terms: Field, claims: Field) -> None:
+    """Tighten the box to the claimed ranges, if a combination of the constraints and the cutoff implies them."""
+    combination = combination_of(state, objective_weight.nonnegative(), terms, work)
+    if not state.crossed:
+        _take_ranges(state, claims, combination.implied_range)
+
+
+def _take_ranges(state: Deduction, claims: Field, shown: Callable[[int], Range]) -> None:
+    """Confine each variable to its claimed range, which must hold the one that is shown for it."""
     for claim in claims.entries():
         variable, *interval = claim.entries(3)
-        j = variable.index(len(shown))
+        j = variable.index(len(state.box))
         lower, upper = (bound.number() if bound else None for bound in interval)
-        least, most = finite(state.case(j, shown[j]).box[j])
-        holds = (lower is None or lower <= least) and (upper is None or upper >= most)
-        require(holds, f"{claim.place}: the multipliers do not give this range")
+        least, most = state.intersected(j, shown(j))
+        holds_lower = lower is None or (least is not None and lower <= least)
+        holds_upper = upper is None or (most is not None and upper >= most)
+        require(holds_lower and holds_upper, f"{claim.place}: the multipliers do not give this range")
         state.confine(j, (lower, upper))
 
 

@@ -82,6 +82,19 @@ def check_steps(steps: int, what: str) -> None:
         limits.VERIFIER_WORK.check(excess, f"beyond what the certificate's own size allows, {what}{with_others} takes")
 
 
+class Tally:
+    """Adds up the steps of one part of a check, which is named by `what`."""
+
+    def __init__(self, what: str) -> None:
+        self._what = what
+        self._steps = 0
+
+    def add(self, steps: int) -> None:
+        """Refuse these steps, before they are taken, if the sum is then too large."""
+        self._steps += steps
+        check_steps(self._steps, self._what)
+
+
 def end_part() -> None:
     """Count the work since the last call against all that follows. A proof may have any number of such parts."""
     if (budget := _budget.get()) is not None:

@@ -1,0 +1,111 @@
+"""The choice among the relaxations of a tree, by trying them.
+
+The relaxation whose root is predicted to be quickest starts. Another starts once that has done as much work as the
+other's root would take, from the root as it has been tightened. From then on the one with the better bound gets most of
+the work, and the others a share that falls with their gap at equal work. Work is counted, never timed, so the
+choice is the same on every machine.
+"""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from copocone.tree.node import Node, NodeRelaxation
+from copocone.tree.open_nodes import OpenNodes
+from copocone.tree.problem_data import ProblemData
+from copocone.tree.proof import Proof
+
+#: Returns a relaxation of a program, or None if that kind does not apply to it.
+Maker = Callable[[ProblemData], NodeRelaxation | None]
+
+# A relaxation starts once the others have done this multiple of the work of its root.
+START_AFTER = 1.0
+# A relaxation that trails gets at most and at least these shares of the leader's work.
+MOST_SHARE = 0.5
+LEAST_SHARE = 0.03
+# Its share falls with this power of the ratio of the gaps.
+GAP_POWER = 3
+
+
+@dataclass(frozen=True, eq=False)
+class _Root:
+    """A pass of the root that is still open, with its number, and the proof and the pruned bound that lead to it."""
+
+    number: int
+    node: Node
+    proof: Proof
+    pruned_bound: float
+
+
+class Race:
+    """`trees` holds the searches that have started."""
+
+    def __init__(self, data: ProblemData, makers: list[Maker]) -> None:
+        self._data = data
+        self._makers = list(makers)
+        self.trees: list[OpenNodes] = []
+        self._root = _Root(0, Node(data.program.lb, data.program.ub), Proof(data), math.inf)
+        self._waiting = self._relaxations()
+        self._start()
+
+    def _relaxations(self) -> list[tuple[Maker, NodeRelaxation]]:
+        """Return the relaxations that have not started and apply to the root, the quickest first."""
+        node = self._root.node
+        data = self._data
+        if np.isfinite(node.ub - node.lb).all() and self.trees:
+            data = data.on_box(node.lb, node.ub)
+        made = [(maker, relaxation) for maker in self._makers if (relaxation := maker(data)) is not None]
+        return sorted(made, key=lambda pair: pair[1].root_work)
+
+    def _start(self) -> OpenNodes:
+        maker, relaxation = self._waiting.pop(0)
+        self._makers.remove(maker)
+        root = self._root
+        node = replace(root.node, warm=None, passes=min(root.node.passes, 1), stuck_on=None)
+        self.trees.append(OpenNodes(relaxation, node, root.number, root.proof.copy()))
+        self.trees[-1].pruned_bound = root.pruned_bound
+        return self.trees[-1]
+
+    def note(self, tree: OpenNodes, dual_bound: float) -> None:
+        """Note a search's bound after a job, and its root if that has been tightened."""
+        tree.history.append((tree.work, dual_bound))
+        if len(self.trees) == 1 and self._makers and tree.root is not None:
+            number, node = tree.root
+            if (node.lb <= node.ub).all():
+                self._root = _Root(number, node, tree.proof.copy(), tree.pruned_bound)
+                self._waiting = self._relaxations()
+
+    def next(self, cutoff: float) -> OpenNodes | None:
+        """Return the search that should get the next job, or None if no node is open."""
+        trees = [tree for tree in self.trees if tree.queue]
+        if self._waiting and sum(tree.work for tree in self.trees) >= START_AFTER * self._waiting[0][1].root_work:
+            return self._start()
+        if len(trees) < 2:
+            return trees[0] if trees else None
+        leader = max(trees, key=lambda tree: _bound_at(tree, math.inf))
+        for tree in trees:
+            if tree is not leader and tree.work < _share(tree, leader, cutoff) * leader.work:
+                return tree
+        return leader
+
+
+def _bound_at(tree: OpenNodes, work: float) -> float:
+    """Return the dual bound that a search had after this much work."""
+    place = bisect.bisect_right(tree.history, (work, math.inf))
+    return tree.history[place - 1][1] if place else -math.inf
+
+
+def _share(tree: OpenNodes, leader: OpenNodes, cutoff: float) -> float:
+    """Return the share of the leader's work that a trailing search may have."""
+    if tree.work < tree.relaxation.root_work and tree.root is not None:
+        return 1 / START_AFTER
+    own_gap = cutoff - _bound_at(tree, math.inf)
+    leaders_gap = cutoff - _bound_at(leader, tree.work)
+    if not own_gap > leaders_gap:
+        return MOST_SHARE
+    return max(MOST_SHARE * (max(leaders_gap, 0) / own_gap) ** GAP_POWER, LEAST_SHARE)

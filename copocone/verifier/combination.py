@@ -1,0 +1,53 @@
+"""Reading the terms of a linear node's proof. `exact/combination.py` computes what they show."""
+
+from __future__ import annotations
+
+from flint import fmpq
+
+from copocone.exact.combination import Combination, Term
+from copocone.exact.deduction import Deduction
+from copocone.verifier.fields import Field, require
+from copocone.verifier.work import LONG_BITS, Tally
+
+#: The number of arguments of each kind of term, before its weight.
+TERMS = {"row": 1, "curved": 1, "pair": 1, "product": 2, "tangent": 2, "secant": 2}
+
+
+def combination_of(state: Deduction, objective_weight: fmpq, given: Field, work: Tally) -> Combination:
+    """Return the combination of these terms with a nonnegative multiple of the objective."""
+    terms = [_term(state, entry) for entry in given.entries()]
+    steps = 0
+    for term, weight in terms:
+        bits = weight.height_bits() + sum(part.height_bits() for part in term[2:] if isinstance(part, fmpq))
+        steps += _monomials(state, term) * (1 + bits // LONG_BITS)
+    if objective_weight:
+        steps += state.objective.size * (1 + objective_weight.height_bits() // LONG_BITS)
+    work.add(steps)
+    return Combination(state, objective_weight, terms)
+
+
+def _term(state: Deduction, entry: Field) -> tuple[Term, fmpq]:
+    require(entry.items(), f"{entry.place} is empty")
+    name, *arguments = entry.entries()
+    kind = name.choice(*TERMS)
+    require(len(arguments) == TERMS[kind] + 1, f"{entry.place} must have {TERMS[kind]} arguments and a weight")
+    weight = arguments.pop().number()
+    n = len(state.box)
+    if kind == "product":
+        # The second factor is always a variable.
+        return (kind, arguments[0].index(2 * (n + len(state.rows))), arguments[1].index(2 * n)), weight
+    if kind in ("tangent", "secant"):
+        return (kind, arguments[0].index(n), arguments[1].number()), weight
+    count = len(state.rows if kind == "row" else state.quadratic_rows if kind == "curved" else state.pairs)
+    return (kind, arguments[0].index(count)), weight
+
+
+def _monomials(state: Deduction, term: Term) -> int:
+    """Return about the number of the term's monomials."""
+    kind, first = term[:2]
+    if kind == "row":
+        return len(state.rows[first])
+    if kind == "curved":
+        return state.quadratic_rows[first][0].size
+    row = first // 2 - len(state.box) if kind == "product" else -1
+    return 2 * (1 + len(state.rows[row])) if row >= 0 else 4
