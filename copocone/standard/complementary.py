@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 MOST_ITERATIONS = 30
 # The path is followed until its residual has shrunk by the first factor. Its end counts only from the second on.
@@ -40,6 +41,10 @@ POLISHED = 1e-9
 LAST_DIGITS = 1e-14
 # A matrix with this share of nonzeros is multiplied dense.
 DENSE_SHARE = 0.05
+# From this many generators on, this many steps of LSQR cost far less than a basis. They count if they reach this error.
+MANY_GENERATORS = 200
+LSQR_STEPS = 60
+LSQR_ERROR = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +64,32 @@ class Subspace:
 
     def adjoint(self, X: np.ndarray, x: np.ndarray) -> np.ndarray:
         return self.matrices @ X.ravel() + self.vectors @ x
+
+    def projection(self, X: np.ndarray) -> np.ndarray:
+        """Return the matrix of the subspace that is nearest to X. The subspace must have no vectors."""
+        products = self.matrices @ X.ravel()
+        if len(products) >= MANY_GENERATORS and (found := self._projection_by_lsqr(products)) is not None:
+            return found
+        return self.point(self.basis @ (self.basis.T @ products))[0]
+
+    def _projection_by_lsqr(self, products: np.ndarray) -> np.ndarray | None:
+        """Return the least matrix that has these products with the generators, up to the sides, if LSQR finds it."""
+        sides = self._unit_sides()
+        Q = linalg.orth(sides) if sides.size else sides
+        transposed = self.matrices.T
+
+        def free(y: np.ndarray) -> np.ndarray:
+            return y - Q @ (y @ Q)
+
+        operator = LinearOperator(
+            self.matrices.shape, lambda W: free(self.matrices @ W), lambda y: transposed @ free(y), dtype=float
+        )
+        W, _, _, residual = lsqr(operator, free(products), atol=0, btol=LSQR_ERROR, iter_lim=LSQR_STEPS)[:4]
+        return W.reshape(self.n, self.n) if residual <= LSQR_ERROR * np.linalg.norm(products) else None
+
+    def _unit_sides(self) -> np.ndarray:
+        sides = self.sides[:, self.sides.any(axis=0)]
+        return sides / np.abs(sides).max(axis=0, initial=0)
 
     @cached_property
     def _blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -98,8 +129,8 @@ class Subspace:
     @cached_property
     def free_weights(self) -> np.ndarray:
         """Orthonormal columns that span the y with y'sides = 0."""
-        sides = self.sides[:, self.sides.any(axis=0)]
-        return linalg.null_space((sides / np.abs(sides).max(axis=0)).T) if sides.size else np.eye(len(sides))
+        sides = self._unit_sides()
+        return linalg.null_space(sides.T) if sides.size else np.eye(len(sides))
 
 
 def _dense_if_full(rows: sparse.csr_array) -> Any:

@@ -123,7 +123,7 @@ class _Search:
         n, count = self.span.n, len(self.factors)
         space = Subspace(n, self.matrices, sparse.csr_array((count, 0)), self.sides)
         X = np.eye(n) + OFF_DIAGONAL
-        X -= space.point(space.basis @ (space.basis.T @ space.adjoint(X, np.zeros(0))))[0]
+        X -= space.projection(X)
         return bool(X.min() > INTERIOR and not linalg.lapack.dpotrf(X - INTERIOR * np.eye(n))[1])
 
     def unmix(self) -> None:
