@@ -23,6 +23,8 @@ PASSING = 7e-8
 DECOMPOSING = 2.5e-10
 # Seconds for each product in the multiplication of dense matrices.
 MULTIPLYING = 2e-11
+# Seconds for each product in a sparse factorisation.
+SPARSE_FACTORING = 5e-10
 # Seconds for an iteration of Clarabel: for each nonzero of a cone program, and over the square and the cube of the
 # packed entries of each block, for which it forms and factors a dense matrix. It takes about this many iterations.
 CLARABEL_NONZERO = 2e-7

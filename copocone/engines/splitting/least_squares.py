@@ -8,6 +8,7 @@ it keeps a row of its own, in a quasi-definite system, which can be factored in 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.sparse.linalg import splu
 
 from copocone import limits
 from copocone.engines import time_estimates
+from copocone.engines.splitting.fill import quick_ordering
 from copocone.errors import SolverError
 from copocone.runtime.clock import Clock
 from copocone.runtime.compiled import compiled
@@ -31,6 +33,10 @@ LEAST_SHARE = 0.03
 # What remains is inverted dense up to this order, or from this density on.
 DENSE_ORDER = 500
 DENSE_SHARE = 0.05
+# Past this sum of squared degrees, an ordering by minimum degree may take seconds, so a quicker one is used. If that
+# leaves much fill, a system up to this order is inverted dense too.
+MOST_ORDERING_WORK = 1e8
+LARGEST_INVERSE = 6000
 # An inverse needs this many bytes for each entry while it is computed.
 INVERSE_BYTES = 32
 
@@ -100,13 +106,35 @@ def _factored(system: sparse.csr_array, clock: Clock) -> Callable[[np.ndarray], 
     order = system.shape[0]
     try:
         if order <= DENSE_ORDER or system.nnz >= DENSE_SHARE * order**2:
-            limits.MEMORY.check(INVERSE_BYTES * order**2, "in the splitting, the program needs about")
-            time_estimates.require_time(clock, 4 * time_estimates.MULTIPLYING * order**3)
-            return np.linalg.inv(system.toarray()).dot
-        factors = splu(sparse.csc_array(system), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+            return _inverted(system, clock)
+        if (np.diff(system.indptr) ** 2.0).sum() > MOST_ORDERING_WORK:
+            ordering, work = quick_ordering(system)
+            if order <= LARGEST_INVERSE and _inverse_seconds(order) < time_estimates.SPARSE_FACTORING * work:
+                return _inverted(system, clock)
+            if work < math.inf:
+                time_estimates.require_time(clock, time_estimates.SPARSE_FACTORING * work)
+                return _in_order(system, ordering)
+        return splu(sparse.csc_array(system), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
     except (np.linalg.LinAlgError, RuntimeError) as error:
         raise SolverError(f"the splitting could not factor its linear system: {error}") from None
-    return factors.solve
+
+
+def _inverse_seconds(order: int) -> float:
+    return 4 * time_estimates.MULTIPLYING * order**3
+
+
+def _inverted(system: sparse.csr_array, clock: Clock) -> Callable[[np.ndarray], np.ndarray]:
+    order = system.shape[0]
+    limits.MEMORY.check(INVERSE_BYTES * order**2, "in the splitting, the program needs about")
+    time_estimates.require_time(clock, _inverse_seconds(order))
+    return np.linalg.inv(system.toarray()).dot
+
+
+def _in_order(system: sparse.csr_array, ordering: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    permuted = sparse.csc_array(system[ordering][:, ordering])
+    factors = splu(permuted, "NATURAL", 0.0, options={"SymmetricMode": True})
+    places = np.argsort(ordering)
+    return lambda right: factors.solve(right[ordering])[places]
 
 
 @compiled
