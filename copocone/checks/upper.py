@@ -16,6 +16,7 @@ from flint import fmpq, fmpq_mat
 from scipy import sparse
 
 from copocone.checks.evidence import NOT_SAFE, Bound, Verdict, both
+from copocone.checks.right_inverses import sparse_right_inverse
 from copocone.checks.safety import SAFE
 from copocone.contract.blocks import Layout
 from copocone.exact import rational
@@ -37,6 +38,8 @@ SPARE_WEIGHT = 1e-9
 PROJECTION_STEPS = 20
 # Singular values below this share of the largest are rounding.
 PSEUDOINVERSE_CUTOFF = 1e-13
+# Past this many products a pseudoinverse takes seconds, so the enclosure stays sparse.
+MOST_DENSE_WORK = 4e9
 # A row counts as of rank one if the sum of its entries is right up to this relative rounding error.
 RANK_ONE_TOLERANCE = 1e-13
 
@@ -64,13 +67,17 @@ def safe_upper(form: StandardForm, rows: sparse.csr_array, w: np.ndarray) -> Upp
             upper = _exact(form, rows[support], w[support]) or upper
         if upper is not None:
             found.append(upper)
-    if found and not _any_safe(found):
+    if found and not _any_safe(found) and _fits_dense(form, len(w)):
         upper, _ = _enclose(form, *_moved_inside(form, rows, w))
         if upper is not None:
             found.append(upper)
     if not _any_safe(found) and (upper := _exact(form, rows, w, _pivoted)) is not None:
         found.append(upper)
     return min(found, key=lambda upper: (not upper.safe, upper.value), default=None)
+
+
+def _fits_dense(form: StandardForm, count: int) -> bool:
+    return form.m * min(form.m, count) ** 2 <= MOST_DENSE_WORK
 
 
 def _any_safe(found: list[Upper]) -> bool:
@@ -122,14 +129,16 @@ def _enclose(form: StandardForm, rows: sparse.csr_array, w: np.ndarray) -> tuple
 
     With G an approximate right inverse of M, the point w + G (MG)^-1 (b - Mw) solves Mw = b exactly.
     """
-    M = (form.A @ rows.T).toarray()
-    sizes = (form.magnitudes @ abs(rows).T).toarray()
+    M = form.A @ rows.T
+    sizes = form.magnitudes @ abs(rows).T
+    if is_dense := _fits_dense(form, len(w)):
+        M, sizes = M.toarray(), sizes.toarray()
     unit = EPS * (np.diff(rows.indptr).max(initial=0) + len(w) + 8)
     scale = sizes @ w + np.abs(form.b)
     tight = (scale > 0) & (form.signs * (M @ w - form.b) <= TIGHT_SLACK * scale)
     T = M[tight] / scale[tight, None]
     b = form.b[tight] / scale[tight]
-    G = w[:, None] * np.linalg.pinv(T * w, rcond=PSEUDOINVERSE_CUTOFF)
+    G = w[:, None] * np.linalg.pinv(T * w, rcond=PSEUDOINVERSE_CUTOFF) if is_dense else sparse_right_inverse(T, w)
     for _ in range(2):
         w = w + G @ (b - T @ w)
     if (w < 0).any():
@@ -139,7 +148,8 @@ def _enclose(form: StandardForm, rows: sparse.csr_array, w: np.ndarray) -> tuple
     value = float(c @ w + unit * (c_sizes @ w))
 
     errors = unit * sizes[tight] / scale[tight, None]
-    contraction = (np.abs(np.eye(len(b)) - T @ G) + 2 * errors @ np.abs(G)).sum(axis=1).max(initial=0.0)
+    identity = np.eye(len(b)) if is_dense else sparse.eye_array(len(b))
+    contraction = (np.abs(identity - T @ G) + 2 * errors @ np.abs(G)).sum(axis=1).max(initial=0.0)
     residual = 2 * (np.abs(b - T @ w) + 2 * errors @ w + unit * np.abs(b)).max(initial=0.0)
     radius = np.abs(G).sum(axis=1) * residual
     slacks = form.signs * (M @ w - form.b) - sizes @ (radius + unit * w) - unit * np.abs(form.b)

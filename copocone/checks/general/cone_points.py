@@ -15,6 +15,7 @@ from scipy import sparse
 
 from copocone.checks.evidence import NOT_SAFE, Checked
 from copocone.checks.general.repair import ConicSystem
+from copocone.checks.right_inverses import least_right_inverse
 from copocone.checks.safety import SAFE
 from copocone.contract.blocks import triangle
 from copocone.standard.form import EPS
@@ -94,7 +95,7 @@ def _solved(
     M, terms, right, unit = M[rows], terms[rows], right[rows], _unit(terms)
     T = M[:, columns].toarray() * weights[columns]
     scales = np.maximum(np.abs(T).max(axis=1), 1e-150)
-    G, v = weights[columns, None] * np.linalg.pinv(T / scales[:, None], rcond=1e-12), v.copy()
+    G, v = weights[columns, None] * least_right_inverse(T / scales[:, None], 1e-12), v.copy()
     for _ in range(3):
         v[columns] += G @ ((right - M @ v) / scales)
     defect = (
