@@ -31,6 +31,8 @@ from copocone.standard.general.null_spaces import on_null_space
 STARTS = 8
 # The cone's whole representation is where the search starts, up to this many rows.
 MOST_FIRST_ROWS = 2000
+# It is where a first bound is sought, up to this many.
+MOST_SPARSE_ROWS = 20_000
 # A unit vector counts as strictly inside a Lorentz cone from this depth on.
 LEAST_DEPTH = 1e-8
 # A row is violated from this share of the matrix on.
@@ -135,6 +137,20 @@ class ConstraintRows:
         k = self.n if self._rays is None else len(self._rays)
         few = k * k <= 2 * MOST_FIRST_ROWS or (initial := self.cone.initial_rows(k)) is None
         return self._from_cone(checked_representation(self.cone, k).rows if few else initial)
+
+    def for_first_bound(self, X: np.ndarray | None) -> Rows:
+        """Return rows that add little to the work of a solve: the sparse ones that `first` leaves out, and Xe.
+
+        With the built-in cone they hold each diagonally dominant matrix, plus a multiple of that one dense product.
+        """
+        rows = self.at(np.zeros((0, self.n)))
+        if not self.exact:
+            return rows
+        if 2 * MOST_FIRST_ROWS < self.n**2 <= 2 * MOST_SPARSE_ROWS:
+            rows += self._from_cone(checked_representation(self.cone, self.n).rows)
+        if X is not None and np.isfinite(X).all() and (sums := X.sum(axis=1)).max() > 0:
+            rows += self.at(np.maximum(sums, 0)[None])
+        return rows
 
     def violated(self, S: np.ndarray, search: Search, centre: np.ndarray | None = None) -> Rows:
         """Return rows that S violates. The search starts from `search.starts`, among others.

@@ -41,6 +41,8 @@ ADAPTIVE_WORK = 3e9
 FIRST_LOOK_WORK = 3e7
 # The factors of the inner X get this many neighbours for each constraint.
 NEIGHBOURS = 3
+# From this many constraints on, a solve with those factors takes seconds. So a first point is sought without them.
+MANY_CONSTRAINTS = 1000
 
 
 def solve(task: Task) -> None:
@@ -50,6 +52,9 @@ def solve(task: Task) -> None:
     lp = RestrictedLP(form, _work(task))
     for rows in oracle.first_rows():
         lp.add(rows)
+    if form.m >= MANY_CONSTRAINTS and task.guide is not None and task.recorder.upper_value == math.inf:
+        _seek_first_point(task, oracle, lp)
+    lp.add(oracle.seeds())
     idle = 0
     values = []
     pending = None
@@ -106,6 +111,15 @@ def solve(task: Task) -> None:
             task.submit(pending)
 
 
+def _seek_first_point(task: Task, oracle: Oracle, lp: RestrictedLP) -> None:
+    """Offer the best point that sparse rows give, if they give one."""
+    if oracle.source is None or task.guide is None or not oracle.source.exact:
+        return
+    lp.add(oracle.allowed(oracle.source.for_first_bound(task.guide.X).matrix))
+    if lp.solve(task.clock) == "optimal":
+        task.recorder.offer_weights(lp.rows, lp.weights)
+
+
 def _work(task: Task) -> float:
     if not task.cone.adaptive:
         return math.inf
@@ -146,13 +160,17 @@ class Oracle:
             batches = [self.source.first().matrix]
         if task.warm is not None and task.warm.rows is not None:
             batches.append(task.warm.rows)
-        guide = task.guide
+        return batches
+
+    def seeds(self) -> sparse.csr_array:
+        """Return the rows that the inner side's solution suggests, if there is one."""
+        task, guide = self.task, self.task.guide
         if self.source is not None and guide is not None and guide.X is not None and guide.y is not None:
             S = task.form.slack(self.steered(guide.y))
             # An inner solve that has diverged says nothing.
             if max(np.abs(S).max(), np.abs(guide.X).max()) < 1e100:
-                batches.append(self._seeds(self.source, S, guide.X))
-        return batches
+                return self._seeds(self.source, S, guide.X)
+        return sparse.csr_array((0, task.form.n**2))
 
     def _seeds(self, source: ConstraintRows, S: np.ndarray, X: np.ndarray) -> sparse.csr_array:
         """Where the inner bound is tight, the optimal X is the inner X, and is made of the zeros of the inner S."""
@@ -161,9 +179,9 @@ class Oracle:
         # With one constraint some optimum has rank one, and the search needs no factors to find it.
         if (count := int((self.barriers == 0).sum())) > 1:
             rows += source.around(X, NEIGHBOURS * count, self.search)
-        return self._allowed(rows.matrix)
+        return self.allowed(rows.matrix)
 
-    def _allowed(self, rows: sparse.csr_array) -> sparse.csr_array:
+    def allowed(self, rows: sparse.csr_array) -> sparse.csr_array:
         return rows[rows @ self.forbidden == 0] if self.barriers.any() else rows
 
     def steered(self, y: np.ndarray) -> np.ndarray:
@@ -175,10 +193,10 @@ class Oracle:
 
     def violated(self, S: np.ndarray, starts: np.ndarray | None = None) -> sparse.csr_array:
         if self.source is not None:
-            return self._allowed(self.source.violated(S, replace(self.search, starts=starts), self.centre).matrix)
+            return self.allowed(self.source.violated(S, replace(self.search, starts=starts), self.centre).matrix)
         if not self.stored:
             rows = self.task.cone.separate(S.copy(), replace(self.search, starts=starts))
-            return self._allowed(checked_rows(self.task.cone, rows, len(S)))
+            return self.allowed(checked_rows(self.task.cone, rows, len(S)))
         rows = self.task.layout.rows
         values = (rows @ S.ravel()) / np.maximum(abs(rows).sum(axis=1), 1e-300)
         negative = np.flatnonzero(values < -SEPARATION_ERROR / 10 * np.abs(S).max())

@@ -16,6 +16,7 @@ from copocone.run.general.side_gate import VERDICTS
 from copocone.run.general.side_solver import SideSolver
 from copocone.run.general.trust_region import TrustRegion
 from copocone.runtime import threads
+from copocone.runtime.clock import OutOfTime
 from copocone.standard.general.cone_program import Answer, ConeProgram
 
 log = logging.getLogger(__name__)
@@ -32,6 +33,13 @@ WIDEST_GAP = 0.05
 CONIC_ROWS = 8
 # Its rounds end at this share of `tol`, which leaves the rest to the margin.
 CLOSED_SHARE = 0.8
+# From this order of a matrix on, a solve with the inner side's factors takes seconds. So a first bound is sought without
+# them: to this tolerance, in at most this many rounds and this share of the time, until this many gain too little.
+LARGE_ORDER = 40
+ROUGH_TOLERANCE = 1e-2
+ROUGH_ROUNDS = 20
+ROUGH_SHARE = 0.5
+ROUGH_STALL = 2
 TOUCHING = (
     "no point of a Domain is strictly inside its Lorentz cones, so the outer cone leaves it out: state it by G and H"
 )
@@ -57,6 +65,11 @@ class Rounds:
         solver, side = self.solver, self.side
         if any(pool.source.lacks_interior for pool in side.pools.values()):
             self.best.notes[TOUCHING] = None
+        if self._needs_first_bound():
+            with suppress(OutOfTime, SolverError):
+                self._rough_rounds()
+            if self.best.settled():
+                return
         region = self._start_from_other_side()
         has_interior = self.can_prove
         for _ in range(ADAPTIVE_ROUNDS):
@@ -82,6 +95,37 @@ class Rounds:
             if found is not None and self.can_prove:
                 self._prove(program, answer)
         solver.gate.conclude(program, answer, solver.outcome.status)
+
+    def _needs_first_bound(self) -> bool:
+        has_bound = (self.best.incumbent if self.solver.restricts else self.best.lower) is not None
+        is_large = any(pool.source.exact and pool.source.n >= LARGE_ORDER for pool in self.side.pools.values())
+        return is_large and not has_bound and not self.solver.engines.opaque
+
+    def _rough_rounds(self) -> None:
+        """Solve over few and sparse rows to a loose tolerance, for as long as that gives bounds which improve."""
+        solver, side = self.solver, self.side
+        clock = self.clock.share(ROUGH_SHARE)
+        engines = solver.new_engines(max(ROUGH_TOLERANCE, self.state.options.tol))
+        other = self.state.iterates.get(self.role.other)
+        side.seed_sparsely(None if other is None else self._guides(other))
+        values = []
+        for _ in range(ROUGH_ROUNDS):
+            program = side.assembly.program()
+            answer = solver.rough_answer(engines, program, clock)
+            is_solved = answer.status in ("optimal", "not_converged")
+            if not is_solved or (found := solver.gate.checked(program, answer, prove=True)) is None:
+                return
+            solver.account(answer)
+            values.append(found.value)
+            gain = abs(values[-ROUGH_STALL - 1] - values[-1]) if len(values) > ROUGH_STALL else np.inf
+            if self.best.settled() or gain <= ROUGH_TOLERANCE * self.best.size_of(found.value):
+                return
+            if not side.grow(*Iterate.of(side, answer), replace(self.search, check=clock.check)):
+                return
+
+    def _guides(self, other: Iterate) -> np.ndarray:
+        """Return the entries of the other side's X for each constraint."""
+        return np.where(self.best.presolve.copositive_rows, other.multipliers, other.entries)
 
     def _with_vectors(self, program: ConeProgram, answer: Answer) -> Answer:
         """Return the answer or, for a verdict that comes without its ray, that of another solver."""
@@ -111,10 +155,9 @@ class Rounds:
             return TrustRegion(np.zeros(len(form.c)), np.zeros(len(form.b)))
         is_copositive = self.best.presolve.copositive_rows
         slacks = np.where(is_copositive, other.entries, other.multipliers)
-        guides = np.where(is_copositive, other.multipliers, other.entries)
         if self.state.seeds.get(self.role) is not other:
             self.state.seeds[self.role] = other
-            self.side.seed(slacks, guides, self.search)
+            self.side.seed(slacks, self._guides(other), self.search)
         return TrustRegion(self.state.variables[self.role.other], np.nan_to_num(other.multipliers))
 
     def _grow_within(self, region: TrustRegion, program: ConeProgram) -> int:

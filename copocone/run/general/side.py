@@ -166,6 +166,12 @@ class Side:
                 count += self.add(k, pool.source.violated(S, replace(search, starts=pool.starts()), pool.centre))
         return count
 
+    def seed_sparsely(self, guides: np.ndarray | None) -> None:
+        """Add the rows that are likely to give some bound, and that keep the program sparse."""
+        for k, pool in self.pools.items():
+            X = None if guides is None else matrix_of(self.form.constraints[k], guides)
+            self.add(k, pool.source.for_first_bound(X))
+
     def seed(self, slacks: np.ndarray, guides: np.ndarray, search: Search) -> None:
         """Start from the inner side. Where it is tight, the optimal X is its X, and is made of the zeros of its S."""
         for k, pool in self.pools.items():

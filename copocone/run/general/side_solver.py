@@ -6,6 +6,8 @@ small margin where that costs little, and as it stands otherwise.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from copocone.checks.evidence import NOT_SAFE, Checked
@@ -55,9 +57,11 @@ class SideSolver:
         self.renew_engines()
         self.margin = float(np.clip(MARGIN * state.options.tol, *USUAL_MARGINS))
 
-    def new_engines(self) -> ConeEngines:
-        """Return solvers that hold no earlier program."""
-        return ConeEngines(self.best.reading, self.state.options, Goal(self.restricts, self.gate.tolerance))
+    def new_engines(self, tol: float | None = None) -> ConeEngines:
+        """Return solvers that hold no earlier program, for the run's tolerance or for this one."""
+        options = self.state.options if tol is None else replace(self.state.options, tol=tol)
+        goal = Goal(self.restricts, lambda value: options.tol * self.best.size_of(value))
+        return ConeEngines(self.best.reading, options, goal)
 
     def renew_engines(self) -> None:
         self.engines = self.new_engines()
@@ -95,7 +99,7 @@ class SideSolver:
         """The first answer that is a verdict or passes the gate, or else the last one."""
         answer = Answer("not_converged")
         for answer in self.engines.answers(program, self.clock):
-            self._account(answer)
+            self.account(answer)
             if answer.status in VERDICTS:
                 return answer, None
             found = self.gate.checked(program, answer, prove=prove)
@@ -121,7 +125,7 @@ class SideSolver:
             # The splitting may stop short with an answer that is feasible, and so gives a bound.
             if answer.status != "optimal" and answer.solver != "splitting":
                 break
-            self._account(answer)
+            self.account(answer)
             cost = self._cost_of(margin, program, answer)
             found = self.gate.checked(
                 program, answer if self.restricts else undeepened(program, answer, margin), prove=True
@@ -140,7 +144,7 @@ class SideSolver:
             margin = max(least_margin, SHRINKING * margin * allowed / cost)
         return is_enough
 
-    def _account(self, answer: Answer) -> None:
+    def account(self, answer: Answer) -> None:
         self.outcome.engine = answer.solver
         self.outcome.status = answer.status
         self.outcome.iterations += 1
@@ -157,7 +161,7 @@ class SideSolver:
             return None
         if answer.status != "optimal" or answer.x is None or answer.y is None:
             return None
-        self._account(answer)
+        self.account(answer)
         cost = self._cost_of(margin, program, answer)
         guide = Checked(float(program.c @ answer.x), NOT_SAFE, answer.x)
         answer = answer if self.restricts else undeepened(program, answer, margin)
@@ -169,6 +173,12 @@ class SideSolver:
         allowed = MARGIN_COST * self.gate.tolerance(found.value)
         self.margin = margin if cost <= allowed else max(LEAST_MARGIN, SHRINKING * margin * allowed / cost)
         return answer, found
+
+    def rough_answer(self, engines: ConeEngines, program: ConeProgram, clock: Clock) -> Answer:
+        """Return the answer of these engines, with the widest margin unless the program is linear."""
+        margin = 0.0 if program.polyhedral else USUAL_MARGINS[1]
+        answer = next(engines.answers(deepened(program, margin, primal=self.restricts), clock))
+        return answer if self.restricts else undeepened(program, answer, margin)
 
     def _cost_of(self, margin: float, program: ConeProgram, answer: Answer) -> float:
         """Return what the margin has cost the bound, to first order."""
