@@ -15,7 +15,7 @@ import numpy as np
 
 from copocone.checks.mass import MassProof
 from copocone.contract import registry
-from copocone.engines.task import Discard, Task
+from copocone.engines.task import Discard, Outcome, Task
 from copocone.errors import CopoconeError
 from copocone.run import choice
 from copocone.run.family import usual_size
@@ -28,6 +28,9 @@ log = logging.getLogger(__name__)
 # A bound on the mass only multiplies residuals, so a rough one will do.
 MASS_TOLERANCE = 1e-3
 MASS_ITERATIONS = 1500
+# The splitting stops after this many, if its bound is within this factor of the mass of its iterate.
+FIRST_ITERATIONS = 100
+ROUGH_FACTOR = 4.0
 # An interior point of the dual is sought at these depths in turn, each a share of a usual entry of C.
 DUAL_INTERIOR_DEPTHS = (2.0**-7, 2.0**-17)
 
@@ -67,6 +70,11 @@ def _proof(presolved: Presolved, clock: Clock, cones: Sequence[object], slope: f
             cone = registry.resolve(name, 0, "cone")
             task = Task(form, cone, Discard(), presolved.prior_bounds, face, tol, clock, MASS_ITERATIONS)
             engines = choice.plan(form, cone, "auto", timed=False)
+            if engines[0] == "splitting" and not slope:
+                first = replace(task, max_iterations=FIRST_ITERATIONS, outcome=Outcome())
+                choice.run(first, engines[:1])
+                if (proof := _rough_proof(first.outcome)) is not None:
+                    return proof
             attempts = 3 if "cvxopt" in engines else 1
             for engine in engines[:attempts]:
                 choice.run(task, [engine])
@@ -77,3 +85,11 @@ def _proof(presolved: Presolved, clock: Clock, cones: Sequence[object], slope: f
         except CopoconeError as error:
             log.info("no bound on the mass from %s: %s", name, error)
     return None
+
+
+def _rough_proof(outcome: Outcome) -> MassProof | None:
+    """Return the proof from an engine that has stopped early, if more iterations could not improve it much."""
+    lower = outcome.lower
+    if lower is None or outcome.X is None or not lower.shift < 0.5:
+        return None
+    return MassProof(lower) if -lower.objective <= ROUGH_FACTOR * (1 - lower.shift) * outcome.X.sum() else None
