@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
@@ -34,6 +35,9 @@ from copocone.run.timeline import interruptible
 from copocone.runtime import arguments, interrupts
 from copocone.runtime.clock import Clock
 from copocone.standard.general.general_presolve import GeneralPresolve
+
+# A program whose variables are badly mixed is solved in others too, for this share of the time.
+UNMIXED_SHARE = 0.5
 
 
 class Program:
@@ -273,6 +277,47 @@ class Program:
         wants_point: bool,
         refine: Callable[[Sandwich], Bounds] | None = None,
     ) -> Bounds:
+        """Return the bounds of the program. If its variables are badly mixed, a side that fails is tried in others."""
+        clock = Clock.after(options.time_limit)
+        reading = Reading(self._problem, self._added)
+        reading.warn_of_added_signs()
+        named = options.solver if options.solver != "auto" else self._problem.options.solver or "auto"
+
+        def run(reading: Reading, share: float) -> Bounds:
+            timed = replace(options, time_limit=None if options.time_limit is None else share * clock.remaining)
+            return self._run_as_read(reading, cones, timed, named, on_general_form, wants_point, refine)
+
+        if named not in OURS or (unmixed := reading.unmixed()) is None:
+            return run(reading, 1.0)
+        other = None
+        with suppress(SolverError):
+            other = run(unmixed, UNMIXED_SHARE)
+        if other is not None and other.status == "interrupted":
+            return other
+        try:
+            bounds = run(reading, 1.0)
+        except SolverError:
+            if other is None:
+                raise
+            return other
+        if (
+            other is None
+            or _finite_sides(other) <= _finite_sides(bounds)
+            or bounds.status in ("infeasible", "unbounded")
+        ):
+            return bounds
+        return replace(other, status="interrupted") if bounds.status == "interrupted" else other
+
+    def _run_as_read(
+        self,
+        reading: Reading,
+        cones: Pair,
+        options: Options,
+        named: str,
+        on_general_form: Callable[[ProgramRun, str], Bounds],
+        wants_point: bool,
+        refine: Callable[[Sandwich], Bounds] | None,
+    ) -> Bounds:
         """Return the bounds of the program, run as a standard form if it is one, and else as a general form.
 
         A small standard form is run again as a general form if its engines fail, or if `wants_point` and it ends
@@ -280,11 +325,8 @@ class Program:
         """
         time_limit = options.time_limit
         clock = Clock.after(time_limit)
-        reading = Reading(self._problem, self._added)
-        reading.warn_of_added_signs()
         scale_free = all(cone.scale_free for cone in cones if cone)
         presolve = GeneralPresolve(reading.form, scale_free=scale_free, complete=not reading.unread)
-        named = options.solver if options.solver != "auto" else self._problem.options.solver or "auto"
 
         def with_time_left() -> Options:
             return replace(options, time_limit=None if time_limit is None else clock.remaining)
@@ -337,3 +379,7 @@ class Program:
     def __repr__(self) -> str:
         copositive = sum(added.copositive for added in self._added)
         return f"<Program: {copositive} copositive, {len(self._added) - copositive} completely positive>"
+
+
+def _finite_sides(bounds: Bounds) -> int:
+    return math.isfinite(bounds.lower) + math.isfinite(bounds.upper)

@@ -6,7 +6,8 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Any
 
@@ -31,6 +32,7 @@ from copocone.modelling.membership import object_to_asymmetry, square_expression
 from copocone.runtime import arguments
 from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Segment
 from copocone.standard.general.general_form import ROTATED, ConeConstraint, GeneralForm
+from copocone.standard.unmixing import unburied
 
 READABLE = (AffineConstraint, LMIConstraint, SOCConstraint, RSOCConstraint)
 # PICOS keeps the entries off the diagonal of such a variable times the square root of 2.
@@ -112,6 +114,8 @@ class Reading:
     offsets: dict[Any, int] = field(default_factory=dict)
     unread: list[Any] = field(default_factory=list)
     converted: bool = False
+    #: If the form has variables of its own, the matrix that gives z from them.
+    basis: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         direction, function = self.problem.objective
@@ -217,8 +221,21 @@ class Reading:
             i, j = np.triu_indices(n)
             yield (A[i * n + j] + A[j * n + i]) / 2, (b[i * n + j] + b[j * n + i]) / 2
 
+    def unmixed(self) -> Reading | None:
+        """Return the problem, converted to variables that make it sparse, if its own are badly mixed."""
+        form = self.form
+        if self.unread or form.integer.any() or (found := unburied(sparse.csr_array(form.A.T), form.c)) is None:
+            return None
+        columns, c, mixing = found
+        reading = copy(self)
+        reading.form = replace(form, A=sparse.csr_array(columns.T), c=c)
+        reading.basis = mixing.T
+        reading.converted = True
+        return reading
+
     def values(self, z: np.ndarray) -> dict[str, Any]:
         """The user's variables at z, by name."""
+        z = z if self.basis is None else self.basis @ z
         return {v.name: _value(v, (self.packing * z)[self.offsets[v] :][: v.dim]) for v in self.variables}
 
 
@@ -238,9 +255,9 @@ def _value(variable: BaseVariable, coordinates: np.ndarray) -> Any:
     if isinstance(variable, picos.RealVariable | picos.IntegerVariable | picos.BinaryVariable):
         shaped = coordinates.reshape(variable.shape, order="F").squeeze()
         return shaped.copy() if shaped.ndim else shaped[()]
-    copy = free_copy(variable)
-    copy.internal_value = coordinates
-    return copy.np
+    free = free_copy(variable)
+    free.internal_value = coordinates
+    return free.np
 
 
 def _packing(variable: BaseVariable) -> np.ndarray:

@@ -54,6 +54,8 @@ def _check_can_be_stated(reading: Reading) -> None:
         reason = "it has integer variables, and the bound on those is a solver's word"
     elif reading.unread:
         reason = f"the constraint {reading.unread[0]} is not linear, second-order or semidefinite"
+    elif reading.basis is not None:
+        reason = "it was solved only in other variables: state it with variables that each meet few entries"
     elif reading.converted:
         reason = "PICOS has reformulated a part of it, which may round its data: state that part by real cones"
     else:
