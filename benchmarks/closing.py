@@ -108,7 +108,10 @@ def main() -> None:
         print("| Program | `refine`, s | Cutting planes, s | Rounds | Ratio |\n| --- | --- | --- | --- | --- |")
         for name, size in COMPARED:
             bounds, ours = refined(getattr(papers, name)(size), options.time_limit)
-            assert bounds.status == "optimal"
+            if bounds.status != "optimal":
+                # The peer must be told the optimum, so it has nothing to run against.
+                print(f"| `{name}({size})` | > {ours:.2f} | – | – | – |", flush=True)
+                continue
             optimum = bounds.upper if name == "chromatic" else bounds.lower
             theirs, rounds = cutting_planes(getattr(papers, name)(size), optimum, options.time_limit)
             mark = "> " if math.isinf(theirs) else ""
