@@ -33,7 +33,7 @@ WIDEST_GAP = 0.05
 CONIC_ROWS = 8
 # Its rounds end at this share of `tol`, which leaves the rest to the margin.
 CLOSED_SHARE = 0.8
-# From this order of a matrix on, a solve with the inner side's factors takes seconds. So a first bound is sought without
+# From this order of a matrix on, a solve with the inner factors takes seconds. So a first bound is sought without
 # them: to this tolerance, in at most this many rounds and this share of the time, until this many gain too little.
 LARGE_ORDER = 40
 ROUGH_TOLERANCE = 1e-2
