@@ -113,7 +113,9 @@ def by_cvxpy(papers: ModuleType, name: str, solver: str, cap: float, tol: float)
 
 
 def solve_and_send(problem: cp.Problem, solver: str, tol: float, sender: Connection) -> None:
-    resource.setrlimit(resource.RLIMIT_AS, (MOST_BYTES, MOST_BYTES))
+    limit, hard_limit = resource.getrlimit(resource.RLIMIT_AS)
+    if limit == resource.RLIM_INFINITY or limit > MOST_BYTES:
+        resource.setrlimit(resource.RLIMIT_AS, (MOST_BYTES, hard_limit))
     names = ("eps_abs", "eps_rel") if solver == "SCS" else ("tol_feas", "tol_gap_abs", "tol_gap_rel")
     start = time.perf_counter()
     try:
