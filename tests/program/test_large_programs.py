@@ -90,4 +90,5 @@ def test_a_program_with_mixed_variables_gets_two_bounds(seed):
     program.add_copositive(Constant((C + C.T) / 2) - (Constant(A.T) * y).reshaped((6, 6)))
     bounds = program.bound(time_limit=30)
     assert 900 <= bounds.lower <= 1100 <= bounds.upper <= 1101
+    assert bounds.relative_gap == pytest.approx((bounds.upper - bounds.lower) / bounds.upper)
     assert b @ bounds.solution["y"] == pytest.approx(bounds.lower, rel=1e-3)

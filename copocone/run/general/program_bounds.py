@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from copocone.bounds import CANCELLED, floor_at
-from copocone.checks.evidence import Checked, outward
+from copocone.checks.evidence import Bound, Checked, outward
 from copocone.modelling.from_picos import Reading
 from copocone.run.best_bounds import BestBounds
 from copocone.run.family import usual_size
@@ -57,7 +57,20 @@ class ProgramBounds(BestBounds[Checked]):
     def size_of(self, value: float) -> float:
         return max(super().size_of(value), LEAST_SIZE)
 
+    def _take(self, lower: Bound | None, point: Checked | None) -> None:
+        """The floor depends on the lower bound too."""
+        self.lower = lower
+        self.incumbent = point
+        self.gap_floor = 0.0 if point is None else self.floor_at(point)
+
+    def _excludes_zero(self, point: Checked) -> bool:
+        """Return whether the bounds are nearer to each other than to 0, however large the terms of the point are."""
+        bound, value = self.bound_to_user(self.lower_value), self.user_value_of(point)
+        return self.lower_value <= point.value and abs(value - bound) < min(abs(value), abs(bound))
+
     def floor_at(self, point: Checked) -> float:
+        if self._excludes_zero(point):
+            return 0.0
         form, units = self.presolve.form, self.presolve.balance.units
         z = np.abs(point.vector[: len(form.c)])
         usual = self.unit * usual_size(form.c * np.maximum(z, 1 / np.maximum(units, 1)))
