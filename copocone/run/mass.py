@@ -75,6 +75,8 @@ def _proof(presolved: Presolved, clock: Clock, cones: Sequence[object], slope: f
                 choice.run(first, engines[:1])
                 if (proof := _rough_proof(first.outcome)) is not None:
                     return proof
+                if first.outcome.status == "unbounded":
+                    continue
             attempts = 3 if "cvxopt" in engines else 1
             for engine in engines[:attempts]:
                 choice.run(task, [engine])
