@@ -9,7 +9,7 @@ from flint import fmpq
 
 from copocone.exact.faces import product
 from copocone.verifier.fields import Field
-from copocone.verifier.work import check_bits, total_length
+from copocone.verifier.work import addition_steps, check_bits, check_steps, common_denominator_length, total_length
 
 #: A symmetric matrix by its entries (i, j) with i <= j.
 Triangle = Mapping[tuple[int, int], fmpq]
@@ -34,6 +34,10 @@ def weighted_vectors(field: Field, n: int, *, nonnegative: bool = False) -> tupl
     vectors = field["vectors"].rows(n, len(weights), nonnegative=nonnegative)
     lengths = (np.count_nonzero(v) * w.height_bits() + total_length(v) for w, v in zip(weights, vectors, strict=True))
     check_bits(n * int(max(lengths, default=0)), f"a square of {field.place}")
+    # Short fractions with different denominators have a long sum.
+    bits = common_denominator_length(weights) + 2 * max(map(common_denominator_length, vectors.T), default=0)
+    check_bits(n * n * bits, f"the sum of the squares of {field.place}")
+    check_steps(n * n * addition_steps(bits), f"the sum of the squares of {field.place}")
     return weights, vectors
 
 

@@ -18,7 +18,7 @@ from copocone.errors import CertificateError
 from copocone.exact.orbits import TupleOrbits, entry_orbits
 from copocone.verifier.fields import FRACTION_BYTES, Field, check_order, require
 from copocone.verifier.matrices import sum_of_squares
-from copocone.verifier.work import check_bits, check_steps, longest
+from copocone.verifier.work import addition_steps, check_bits, check_steps, common_denominator_length, longest
 
 # This many operations on machine integers count as one step, and each pass over a table as this many steps.
 INTEGERS_PER_STEP = 20
@@ -44,8 +44,9 @@ class _Work:
         self._what = f"{place}: the sum over its orbits"
         self._steps = 0
 
-    def add(self, fractions: int = 0, integers: int = 0) -> None:
-        self._steps += STEPS_PER_PASS + fractions + integers // INTEGERS_PER_STEP
+    def add(self, fractions: int = 0, integers: int = 0, bits: int = 0) -> None:
+        """Count operations on machine integers, and on fractions of this length."""
+        self._steps += STEPS_PER_PASS + fractions * addition_steps(bits) + integers // INTEGERS_PER_STEP
         check_steps(self._steps, self._what)
         limits.MEMORY.check(FRACTION_BYTES * fractions + TABLE_BYTES * integers, f"{self._what} needs about")
 
@@ -78,8 +79,9 @@ def orbit_sums(S: np.ndarray, proof: Field) -> OrbitSums:
     least = _reduced(np.minimum, S.ravel(), entries.ravel())
 
     tuples = TupleOrbits(generators, degree, lambda count: work.add(integers=count), work.foresee)
-    work.add(fractions=len(tuples.sizes), integers=len(tuples.sizes) * degree**2)
-    check_bits(len(tuples.sizes) * longest(least.values()), f"the orbits of {proof.place}")
+    bits = longest(least.values())
+    check_bits(len(tuples.sizes) * bits, f"the orbits of {proof.place}")
+    work.add(fractions=len(tuples.sizes), integers=len(tuples.sizes) * degree**2, bits=bits)
     first, second = tuples.representatives.T[:2]
     coefficients = np.array([least[entry] for entry in entries[first, second].tolist()], dtype=object)
     sums = np.array(list(_reduced(np.add, tuples.sizes * coefficients, tuples.classes).values()), dtype=object)
@@ -95,8 +97,10 @@ def orbit_sums(S: np.ndarray, proof: Field) -> OrbitSums:
         work.add(fractions=order**2, integers=order**2 * degree**2)
         classes = tuples.class_of([*monomial, *basis.T[:, :, None], *basis.T])
         P = sum_of_squares(block["squares"], order)
-        for number, total in _reduced(np.add, P.ravel(), np.broadcast_to(classes, P.shape).ravel()).items():
-            sums[number] -= total
+        work.add(fractions=order**2, bits=common_denominator_length(P.flat) + longest(P.flat))
+        totals = _reduced(np.add, P.ravel(), np.broadcast_to(classes, P.shape).ravel())
+        work.add(fractions=len(totals), bits=longest(sums[list(totals)]))
+        sums[list(totals)] -= list(totals.values())
     return OrbitSums(tuples, sums, sizes)
 
 

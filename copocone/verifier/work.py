@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
-from flint import fmpq
+from flint import fmpq, fmpz
 
 from copocone import limits
 from copocone.contract.approximation import Size
@@ -107,6 +109,20 @@ def check_bits(bits: int, what: str) -> None:
     if _budget.get() is not None:
         check_steps(bits // LONG_BITS, what)
         limits.MEMORY.check(bits // 8, f"in fractions, {what} needs about")
+
+
+def addition_steps(bits: int) -> int:
+    """Return the steps of a sum of two fractions of this length. Its greatest common divisor takes most of them."""
+    return math.isqrt((1 + bits // LONG_BITS) ** 3)
+
+
+def common_denominator_length(numbers: Iterable[fmpq]) -> int:
+    """Return the length in bits of the least common denominator. It is found in pairs, which is nearly linear work."""
+    denominators = list(dict.fromkeys(number.q for number in numbers))
+    while len(denominators) > 1:
+        pairs = zip_longest(denominators[::2], denominators[1::2], fillvalue=fmpz(1))
+        denominators = [first.lcm(second) for first, second in pairs]
+    return sum(denominator.bit_length() for denominator in denominators)
 
 
 def longest(numbers: Iterable[fmpq]) -> int:
