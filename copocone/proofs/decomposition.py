@@ -16,6 +16,7 @@ from copocone.contract.blocks import Layout
 from copocone.contract.product import Product
 from copocone.errors import CertificateError
 from copocone.exact.faces import product
+from copocone.exact.orbits import entry_orbits
 from copocone.exact.rational import approximately, binary, exactly, nearest, weighted_squares
 from copocone.exact.writing import vanishing_data, written
 from copocone.standard.faces import Face
@@ -112,7 +113,7 @@ def decompositions(form: ExactForm, C: np.ndarray, presolved: Presolved, lower: 
     face = presolved.face
     is_on_face = lower.mixed is not None or lower.zero_weight > 0
     is_proved = is_on_face and face is not None and face.exact is not None
-    normals = None if lower.mixed is None else _normals(form, presolved, is_invariant=lower.orbits is not None)
+    normals = None if lower.mixed is None else _normals(form, presolved, lower.orbits)
     proofs = []
     for multiple in FACE_MULTIPLES if normals is not None else (0.0,):
         y = exactly(presolved.multipliers(lower.y))
@@ -164,11 +165,13 @@ class _Normals(NamedTuple):
     mixing: np.ndarray
 
 
-def _normals(form: ExactForm, presolved: Presolved, *, is_invariant: bool) -> _Normals:
+def _normals(form: ExactForm, presolved: Presolved, orbits: ConeOrbits | None) -> _Normals:
     face = presolved.face
     assert face is not None
     B, combination = _exact_face(form, presolved, face)
-    if face.exact is None or not is_invariant:
+    if orbits is not None and face.exact is None and form.equations is None:
+        B = exactly(_invariant_normals(face, orbits.symmetry.generators))
+    if face.exact is None or orbits is None:
         return _Normals(B, np.full(len(B), fmpq(1)), combination, B)
     # The projector onto the normals is invariant, which B'B need not be.
     inverse = fmpq_mat(product(B, B.T).tolist()).inv()
@@ -177,6 +180,15 @@ def _normals(form: ExactForm, presolved: Presolved, *, is_invariant: bool) -> _N
     assert squares is not None
     weights, factors = (np.array(part, dtype=object) for part in squares)
     return _Normals(product(factors, B), weights, combination, product(gram, B))
+
+
+def _invariant_normals(face: Face, generators: np.ndarray) -> np.ndarray:
+    """Return the B for which B'B is the mean of the face's own over the group, as the mean of y gives it."""
+    labels = np.unique(entry_orbits(generators), return_inverse=True)[1]
+    sums = np.bincount(labels.ravel(), (face.normals.T @ face.normals).ravel())
+    mean = (sums / np.bincount(labels.ravel()))[labels]
+    values, vectors = np.linalg.eigh(face.complement.T @ mean @ face.complement)
+    return (face.complement @ vectors * np.sqrt(np.maximum(values, 0))).T
 
 
 def _add_face(blocks: list[Any], lower: Lower, presolved: Presolved, normals: _Normals, multiples: list[fmpq]) -> None:
