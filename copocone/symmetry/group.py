@@ -99,8 +99,23 @@ def symmetry_of(form: StandardForm, wanted: Wanted, clock: Clock, most_orbits: f
     # A row holds a permutation of X's rows and then one of the constraints, so that a product acts on both.
     both = np.array(generators)
     if len(both) > RANDOM_ELEMENTS:
-        both = moving(random_elements(both, random.Random(0)))
+        both = _few_generators(both)
     return Symmetry(both[:, : form.n].copy(), both[:, form.n :] - form.n)
+
+
+def _few_generators(generators: np.ndarray) -> np.ndarray:
+    """Return random elements that nearly always have the orbits of these many generators.
+
+    Each starts as the product of a random half of them, which leaves any proper subgroup at least half of the time
+    (Babai and others, 1995). Product replacement alone would miss some of the n - 1 swaps that generate S_n.
+    """
+    source = random.Random(0)
+    products = np.tile(np.arange(generators.shape[1]), (RANDOM_ELEMENTS, 1))
+    for generator in generators:
+        chosen = np.flatnonzero([source.random() < 0.5 for _ in products])
+        moved = np.flatnonzero(generator != np.arange(len(generator)))
+        products[np.ix_(chosen, moved)] = products[np.ix_(chosen, generator[moved])]
+    return moving(random_elements(products, source))
 
 
 def _found(form: StandardForm, clock: Clock, most_orbits: float) -> list[np.ndarray]:
