@@ -61,6 +61,7 @@ class Reducer:
         self._symmetry = self._usable(symmetry_of(form, options.symmetry, Clock())) if self._is_given else None
         #: The search has ruled out groups with at most this many orbits of variables.
         self._searched = math.inf if options.symmetry is not True else 0.0
+        self._is_cut_short = False
         self._orbits: dict[str, ConeOrbits | None] = {}
         self._layouts: dict[str, OrbitLayout] = {}
 
@@ -68,9 +69,20 @@ class Reducer:
         """Return the group, if it may reduce the entries of X to this share."""
         most_orbits = math.sqrt(share) * self._form.n
         if self._symmetry is None and most_orbits > self._searched:
-            self._searched = most_orbits
-            self._symmetry = self._usable(symmetry_of(self._form, True, clock.share(SEARCH_SHARE), most_orbits))
+            self._search(clock.share(SEARCH_SHARE), most_orbits)
         return self._symmetry
+
+    def _whole_symmetry(self, clock: Clock) -> Symmetry | None:
+        """Return the group for a cone that is too large without it. A search that is cut short raises `OutOfTime`."""
+        if self._is_cut_short or (self._symmetry is None and self._searched < self._form.n):
+            self._search(clock, self._form.n)
+            clock.check()
+        return self._symmetry
+
+    def _search(self, clock: Clock, most_orbits: float) -> None:
+        self._searched = most_orbits
+        self._symmetry = self._usable(symmetry_of(self._form, True, clock, most_orbits)) or self._symmetry
+        self._is_cut_short = not clock.remaining
 
     @property
     def has_reduced(self) -> bool:
@@ -122,11 +134,13 @@ class Reducer:
         if is_optional and packed_entries(size_of(cone, self._form.n)) < LEAST_ENTRIES:
             return None
         share = WORTHWHILE_SHARE if is_optional else 1.0
-        symmetry = self.symmetry(clock, share)
+        symmetry = self.symmetry(clock, share) if fits else self._whole_symmetry(clock)
         if symmetry is None:
             return None
+        # At a high level in few variables, the ordered tuples far outnumber the nonzeros of the whole cone.
+        most_tuples = size_of(cone, self._form.n).nonzeros if fits else math.inf
         try:
-            orbits = cone_orbits(cone, symmetry, clock)
+            orbits = cone_orbits(cone, symmetry, clock, most_tuples)
         except TooLargeError:
             if not fits:
                 raise

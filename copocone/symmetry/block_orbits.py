@@ -7,6 +7,7 @@ the coefficients need be nonnegative only in their sum over each orbit of monomi
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from copocone import limits
 from copocone.contract.approximation import ConeApproximation
+from copocone.errors import TooLargeError
 from copocone.exact.orbits import TupleOrbits, components
 from copocone.runtime.clock import Clock
 from copocone.symmetry.colouring import hashed
@@ -64,8 +66,13 @@ def is_reducible(cone: ConeApproximation, n: int) -> bool:
     return "block_monomials" in vars(owner) and needed <= limits.MEMORY.value
 
 
-def cone_orbits(cone: ConeApproximation, symmetry: Symmetry, clock: Clock) -> ConeOrbits | None:
-    """Return the orbits, or None if the group does not permute the cone's blocks. Raises `TooLargeError`."""
+def cone_orbits(
+    cone: ConeApproximation, symmetry: Symmetry, clock: Clock, most_tuples: float = math.inf
+) -> ConeOrbits | None:
+    """Return the orbits, or None if the group does not permute the cone's blocks.
+
+    Raises `TooLargeError` if they do not fit in memory, or if there are more than `most_tuples` orbits of tuples.
+    """
     n = symmetry.generators.shape[1]
     what = f"reduced by its symmetry, {cone} at n = {n} still needs about"
 
@@ -75,6 +82,8 @@ def cone_orbits(cone: ConeApproximation, symmetry: Symmetry, clock: Clock) -> Co
 
     def foresee(orbits: int) -> None:
         limits.MEMORY.check(ORBIT_BYTES * orbits, what)
+        if orbits > most_tuples:
+            raise TooLargeError(f"{cone} at n = {n} has at least {limits.count(orbits)} orbits of tuples")
 
     tuples = TupleOrbits(symmetry.generators, cone.r + 2, charge, foresee)
     listed = cone.block_monomials(n)

@@ -67,7 +67,7 @@ class OrbitLayout(Layout):
         class_sizes = np.bincount(tuples.classes, tuple_sizes)
         variables = np.arange(self.n)[:, None]
         #: The orbits of the entries of S.
-        self._entries = Algebra.of(self._orbits_of_products(np.zeros(0, dtype=np.intp), variables))
+        self._entries = Algebra.of(self._orbits_of_products(np.zeros(0, dtype=np.intp), variables, clock))
         entry = self._entries.coordinate[self._entries.labels[*tuples.representatives.T[:2]]]
         #: Each row, as a mean of the means of S.
         self._means = sparse.csr_array((tuple_sizes / class_sizes[tuples.classes], (tuples.classes, entry)))
@@ -83,12 +83,13 @@ class OrbitLayout(Layout):
         self.groups = groups_of([module.order for _, module in self._modules])
         self.split = sparse.vstack([self._placed(member) for group in self.groups for member in group.members], "csr")
 
-    def _orbits_of_products(self, monomial: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    def _orbits_of_products(self, monomial: np.ndarray, basis: np.ndarray, clock: Clock) -> np.ndarray:
         """Return labels, from 0 on, for the orbits of the triples (m, u, v) with u and v in the basis."""
         tuples = self.orbits.tuples
         degree = basis.shape[1]
         labels = np.empty((len(basis), len(basis)), dtype=np.int32)
         for piece in pieces(len(basis), len(basis)):
+            clock.check()
             labels[piece] = tuples.orbit_of([*monomial, *basis[piece].T[:, :, None], *basis.T])
         if len(monomial) + 2 * degree < tuples.degree:
             return labels
@@ -107,9 +108,10 @@ class OrbitLayout(Layout):
         if self.orbits.tuples.degree == 2 and self._has_all_variables(block):
             algebra = self._entries
         elif block.is_closed:
-            algebra = Algebra.of(self._orbits_of_products(block.monomial, block.basis))
+            algebra = Algebra.of(self._orbits_of_products(block.monomial, block.basis, clock))
         else:
             algebra = Algebra.of(np.arange(order**2).reshape(order, order))
+        clock.check()
         limits.MEMORY.check(SPLIT_BYTES * _split_entries(algebra), f"to split a block of order {order} takes about")
         self._modules += [(len(self._parts), module) for module in modules_of(algebra, clock)]
         start = self._parts[-1].span.stop if self._parts else 0

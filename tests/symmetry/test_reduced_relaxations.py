@@ -5,6 +5,7 @@
 
 import itertools
 import sys
+from fractions import Fraction
 from pathlib import Path
 
 import networkx as nx
@@ -205,6 +206,41 @@ def test_the_limit_on_size_applies_to_the_reduced_relaxation(monkeypatch):
         model.bound("K", None, 1, symmetry=False)
     with pytest.raises(cc.TooLargeError, match="reduced by its symmetry"):
         model.bound("K", None, 1, symmetry=[-np.arange(101) % 101])
+
+
+def test_a_search_for_the_group_that_is_cut_short_is_no_refusal():
+    bounds = cc.problems.stqp(paley(401)).bound("K", r=1, time_limit=1e-6)
+    assert bounds.status == "time_limit"
+    assert bounds.lower <= bounds.upper
+
+
+def test_a_high_level_in_few_variables_is_not_reduced():
+    model = cc.problems.stqp(np.eye(4) + nx.to_numpy_array(nx.cycle_graph(4)))
+    bounds = model.bound("Q", None, 6)
+    assert bounds.inner.symmetry is None
+    assert bounds.lower == pytest.approx(1 / 2, abs=1e-4)
+
+
+def test_a_certificate_on_a_face_of_rounded_data_keeps_the_bound():
+    ring = np.eye(7) + nx.to_numpy_array(nx.cycle_graph(7))
+    square = np.outer([0.1, 0.3, -0.7], [0.1, 0.3, -0.7])
+    A = [*(np.kron(square, np.diag(row)) for row in np.eye(7)), np.ones((21, 21))]
+    model = cc.Model(np.kron(np.ones((3, 3)), ring) + np.eye(21), A, [0] * 7 + [1])
+    bounds = model.bound("K", None, 1)
+    assert bounds.inner.symmetry
+    certificate = bounds.certificate()
+    assert cc.verify(certificate, against=model)
+    assert float(Fraction(certificate.content["claim"]["lower"])) == pytest.approx(bounds.lower, rel=1e-4)
+
+
+def test_the_many_swaps_that_generate_all_permutations_leave_one_orbit():
+    n = 1000
+    swaps = np.tile(np.arange(n), (n - 1, 1))
+    for k, swap in enumerate(swaps):
+        swap[[k, k + 1]] = k + 1, k
+    bounds = cc.Model(np.eye(n), [np.ones((n, n))], [1]).bound("P+N", None, symmetry=swaps, solver="clarabel")
+    assert bounds.inner.symmetry.startswith("1 orbit of variables, 2 rows")
+    assert bounds.lower == pytest.approx(1 / n, rel=1e-4)
 
 
 if __name__ == "__main__":
