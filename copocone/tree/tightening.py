@@ -25,6 +25,8 @@ MIN_GAIN = 0.05
 MAX_PASSES = 12
 # A continuous bound moves by at least this share of itself, so that a domain does not shrink to its rounding error.
 LEAST_RELATIVE_MOVE = 1e-10
+# No bound but 0 is smaller than this. Ranges that shrink towards 0 in turn would otherwise underflow.
+SMALLEST_BOUND = 1e-20
 # A missing bound is replaced only by one below this, and an unbounded range is split only if it begins below this.
 LARGEST_BOUND = 1e15
 LARGEST_SPLIT = 1e10
@@ -113,6 +115,8 @@ def _tighten(j: int, upper: bool, value: float, integer: np.ndarray, lb: np.ndar
     else:
         value = min(max(value, lb[j]), ub[j])
         required_gain = MIN_GAIN * (ub[j] - lb[j] if ub[j] - lb[j] < np.inf else abs(value))
+        if 0 < abs(value) < SMALLEST_BOUND:
+            return False
     gain = ub[j] - value if upper else value - lb[j]
     if not gain > required_gain:
         return False
@@ -258,13 +262,17 @@ def worthwhile(
     """Return the new bounds, rounded for integers, with an infinite one in place of each that gains too little."""
     new_lb = np.where(integer, np.ceil(new_lb), new_lb)
     new_ub = np.where(integer, np.floor(new_ub), new_ub)
-    ends = np.abs(np.where(np.isinf(lb), ub, lb))
-    widths = np.where(np.isinf(ub - lb), np.nan_to_num(ends, posinf=0), ub - lb)
-    least = np.where(
-        integer, 0.5, np.maximum(MIN_GAIN * widths, LEAST_RELATIVE_MOVE * np.maximum(-lb, ub).clip(0, ends))
-    )
-    gains_lower = (new_lb - lb > least) & (np.abs(new_lb) < LARGEST_BOUND)
-    gains_upper = (ub - new_ub > least) & (np.abs(new_ub) < LARGEST_BOUND)
+    least = np.where(integer, 0.5, MIN_GAIN * (ub - lb))
+
+    def gains(value: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        size = np.abs(value)
+        is_usable = (size < LARGEST_BOUND) & ((size == 0) | (size >= SMALLEST_BOUND))
+        return is_usable & (
+            gain > np.where(least < np.inf, np.maximum(least, LEAST_RELATIVE_MOVE * size), MIN_GAIN * size)
+        )
+
+    gains_lower = gains(new_lb, new_lb - lb)
+    gains_upper = gains(new_ub, ub - new_ub)
     return np.where(gains_lower, new_lb, -np.inf), np.where(gains_upper, new_ub, np.inf)
 
 
