@@ -115,7 +115,8 @@ class Scan:
                 continue
             if math.isfinite(old := known.get(j, value)) and old != value:
                 self.doubt(
-                    f"{quote(name)} has two {side} bounds, {old:g} and {value:g}. The last holds, as in most solvers."
+                    f"{quote(name)} has two {side} bounds, {old:g} and {value:g}. The last holds here, but another "
+                    "solver may take the first or refuse the file. Keep one."
                 )
             known[j] = value
         return j
