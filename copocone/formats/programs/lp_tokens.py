@@ -45,7 +45,7 @@ TOKEN = re.compile(
 )
 FORTRAN_OR_NAME = re.compile(r"[dD][+-][0-9]")
 # The format allows most of these in a name, but whoever typed x/2 or x² meant arithmetic.
-ARITHMETIC = re.compile(r"/[0-9.]++$|[,;]$|^\(|[²³¹·×÷\u2014\u2070-\u207f\u2200-\u22ff]")
+ARITHMETIC = re.compile(r"/[0-9.]++\)?$|[,;]$|^\((?![^()]*+\)$)|^\([0-9.]*+\)|[²³¹·×÷\u2014\u2070-\u207f\u2200-\u22ff]")
 DIGIT_FIRST = re.compile(rf"[0-9]++[A-Za-z_]{NAME_REST}")
 AFTER_A_DIGIT = re.compile(r"[0-9][A-DF-Za-df-z_]|[0-9][eE][^0-9+-]")
 
@@ -132,7 +132,9 @@ class Tokens:
                 self._line,
             )
         plain = kind != "name" or (word.isascii() and word.isalnum())
-        if not plain and (ARITHMETIC.search(word) or word.count("(") != word.count(")")):
+        # (a) is a name, but 2(a) is a product.
+        is_factor = word[0] == "(" and self._text[start - 1].isdigit()
+        if not plain and (is_factor or ARITHMETIC.search(word) or word.count("(") != word.count(")")):
             message = f"{quote(word)} is not a name. Write terms as '0.5 x', '[ x^2 ]' and '[ x * y ]'."
             raise self.source.error(message, self._line)
 
