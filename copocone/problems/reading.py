@@ -36,9 +36,8 @@ from copocone.problems.mixed_binary import box_qp
 from copocone.problems.simplex import stqp
 from copocone.problems.stable_sets import clique, stable_set
 from copocone.problems.unconstrained_binary import qubo
-from copocone.reformulation.lifted import Lifted
+from copocone.reformulation.disjunctions import Disjunctive
 from copocone.runtime import arguments
-from copocone.standard.quadratic_program import QuadraticProgram
 
 
 @dataclass(frozen=True)
@@ -56,25 +55,11 @@ class Format:
 
 def _qp_model(data: ProgramData) -> Model:
     """Return the model of a quadratic program that has been read, once its numbers have been checked."""
-    fields = (
-        "Q",
-        "c",
-        "constant",
-        "maximise",
-        "A",
-        "row_lower",
-        "row_upper",
-        "lb",
-        "ub",
-        "integer",
-        "names",
-    )
     for name in ("Q", "c", "constant"):
         arguments.real_array(getattr(data, name), f"in the objective, {name}")
     for matrix in (data.A, *data.products.values()):
         arguments.real_array(np.abs(matrix.data).max(initial=0), "a coefficient in a row")
-    program = QuadraticProgram(**{name: getattr(data, name) for name in fields}, pairs=np.zeros((0, 2), dtype=int))
-    return lifted_model(Lifted(program, data.products))
+    return lifted_model(Disjunctive(data))
 
 
 GRAPH_PROBLEMS = {"clique": clique, "stable-set": stable_set, "max-cut": max_cut}

@@ -175,6 +175,10 @@ class Family:
         """What in the problem's data may be the cause of a gap."""
         return iter(())
 
+    def reported(self, x: np.ndarray) -> np.ndarray:
+        """A feasible point without the auxiliary variables that the family has added."""
+        return x
+
     def describe(self, x: np.ndarray) -> dict[str, Any]:
         """A feasible point in the words of the problem, for a report."""
         return {"x": {f"x{j + 1}": float(value) for j, value in enumerate(x)}}

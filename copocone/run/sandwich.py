@@ -136,7 +136,7 @@ class Sandwich:
             unsettled,
             advice(best, timeline),
             safe=best.safe and not lacks_mass(best, timeline),
-            x=None if solution is None else solution.x.copy(),
+            x=None if solution is None else self.family.reported(solution.x).copy(),
             solution={} if solution is None else self.family.describe(solution.x),
             _lower_levels=tuple(partial(_at_level, best, replace(later, time_limit=None), r) for r in range(level)),
             **dict.fromkeys(("X", "factor", "relaxed", "y", "S"), matrices),

@@ -6,15 +6,13 @@ import math
 from copocone.errors import InputError
 from copocone.formats.programs.lp_tokens import LINEAR_TERM, PRODUCT_TERM, Token, Tokens
 from copocone.formats.programs.program_data import ProgramData
-from copocone.formats.programs.scan import Row, Scan, Sum, infinite_if_huge
+from copocone.formats.programs.scan import SET_KINDS, Condition, Row, Scan, Sum, infinite_if_huge
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import quote
 from copocone.formats.text.numerals import to_float
 from copocone.runtime.decimals import decimal_sum
 
 UNSUPPORTED = {
-    "semis": "semicontinuous and semi-integer variables",
-    "sos": "SOS sets",
     "lazy": "lazy constraints",
     "cuts": "user cuts",
     "functions": "general constraints",
@@ -88,7 +86,9 @@ class _Scanner:
         return token
 
     def statement(self, section: str) -> None:
-        if section == "rows":
+        if section == "sos" or (section == "rows" and self.at_set()):
+            self.ordered_set()
+        elif section == "rows" or (section == "functions" and self.at_indicator()):
             self.row()
         elif section == "bounds":
             self.bound()
@@ -103,8 +103,11 @@ class _Scanner:
         alone = line != self.scan.line != self.peek().line
         if alone and name not in self.scan.columns and difflib.get_close_matches(name.lower(), KEYWORDS, 1, 0.75):
             raise self.scan.error(f"{quote(name)} is neither a section nor a variable that is used above")
-        j = self.scan.mentioned(name, "is declared integer")
-        (self.scan.binaries if section == "binaries" else self.scan.integers).add(j)
+        j = self.scan.mentioned(name, "is declared semicontinuous" if section == "semis" else "is declared integer")
+        if section in ("semis", "semiintegers"):
+            self.scan.semicontinuous.add(j)
+        if section != "semis":
+            (self.scan.binaries if section == "binaries" else self.scan.integers).add(j)
         if section == "integers":
             self.listed[name] = self.scan.line
 
@@ -244,8 +247,24 @@ class _Scanner:
         if self.peek().kind == "relation":
             raise self.unexpected("the start of a row")
         name = self.label() or f"c{len(self.scan.rows) + 1}"
-        if self.peek().text.upper() in ("S1", "S2") and self.peek(1).kind == ":":
-            raise self.scan.unsupported("SOS sets", quote(name))
+        total, sides = self.constraint(name)
+        condition = None
+        if self.peek().kind == "arrow":
+            condition = self.condition(name, total, sides)
+            total, sides = self.constraint(name)
+        if self.peek().line == self.scan.line and self.peek().kind != "eof" and not self.at_label():
+            raise self.unexpected(f"the end of the row {quote(name)}, with all variables on the left")
+        if not total.finite:
+            raise self.scan.error(f"a number in the row {quote(name)} is too large for floating point. Scale the data.")
+        for relation, value in sides.items():
+            side = infinite_if_huge(decimal_sum(value, -total.constant))
+            lower = -math.inf if relation == "<=" else side
+            upper = math.inf if relation == ">=" else side
+            self.scan.check_sides(name, lower, upper)
+            self.scan.rows.append(Row(name, total, lower, upper, condition))
+
+    def constraint(self, name: str) -> tuple[Sum, dict[str, float]]:
+        """An expression, and its side for each relation."""
         sides = self.left_side()
         total = self.expression()
         if total.linear or total.products or not sides:
@@ -253,17 +272,46 @@ class _Scanner:
         else:  # In `0 >= -1` the first number is the expression, and the second is the side.
             ((relation, value),) = sides.items()
             sides, total.constant = {REVERSED[relation]: total.constant}, value
-        if self.peek().kind == "arrow":
-            raise self.scan.unsupported("indicator constraints", f"the row {quote(name)}")
-        if self.peek().line == self.scan.line and self.peek().kind != "eof" and not self.at_label():
-            raise self.unexpected(f"the end of the row {quote(name)}, with all variables on the left")
-        if not total.finite:
-            raise self.scan.error(f"a number in the row {quote(name)} is too large for floating point. Scale the data.")
-        for relation, value in sides.items():
-            side = infinite_if_huge(decimal_sum(value, -total.constant))
-            row = Row(name, total, -math.inf if relation == "<=" else side, math.inf if relation == ">=" else side)
-            self.scan.check_sides(name, row.lower, row.upper)
-            self.scan.rows.append(row)
+        return total, sides
+
+    def at_indicator(self) -> bool:
+        skip = 2 * self.at_label()
+        kinds = ("name", "relation", "number", "arrow")
+        return all(self.peek(skip + k).kind == kind for k, kind in enumerate(kinds))
+
+    def condition(self, name: str, total: Sum, sides: dict[str, float]) -> Condition:
+        """Take the arrow of an indicator constraint, and return what stands before it."""
+        if (arrow := self.take().text) != "->":
+            # The converse asks for a strict inequality, whose feasible set is not closed.
+            raise self.scan.unsupported(f"indicator constraints with {quote(arrow)}", f"the row {quote(name)}")
+        is_variable = list(total.linear.values()) == [1] and not total.products and not total.constant
+        if not is_variable or list(sides) != ["="]:
+            raise self.scan.error(f"the indicator constraint {quote(name)} must start as 'z = 1 ->' or 'z = 0 ->'")
+        return self.scan.condition(next(iter(total.linear)), sides["="])
+
+    def at_set_kind(self, skip: int = 0) -> bool:
+        return self.peek(skip).text.upper() in SET_KINDS and self.peek(skip + 1).kind == self.peek(skip + 2).kind == ":"
+
+    def at_set(self) -> bool:
+        return self.at_set_kind() or (self.at_label() and self.at_set_kind(2))
+
+    def ordered_set(self) -> None:
+        """`name: S2:: x:1 y:2`, where the name may be left out."""
+        if not self.at_set():
+            raise self.unexpected("an SOS set such as 'name: S1:: x:1 y:2'")
+        name = "" if self.at_set_kind() else self.label()
+        listed = self.scan.open_set(name, self.label())
+        self.take()
+        while self.at_member():
+            self.scan.add_member(listed, self.label(), self.sign() * self.number())
+
+    def at_member(self) -> bool:
+        """Whether `x:1` comes next, and not a row that starts as `c: 1 x`."""
+        weight = 2 + (self.peek(2).kind == "sign")
+        if not self.at_label() or self.peek(weight).kind != "number":
+            return False
+        ends_line = self.peek(weight + 1).line > self.peek(weight).line or self.peek(weight + 1).kind == "eof"
+        return ends_line or self.peek(weight + 2).kind == ":"
 
     def bound(self) -> None:
         sides = self.left_side()

@@ -6,8 +6,9 @@ import re
 from contextlib import suppress
 
 from copocone.errors import InputError
+from copocone.formats.programs.mps_sets import SetReader
 from copocone.formats.programs.program_data import ProgramData
-from copocone.formats.programs.scan import Row, Scan, Sum
+from copocone.formats.programs.scan import Condition, Row, Scan, Sum
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import decode, quote
 from copocone.formats.text.numerals import is_number, to_float
@@ -17,9 +18,6 @@ BOTH_TRIANGLES = ("QMATRIX", "QCMATRIX")
 QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX")
 # Each feature, and the field of a line below the keyword that names a row or a variable.
 UNSUPPORTED = {
-    "SOS": ("SOS sets", -1),
-    "SETS": ("SOS sets", -1),
-    "INDICATORS": ("indicator constraints", 1),
     "LAZYCONS": ("lazy constraints", 1),
     "DELAYEDROWS": ("lazy constraints", 1),
     "USERCUTS": ("user cuts", 1),
@@ -28,13 +26,14 @@ UNSUPPORTED = {
     "PWLOBJ": ("piecewise-linear functions", 0),
 }
 WITH_ARGUMENT = ("OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX")
-SECTIONS = {"ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA", *WITH_ARGUMENT, *QUADRATIC, *UNSUPPORTED}
+WITHOUT_ARGUMENT = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "SOS", "SETS", "INDICATORS", "ENDATA")
+SECTIONS = {*WITHOUT_ARGUMENT, *WITH_ARGUMENT, *QUADRATIC, *UNSUPPORTED}
 SENSE = re.compile(r"(MIN|MAX)(?:IMI[SZ]E)?", re.IGNORECASE | re.ASCII)
 COMMENT = re.compile(r"\*|\s*+(?:\*++|#)(?!\S)")
 PULP_MAXIMISES = re.compile(r"\*\s*SENSE:\s*Max", re.IGNORECASE)
 FIXED_FIELDS = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12})\s*")
 FIXED_WIDTH = 61
-WITH_VALUE = ("LO", "UP", "FX", "LI", "UI")
+WITH_VALUE = ("LO", "UP", "FX", "LI", "UI", "SC", "SI")
 WITHOUT_VALUE = ("FR", "MI", "PL", "BV")
 
 
@@ -77,6 +76,8 @@ class _Scanner:
         self.squares: dict[str, tuple[str, dict[tuple[int, int], tuple[float, int]]]] = {}
         self.squared = ""
         self.negative_upper: dict[str, int] = {}
+        self.conditions: dict[str, Condition] = {}
+        self.sets = SetReader(self.scan)
 
     def run(self, text: str) -> Scan:
         for number, line in enumerate(io.StringIO(text), 1):
@@ -149,6 +150,8 @@ class _Scanner:
             case section if section in UNSUPPORTED:
                 feature, k = UNSUPPORTED[section]
                 raise self.scan.unsupported(feature, quote(fields[k] if 0 <= k < len(fields) else " ".join(fields)))
+            case "SOS" | "SETS":
+                self.sets.read(fields)
             case section if section in ("", "NAME", "OBJNAME") or len(fields) == 1:
                 raise self.scan.error(f"{quote(' '.join(fields))} is neither a known section nor a whole line of data")
             case "ROWS":
@@ -159,6 +162,8 @@ class _Scanner:
                 self.add_sides(fields)
             case "BOUNDS":
                 self.add_bound(fields)
+            case "INDICATORS":
+                self.add_indicator(fields)
             case _:
                 self.add_products(fields)
 
@@ -194,7 +199,7 @@ class _Scanner:
         words = [field.strip("'\"‘’").upper() for field in fields]
         if "MARKER" in words[1:3] and not is_number(fields[-1]):
             if words[-1].startswith("SOS"):
-                raise self.scan.unsupported("SOS sets", quote(" ".join(fields[:-2])))
+                raise self.scan.unsupported("SOS sets between markers", quote(" ".join(fields[:-2])))
             if words[-1] != ("INTEND" if self.in_marker else "INTORG"):
                 raise self.unexpected("'INTEND'" if self.in_marker else "'INTORG'", fields)
             self.in_marker = not self.in_marker
@@ -236,19 +241,30 @@ class _Scanner:
         else:
             has_set = len(rest) == 3 or (len(rest) == 2 and (rest[1] in self.scan.columns or not is_number(rest[1])))
         name, *values = rest[has_set:]
-        if kind in ("SC", "SI"):
-            raise self.scan.unsupported("semicontinuous and semi-integer variables", quote(name))
         if kind not in WITH_VALUE + WITHOUT_VALUE or not (kind in WITH_VALUE) <= len(values) <= 1:
             raise self.unexpected("a bound such as 'UP set variable value'", fields)
         value = self.scan.limit(values[0]) if values else 0.0
         self.check_set(rest[0] if has_set else "")
         lower = value if kind in ("LO", "LI", "FX") else -math.inf if kind in ("FR", "MI") else None
-        upper = value if kind in ("UP", "UI", "FX") else math.inf if kind in ("FR", "PL") else None
+        upper = value if kind in ("UP", "UI", "SC", "SI", "FX") else math.inf if kind in ("FR", "PL") else None
         j = self.scan.bound(name, lower, upper)
-        if kind in ("LI", "UI", "BV"):
+        if kind in ("LI", "UI", "SI", "BV"):
             (self.scan.binaries if kind == "BV" else self.scan.integers).add(j)
-        if kind in ("UP", "UI") and value < 0:
+        if kind in ("SC", "SI"):
+            self.scan.semicontinuous.add(j)
+        if kind in ("UP", "UI", "SC", "SI") and value < 0:
             self.negative_upper[name] = self.scan.line
+
+    def add_indicator(self, fields: list[str]) -> None:
+        if len(fields) != 4 or fields[0].upper() != "IF":
+            raise self.unexpected("'IF row variable value'", fields)
+        row = self.row(fields[1])
+        if self.kinds[row] == "N":
+            raise self.scan.error(f"{quote(row)} is the objective or a free row, and can have no indicator")
+        if row in self.conditions:
+            raise self.scan.error(f"the row {quote(row)} has two indicators. Write the row once for each.")
+        j = self.scan.mentioned(fields[2], "is an indicator variable")
+        self.conditions[row] = self.scan.condition(j, to_float(fields[3], self.scan.place))
 
     def add_products(self, fields: list[str]) -> None:
         keyword, entries = self.squares[self.squared]
@@ -292,7 +308,8 @@ class _Scanner:
             self.add_squares(row, keyword, entries)
         self.scan.objective = self.rows.get(self.objective, Sum())
         self.scan.objective.constant = -self.sides["RHS"].get(self.objective, 0.0)
-        self.scan.rows = [Row(row, self.rows[row], *self.ends(row)) for row, kind in self.kinds.items() if kind != "N"]
+        constraints = [row for row, kind in self.kinds.items() if kind != "N"]
+        self.scan.rows = [Row(row, self.rows[row], *self.ends(row), self.conditions.get(row)) for row in constraints]
         if self.pulp_line and not self.sense:
             self.scan.line, self.sense = self.pulp_line, "MAX"
             self.scan.doubt("maximising, as this comment of PuLP's says. Add an OBJSENSE section to settle the sense.")

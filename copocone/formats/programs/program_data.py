@@ -6,12 +6,30 @@ import numpy as np
 import scipy.sparse
 
 
+@dataclass(frozen=True)
+class Indicator:
+    """The row with this index must hold only if the binary variable has this value, 0 or 1."""
+
+    row: int
+    variable: int
+    value: int
+
+
+@dataclass(frozen=True)
+class OrderedSet:
+    """An SOS set of type 1 or 2: at most `kind` of the distinct `members` are not 0, and those are adjacent."""
+
+    kind: int
+    members: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class ProgramData:
     """Minimise or maximise x'Qx + c'x + constant, where row_lower <= Ax <= row_upper and lb <= x <= ub.
 
     Q is dense and symmetric, and has no factor 1/2. A missing bound is infinite. A binary variable is an
-    integer between 0 and 1. A row i with a symmetric P in `products[i]` has x'Px added to it.
+    integer between 0 and 1. A row i with a symmetric P in `products[i]` has x'Px added to it. A row has at
+    most one indicator. A `semicontinuous` variable is 0 or lies within its bounds, and is semi-integer if integer.
     """
 
     Q: np.ndarray
@@ -27,6 +45,9 @@ class ProgramData:
     names: list[str]
     row_names: list[str]
     products: dict[int, scipy.sparse.csr_array] = field(default_factory=dict)
+    indicators: tuple[Indicator, ...] = ()
+    ordered_sets: tuple[OrderedSet, ...] = ()
+    semicontinuous: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         m, n = self.A.shape

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from copocone.errors import InputError
 from copocone.formats.arrays import check_sparse_order
-from copocone.formats.programs.program_data import ProgramData
+from copocone.formats.programs.program_data import Indicator, OrderedSet, ProgramData
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import quote
 from copocone.formats.text.numerals import to_limit
@@ -19,6 +19,7 @@ from copocone.runtime.decimals import decimal_sum
 
 INFINITE = 1e20  # From here on a bound is infinite, as in CPLEX, HiGHS and SCIP.
 MOST_WARNINGS = 5
+SET_KINDS = {"S1": 1, "S2": 2}
 
 
 @dataclass
@@ -46,12 +47,32 @@ class Sum:
         return half + half.T
 
 
+@dataclass(frozen=True)
+class Condition:
+    """The `z = 1` of an indicator constraint, and its line."""
+
+    variable: int
+    value: int
+    line: int
+
+
 @dataclass
 class Row:
     name: str
     terms: Sum
     lower: float
     upper: float
+    condition: Condition | None = None
+
+
+@dataclass
+class WeightedSet:
+    """An SOS set as a file lists it. `weights` has each member's weight, or None where the file gives none."""
+
+    name: str
+    kind: int
+    line: int
+    weights: dict[int, float | None] = field(default_factory=dict)
 
 
 @dataclass
@@ -66,6 +87,8 @@ class Scan:
     upper: dict[int, float] = field(default_factory=dict)
     integers: set[int] = field(default_factory=set)
     binaries: set[int] = field(default_factory=set)
+    semicontinuous: set[int] = field(default_factory=set)
+    sets: list[WeightedSet] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     #: The variables that so far occur in one mention alone, where a file should not declare them, and its line.
     strays: dict[str, tuple[str, int]] = field(default_factory=dict)
@@ -121,11 +144,51 @@ class Scan:
             known[j] = value
         return j
 
+    def condition(self, j: int, value: float) -> Condition:
+        if value not in (0, 1):
+            raise self.error(f"the indicator variable {self.quoted(j)} is compared with {value:g}, but takes 0 or 1")
+        return Condition(j, int(value), self.line)
+
+    def open_set(self, name: str, kind: str) -> WeightedSet:
+        self.sets.append(WeightedSet(name, SET_KINDS[kind.upper()], self.line))
+        return self.sets[-1]
+
+    def add_member(self, listed: WeightedSet, name: str, weight: float | None) -> None:
+        j = self.mentioned(name, "is in an SOS set")
+        if j in listed.weights:
+            raise self.error(f"{quote(name)} stands twice in one SOS set. Keep one.")
+        listed.weights[j] = weight
+
+    def quoted(self, j: int) -> str:
+        return quote(list(self.columns)[j])
+
+    def ordered(self, listed: WeightedSet) -> OrderedSet:
+        """The set in the order of its weights, or in that of the file if it has none."""
+        weights = {j: weight for j, weight in listed.weights.items() if weight is not None}
+        if listed.kind == 1 or not weights:
+            return OrderedSet(listed.kind, tuple(listed.weights))
+        if len(set(weights.values())) < len(listed.weights):
+            message = "this SOS set of type 2 has no order. Give each member a weight, and no two the same."
+            raise self.source.error(message, listed.line)
+        return OrderedSet(listed.kind, tuple(sorted(weights, key=weights.__getitem__)))
+
+    def indicators(self) -> tuple[Indicator, ...]:
+        conditions = {i: row.condition for i, row in enumerate(self.rows) if row.condition}
+        for i, condition in conditions.items():
+            j = condition.variable
+            in_unit_range = self.lower.get(j, 0) >= 0 and self.upper.get(j, math.inf) <= 1
+            if j not in self.binaries and not (j in self.integers and in_unit_range):
+                message = f"{self.quoted(j)} is the indicator variable of {quote(self.rows[i].name)}, but is not binary"
+                raise self.source.error(message, condition.line)
+        return tuple(Indicator(i, condition.variable, condition.value) for i, condition in conditions.items())
+
     def program(self) -> ProgramData:
         """What has been read. This gives the warnings."""
         if not (n := len(self.columns)):
             raise self.source.error("the program has no variables")
         check_sparse_order(n, self.source.place())
+        indicators = self.indicators()
+        ordered_sets = tuple(map(self.ordered, self.sets))
         for name, (how, line) in self.strays.items():
             self.line = line
             self.doubt(f"{quote(name)} {how}, but occurs nowhere else. Is it misspelt?")
@@ -148,6 +211,9 @@ class Scan:
             names=list(self.columns),
             row_names=[row.name for row in rows],
             products={i: row.terms.quadratic(n) for i, row in enumerate(rows) if any(row.terms.products.values())},
+            indicators=indicators,
+            ordered_sets=ordered_sets,
+            semicontinuous=tuple(sorted(self.semicontinuous)),
         )
 
 
