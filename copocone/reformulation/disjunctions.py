@@ -5,6 +5,7 @@
 | z = 1 implies l <= g(x) <= u | l <= g(x) - s <= u and z s = 0, with a slack s |
 | z = 0 implies the same | The same for the binary complement 1 - z |
 | SOS set of type k | x_i x_j = 0 for any two members that are k or more places apart |
+| Long SOS set of type 2, with x >= 0 | (x_1 + ... + x_i) (x_{i+2} + ... + x_m) = 0, with a variable for each sum |
 | x = 0 or 0 < l <= x <= u | 0 <= x <= u, x + l w >= l and w x = 0, with a binary w. It is mirrored if u < 0. |
 
 The auxiliary variables come after the user's. A certificate is compared with this construction, so a change to it
@@ -23,7 +24,7 @@ from scipy import sparse
 from copocone.exact.box import Range
 from copocone.exact.intervals import Quadratic
 from copocone.exact.rational import binary, intended, nearest
-from copocone.formats.programs.program_data import Indicator, ProgramData
+from copocone.formats.programs.program_data import Indicator, OrderedSet, ProgramData
 from copocone.reformulation.lifted import Lifted
 from copocone.standard.quadratic_program import QuadraticProgram
 
@@ -31,6 +32,8 @@ from copocone.standard.quadratic_program import QuadraticProgram
 SLACK_BITS = 21
 # A slack gets no bound beyond this size, from which solvers take a bound as infinite.
 LARGEST_SLACK = 10**20
+# Past this length, branching on partial sums (Beale and Tomlin, 1970) saves more than their variables cost.
+LONGEST_PAIRWISE_SET = 20
 
 
 class Disjunctive(Lifted):
@@ -56,8 +59,7 @@ def complementarity_form(data: ProgramData) -> tuple[QuadraticProgram, dict[int,
     for indicator in data.indicators:
         extension.add_indicator(indicator)
     for ordered in data.ordered_sets:
-        members = ordered.members
-        extension.pairs += [(i, j) for k, i in enumerate(members) for j in members[k + ordered.kind :]]
+        extension.add_set(ordered)
     n = len(extension.names)
     return extension.program(), {i: _padded(P, (n, n)) for i, P in data.products.items()}
 
@@ -122,6 +124,26 @@ class _Extension:
         slack = self.add_variable(f"slack of {self.data.row_names[i]}", 0.0 - below, above, integer=False)
         self.entries.append((i, slack, -1.0))
         self.pairs.append((switch, slack))
+
+    def add_set(self, ordered: OrderedSet) -> None:
+        members = ordered.members
+        is_nonnegative = all(self.lb[j] >= 0 for j in members)
+        if ordered.kind == 2 and len(members) > LONGEST_PAIRWISE_SET and is_nonnegative:
+            heads = self.partial_sums(members[:-2])
+            tails = self.partial_sums(members[2:][::-1])
+            self.pairs += zip(heads, reversed(tails), strict=True)
+        else:
+            self.pairs += [(i, j) for k, i in enumerate(members) for j in members[k + ordered.kind :]]
+
+    def partial_sums(self, members: tuple[int, ...]) -> list[int]:
+        """Return variables for the first member, the sum of the first two, and so on."""
+        first = members[0]
+        sums = [first]
+        for j in members[1:]:
+            total = self.add_variable(f"{self.names[first]} + ... + {self.names[j]}", 0.0, math.inf, integer=False)
+            self.add_row({sums[-1]: 1.0, j: 1.0, total: -1.0}, 0.0, 0.0)
+            sums.append(total)
+        return sums
 
     def complement(self, j: int) -> int:
         if j not in self._complements:

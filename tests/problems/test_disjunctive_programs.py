@@ -183,6 +183,21 @@ def test_semicontinuous_variable_is_zero_or_in_its_range(tmp_path, bounds, optim
     solved(saved(tmp_path, content), optimum)
 
 
+@pytest.mark.parametrize("count", [6, 24])
+@pytest.mark.parametrize("share", [0.01, 0.52, 0.99])
+def test_a_set_of_type_two_interpolates(tmp_path, count, share):
+    values = np.random.default_rng(count).integers(-20, 20, count)
+    position = round(share * (count - 1), 2)
+
+    def linear(coefficients):
+        return " ".join(f"{value:+} w{j}" for j, value in enumerate(coefficients))
+
+    members = " ".join(f"w{j}:{j}" for j in range(count))
+    rows = f"{linear([1] * count)} = 1\n{linear(range(count))} = {position}"
+    path = saved(tmp_path, f"min\n{linear(values)}\nst\n{rows}\nsos\n S2:: {members}\nend\n")
+    assert solved(path, np.interp(position, range(count), values)).x.shape == (count,)
+
+
 def test_indicator_on_a_quadratic_row(tmp_path):
     content = "max\n x + y + 3 z\nst\n z = 1 -> [ x^2 + y^2 ] <= 2\nbounds\n x <= 2\n y <= 2\nbin\n z\nend\n"
     solved(saved(tmp_path, content), 5)
