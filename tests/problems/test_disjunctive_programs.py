@@ -175,7 +175,7 @@ def test_file_that_scip_writes(tmp_path, seed, suffix):
 
 @pytest.mark.parametrize(
     ("bounds", "optimum"),
-    [("2 <= x <= 5", -2), ("3 <= x <= 5", 0), ("x <= 5", -2.25), ("x = 2", -2), ("2 <= x <= 1", 0)],
+    [("2 <= x <= 5", -2), ("3 <= x <= 5", 0), ("x <= 5", -2.25), ("x >= 2", -2), ("x = 2", -2), ("2 <= x <= 1", 0)],
 )
 def test_semicontinuous_variable_is_zero_or_in_its_range(tmp_path, bounds, optimum):
     # The objective is (x - 1.5)^2 - 2.25.
@@ -196,6 +196,21 @@ def test_a_set_of_type_two_interpolates(tmp_path, count, share):
     rows = f"{linear([1] * count)} = 1\n{linear(range(count))} = {position}"
     path = saved(tmp_path, f"min\n{linear(values)}\nst\n{rows}\nsos\n S2:: {members}\nend\n")
     assert solved(path, np.interp(position, range(count), values)).x.shape == (count,)
+
+
+@pytest.mark.parametrize(
+    ("content", "optimum"),
+    [
+        ("max\n x + 2 y - z\nst\n x + y <= 6\n z = 0 -> y <= 1\nbin\n z\nend\n", 11),
+        ("min\n x + 2 z\nst\n z = 0 -> x >= 3\n z = 1 -> x >= -1\nbounds\n x free\nbin\n z\nend\n", 1),
+        ("max\n x + 2 y\nst\n x - y <= 1\n y - x <= 2\nsos\n S1:: x:1 y:2\nend\n", 4),
+        ("min\n - 3 x + [ 2 x^2 ] / 2\nbounds\n x >= 2\ngen\n x\nsemi\n x\nend\n", -2),
+    ],
+)
+def test_variables_need_no_bounds(tmp_path, content, optimum):
+    bounds = cc.read(saved(tmp_path, content)).bound()
+    assert bounds.lower <= optimum <= bounds.upper
+    solved(saved(tmp_path, content), optimum)
 
 
 def test_indicator_on_a_quadratic_row(tmp_path):
