@@ -266,7 +266,7 @@ class Model:
 
     def _detected(self, options: Options) -> tuple[Family, Options]:
         """The family with whatever structure a plain model shows, and the options with the time that is left."""
-        if self._family.stated is not None and not isinstance(options.symmetry, bool):
+        if not isinstance(options.symmetry, bool) and self._family.stated is not None:
             # The run works on a presolved model with other rows, whose symmetry it finds by itself.
             symmetry_of(self._family.stated.form, options.symmetry, Clock())
             options = replace(options, symmetry=True)

@@ -20,8 +20,9 @@ from copocone.engines.task import Outcome
 from copocone.run.family import Effort, Found
 from copocone.run.sandwich import Sandwich
 from copocone.runtime.clock import Clock, OutOfTime
+from copocone.tree.convex_node import convex_relaxation
 from copocone.tree.linear.relaxation import LinearRelaxation
-from copocone.tree.node import NodeResult
+from copocone.tree.node import NodeRelaxation, NodeResult
 from copocone.tree.open_nodes import OpenNodes
 from copocone.tree.problem_data import ProblemData
 from copocone.tree.race import Maker, Race
@@ -50,15 +51,21 @@ MOST_UNBOUNDED_SPLITS = 5000
 NODES_AFTER_STUCK = 1000
 
 
-def _semidefinite(data: ProblemData) -> SemidefiniteRelaxation | None:
-    program = data.program
-    is_bounded = (np.maximum(-program.lb, program.ub) < INFINITE_BOUND).all()
+def _is_bounded(data: ProblemData) -> bool:
+    return bool((np.maximum(-data.program.lb, data.program.ub) < INFINITE_BOUND).all())
+
+
+def _semidefinite(data: ProblemData) -> NodeRelaxation | None:
     fits = SEMIDEFINITE_BYTES * data.order**2 <= limits.MEMORY.value
-    return SemidefiniteRelaxation(data) if is_bounded and fits else None
+    return SemidefiniteRelaxation(data) if fits and _is_bounded(data) else None
+
+
+def _convex(data: ProblemData) -> NodeRelaxation | None:
+    return convex_relaxation(data) if _is_bounded(data) else None
 
 
 #: The kinds of node. The first applies to every program.
-RELAXATIONS: tuple[Maker, ...] = (LinearRelaxation, _semidefinite)
+RELAXATIONS: tuple[Maker, ...] = (LinearRelaxation, _semidefinite, _convex)
 
 
 class BranchAndBound:

@@ -254,11 +254,19 @@ def farkas_multipliers(subproblem: Subproblem) -> np.ndarray | None:
     if not len(B):
         return None
     for y in (B @ subspace.origin, -subspace.inverse.T @ subspace.origin):
-        row = y @ B
-        least_activity = row[0] - np.abs(row[1:]).sum()
-        tolerance = np.abs(y) @ (subproblem.row_errors + RANK_TOLERANCE * (1 + np.abs(B).sum(axis=1)))
-        if least_activity > tolerance:
-            # Zero the multipliers of sides that the box implies: they are redundant, and a proof cannot cite them.
-            needed = np.where(y * subproblem.binding_sides < 0, 0.0, y / subproblem.row_norms)
-            return np.bincount(subproblem.rows, needed, minlength=len(subproblem.data.program.row_lower))
+        if (proof := farkas_proof(subproblem, y)) is not None:
+            return proof
     return None
+
+
+def farkas_proof(subproblem: Subproblem, y: np.ndarray) -> np.ndarray | None:
+    """Return the multipliers of the linear rows, if y'Bt is positive on the whole box."""
+    B = subproblem.subspace.B
+    row = y @ B
+    least_activity = row[0] - np.abs(row[1:]).sum()
+    tolerance = np.abs(y) @ (subproblem.row_errors + RANK_TOLERANCE * (1 + np.abs(B).sum(axis=1)))
+    if not least_activity > tolerance:
+        return None
+    # Zero the multipliers of sides that the box implies: they are redundant, and a proof cannot cite them.
+    needed = np.where(y * subproblem.binding_sides < 0, 0.0, y / subproblem.row_norms)
+    return np.bincount(subproblem.rows, needed, minlength=len(subproblem.data.program.row_lower))

@@ -101,6 +101,21 @@ def on_variable(box: Box, j: int, value: float, pull: float = 0.0) -> Branching:
     return Branching(("split", int(j), value), [_child_box(box, j, lower, value), _child_box(box, j, above, upper)])
 
 
+def on_widest(box: Box, x: np.ndarray, allowed: np.ndarray) -> Branching | None:
+    """Split a node whose point x meets everything to the tolerances, though its bound has not closed it.
+
+    An integer that is not exactly one goes first, and then the allowed variable with the most of its range left.
+    """
+    integer = box.data.program.integer
+    candidates = np.flatnonzero(is_wide(box) & (integer | allowed))
+    if not len(candidates):
+        return on_pair(box, x, -1.0)
+    misses = np.abs(x - x.round()) * integer
+    merits = np.where(misses > 0, 2 + misses, relative_widths(box))
+    j = int(candidates[merits[candidates].argmax()])
+    return on_variable(box, j, float(x[j]))
+
+
 def _by_magnitude(lower: float, upper: float, value: float) -> float | None:
     """Return where to split a range that is unbounded or vast, or None for an ordinary one."""
     start = max(lower, -upper, 0.0)

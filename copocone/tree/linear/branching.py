@@ -79,14 +79,7 @@ class Brancher:
         if len(candidates):
             distances = self._by_variable(self._errors)
             return self._most_reliable(candidates, np.array([distances, distances]), scores**VIOLATION_POWER)
-        # The point meets everything to the tolerances, but its bound has not closed the node.
-        is_nonlinear = self._by_variable(np.ones(len(self._errors))) > 0
-        candidates = np.flatnonzero(is_wide & (box.data.program.integer | is_nonlinear))
-        if not len(candidates):
-            return splits.on_pair(box, self.x, -1.0)
-        misses = np.abs(self.x - self.x.round()) * box.data.program.integer
-        merits = np.where(misses > 0, 2 + misses, splits.relative_widths(box))
-        return self._split(int(candidates[merits[candidates].argmax()]))
+        return splits.on_widest(box, self.x, box.data.is_in_product)
 
     def _by_variable(self, values: np.ndarray) -> np.ndarray:
         linearisation = self._program.linearisation
