@@ -48,7 +48,7 @@ class BoundEvidence(Evidence, Protocol):
 
 
 class Origin(NamedTuple):
-    """The branching that made a node: as an observation whose gain is the distance moved, and the parent's bound."""
+    """The branching that made a node: as an observation that lacks its gain, and the parent's bound."""
 
     move: Observation
     bound: float
@@ -213,9 +213,8 @@ def _process_node(job: Job, node: Node, stop: Callable[[], bool]) -> NodeResult:
         job.relaxation.process(job, node, box, result, stop)
     is_last_pass = len(result.children) != 1
     if node.origin is not None and is_last_pass:
-        move = node.origin.move
         gain = gain_of(node.origin.bound, math.inf if result.bound is None else result.bound.value, job.cutoff)
-        result.observations.append(move._replace(gain=gain / move.gain))
+        result.observations.append(node.origin.move._replace(gain=gain))
     return result
 
 

@@ -89,11 +89,11 @@ class ProblemData:
 
     @cached_property
     def linear_rows(self) -> Terms:
-        """The linear rows. They use only `first`, which holds their columns."""
+        """The linear rows, as products with z_0."""
         program = self.program
-        columns = program.A.indices.astype(np.int64)
+        columns = 1 + program.A.indices.astype(np.int64)
         sides = program.row_lower + 0.0, program.row_upper + 0.0
-        return Terms(program.A.indptr.astype(np.int64), columns, columns, program.A.data + 0.0, *sides)
+        return Terms(program.A.indptr.astype(np.int64), 0 * columns, columns, program.A.data + 0.0, *sides)
 
     @cached_property
     def is_in_product(self) -> np.ndarray:

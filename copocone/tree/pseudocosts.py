@@ -17,12 +17,13 @@ INFEASIBLE_GAIN = 0.1
 
 
 class Observation(NamedTuple):
-    """The gain for each unit in one child of a branching on a variable. `side` is 0 below the split, and 1 above."""
+    """The gain in one child of a branching on a variable. `side` is 0 below the split, and 1 above."""
 
     kind: int
     variable: int
     side: int
-    gain: float
+    distance: float
+    gain: float = 0.0
 
 
 def gain_of(before: float, after: float, cutoff: float) -> float:
@@ -32,30 +33,28 @@ def gain_of(before: float, after: float, cutoff: float) -> float:
 
 
 class Pseudocosts:
+    """The sums of the gains and of the distances, and their number, for each kind, side and variable."""
+
     def __init__(self, n: int) -> None:
-        self._sums = np.zeros((2, 2, n))
-        self._counts = np.zeros((2, 2, n))
+        self._totals = np.zeros((3, 2, 2, n))
 
     def copy(self) -> Pseudocosts:
         other = Pseudocosts(0)
-        other._sums = self._sums.copy()
-        other._counts = self._counts.copy()
+        other._totals = self._totals.copy()
         return other
 
     def add(self, observations: list[Observation]) -> None:
-        for kind, variable, side, gain in observations:
-            if math.isfinite(gain):
-                self._sums[kind, side, variable] += gain
-                self._counts[kind, side, variable] += 1
+        for kind, variable, side, distance, gain in observations:
+            if math.isfinite(gain + distance):
+                self._totals[:, kind, side, variable] += gain, distance, 1
 
     def per_unit(self, kind: int, variables: np.ndarray) -> np.ndarray:
         """Return the mean gain of each side and variable. With no observation, it is the mean of all variables."""
-        sums = self._sums[kind]
-        counts = self._counts[kind]
-        usual = sums.sum() / max(counts.sum(), 1) or 1.0
-        own = counts[:, variables]
-        return np.where(own > 0, sums[:, variables] / np.maximum(own, 1), usual)
+        gains, distances = self._totals[:2, kind]
+        usual = gains.sum() / (distances.sum() or 1.0) or 1.0
+        own = distances[:, variables]
+        return np.where(own > 0, gains[:, variables] / own, usual)
 
     def least_counts(self, kind: int, variables: np.ndarray) -> np.ndarray:
         """Return for each variable the number of observations of its rarer side."""
-        return self._counts[kind][:, variables].min(axis=0)
+        return self._totals[2, kind][:, variables].min(axis=0)

@@ -19,7 +19,10 @@ MIN_RELATIVE_WIDTH = 1e-11
 MIN_MAGNITUDE = 1e-6
 # A continuous variable is split no nearer to a bound than this share of its range.
 LEAST_SHARE = 0.25
-# A range that ends this many times as far from 0 as the point, or as 1, is split by its order of magnitude.
+# A range that is this many times as wide as the point's magnitude, or as 1, is split at this multiple of the point.
+LOOSE = 100.0
+BEYOND_VALUE = 4.0
+# A range that is this many times as wide is first split at 0.
 VAST = 1e5
 # An unbounded range is cut at most this many times as far from 0 as it begins.
 GROWTH = 16.0
@@ -117,14 +120,17 @@ def on_widest(box: Box, x: np.ndarray, allowed: np.ndarray) -> Branching | None:
 
 
 def _by_magnitude(lower: float, upper: float, value: float) -> float | None:
-    """Return where to split a range that is unbounded or vast, or None for an ordinary one."""
+    """Return where to split a range that is unbounded or loose, or None for an ordinary one."""
     start = max(lower, -upper, 0.0)
-    if max(-lower, upper) < VAST * max(start, 1.0) or (upper - lower < VAST * abs(value) < math.inf):
+    if upper - lower < LOOSE * max(start, abs(value), 1.0):
         return None
-    if lower < 0 < upper:
+    if lower < 0 < upper and upper - lower > VAST * max(abs(value), 1.0):
         return 0.0
     least = max(2 * start, 1.0)
-    return math.copysign(min(max(2 * abs(value), least), GROWTH * least), lower + upper)
+    reach = max(BEYOND_VALUE * abs(value), least)
+    if upper - lower == math.inf:
+        reach = min(reach, GROWTH * least)
+    return math.copysign(reach, lower + upper)
 
 
 def on_pair(box: Box, x: np.ndarray, min_violation: float, variable: int | None = None) -> Branching | None:

@@ -62,6 +62,9 @@ def _propagate(
     """Propagate until nothing changes, for at most `MAX_PASSES` passes. Return the number of steps."""
     count = 0
     scratch = np.zeros((7, len(lb)))
+    # The number of steps when each row was last propagated, and when each variable last moved.
+    propagated_at = np.full(len(rows.lower) + len(quadratic_rows.lower), -1)
+    moved_at = np.zeros(len(lb) + 1, dtype=np.int64)
     for _ in range(MAX_PASSES):
         before = count
         for j in range(len(lb)):
@@ -73,25 +76,40 @@ def _propagate(
                 must_become_zero = (lb[i] > 0 or ub[i] < 0) and (lb[j] != 0 or ub[j] != 0)
                 if must_become_zero and count + 2 < len(steps):
                     count = _record(steps, count, BY_PAIR, k, 0.0, j, False, 0.0)
+                    moved_at[j + 1] = count
                     lb[j] = max(lb[j], 0.0)
                     ub[j] = min(ub[j], 0.0)
                     if lb[j] > ub[j]:
                         return _record(steps, count, CROSSED, 0, 0.0, 0, False, 0.0)
-        for r in range(len(rows.lower) + len(quadratic_rows.lower)):
+        for r in range(len(propagated_at)):
+            is_linear = r < len(rows.lower)
+            k = r if is_linear else r - len(rows.lower)
+            if _last_move(rows if is_linear else quadratic_rows, k, moved_at) <= propagated_at[r]:
+                continue
+            propagated_at[r] = count
             for sign in (-1.0, 1.0):
-                if r < len(rows.lower):
-                    count = _by_row(rows, r, sign, integer, lb, ub, steps, count)
+                if is_linear:
+                    count = _by_row(rows, k, sign, integer, lb, ub, steps, count)
                 else:
-                    k = r - len(rows.lower)
                     count = _by_quadratic_row(quadratic_rows, k, sign, integer, lb, ub, steps, count, scratch)
                 if count and steps[count - 1, 0] >= ROW_VIOLATED:
                     return count
+            for step in range(propagated_at[r], count):
+                moved_at[int(steps[step, 3]) + 1] = count
         if count == before:
             break
     return count
 
 
-@compiled
+@inlined
+def _last_move(rows: Terms, r: int, moved_at: np.ndarray) -> int:
+    last = 0
+    for e in range(rows.starts[r], rows.starts[r + 1]):
+        last = max(last, moved_at[rows.first[e]], moved_at[rows.second[e]])
+    return last
+
+
+@inlined
 def _record(steps: np.ndarray, count: int, kind: int, row: int, sign: float, j: int, upper: bool, value: float) -> int:
     """Append a step, and return the new number of steps."""
     step = steps[count]
@@ -139,7 +157,7 @@ def _by_row(
     unbounded = -1
     for e in range(rows.starts[r], rows.starts[r + 1]):
         a = sign * rows.values[e]
-        j = rows.first[e]
+        j = rows.second[e] - 1
         least = a * (lb[j] if a > 0 else ub[j])
         if least > -np.inf:
             slack = slack - least
@@ -155,7 +173,7 @@ def _by_row(
         if unbounded >= 0 and e != unbounded:
             continue
         a = sign * rows.values[e]
-        j = rows.first[e]
+        j = rows.second[e] - 1
         value = slack / a if e == unbounded else (lb[j] if a > 0 else ub[j]) + slack / a
         if count + 2 < len(steps) and _tighten(j, a > 0, value, integer, lb, ub):
             count = _record(steps, count, BY_ROW, r, sign, j, a > 0, ub[j] if a > 0 else lb[j])
@@ -163,7 +181,7 @@ def _by_row(
 
 
 @inlined
-def _times(a: float, b: float) -> float:
+def times(a: float, b: float) -> float:
     """Return the product, in which 0 times infinity is 0."""
     return 0.0 if a == 0 or b == 0 else a * b
 
@@ -218,8 +236,8 @@ def _by_quadratic_row(
         elif i == j:
             squares[j] += _lowered(a)
         else:
-            least = min(_times(a * lb[i], lb[j]), _times(a * lb[i], ub[j]))
-            least = min(least, _times(a * ub[i], lb[j]), _times(a * ub[i], ub[j]))
+            least = min(times(a * lb[i], lb[j]), times(a * lb[i], ub[j]))
+            least = min(least, times(a * ub[i], lb[j]), times(a * ub[i], ub[j]))
             is_bounded = least > -np.inf
             slack -= least if is_bounded else 0.0
             size += abs(least) if is_bounded else 0.0

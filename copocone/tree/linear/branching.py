@@ -12,7 +12,7 @@ import numpy as np
 
 from copocone.tree import splits
 from copocone.tree.linear.node_program import NodeProgram
-from copocone.tree.pseudocosts import Observation, Pseudocosts, gain_of
+from copocone.tree.pseudocosts import INTEGER, SPATIAL, Observation, Pseudocosts, gain_of
 from copocone.tree.splits import Box, Branching
 
 # An integer variable is fractional, and a pair's variable is not zero, past this distance.
@@ -25,12 +25,14 @@ RELIABLE = 2
 # At most this many variables are tried at a node, and no more after this many that are not the best.
 MOST_TRIALS = 12
 LOOKAHEAD = 4
-# A gain counts as at least this share of the largest, so that the other child's still matters in their product.
+# Each gain is raised by this share of the largest, so that the other child's still matters in their product. It is also
+# raised by these shares of the gap, for an integer and for a continuous variable, below which a gain says little.
 LEAST_GAIN = 1e-4
+LEAST_GAP_SHARES = (1e-4, 1e-2)
+# The errors in violated rows have this weight beside the errors that the multipliers price.
+VIOLATION_WEIGHT = 0.2
 # A continuous variable is split this far from its value towards the middle of its range.
-PULL_TO_MIDDLE = 0.5
-# In the choice of a continuous variable, the weighted violation has this power beside the predicted gain.
-VIOLATION_POWER = 1.0
+PULL_TO_MIDDLE = 0.2
 TINY = 1e-300
 
 
@@ -78,7 +80,7 @@ class Brancher:
         candidates = np.flatnonzero(scores > 0)
         if len(candidates):
             distances = self._by_variable(self._errors)
-            return self._most_reliable(candidates, np.array([distances, distances]), scores**VIOLATION_POWER)
+            return self._most_reliable(candidates, np.array([distances, distances]), scores)
         return splits.on_widest(box, self.x, box.data.is_in_product)
 
     def _by_variable(self, values: np.ndarray) -> np.ndarray:
@@ -100,7 +102,7 @@ class Brancher:
         costs = np.abs(linearisation.cost) * errors
         by_duals = costs + np.bincount(rows.indices, entries * (y * is_violated)[linearisation.entry_rows], len(errors))
         by_rows = np.bincount(rows.indices, entries * is_violated[linearisation.entry_rows], len(errors))
-        shares = by_duals / (by_duals.sum() + TINY) + 0.2 * by_rows / (by_rows.sum() + TINY)
+        shares = by_duals / (by_duals.sum() + TINY) + VIOLATION_WEIGHT * by_rows / (by_rows.sum() + TINY)
         return self._by_variable(shares[self._n :]) * np.sqrt(splits.relative_widths(self._box))
 
     def _split(self, j: int) -> Branching:
@@ -111,13 +113,13 @@ class Brancher:
         program = self._program
         value = program.bound.value
         gap = program.cutoff - value
-        kind = int(self._violations is not None)
+        kind = INTEGER if self._violations is None else SPATIAL
         pseudocosts = self._pseudocosts
         distances = distances[:, candidates]
         gains = np.minimum(pseudocosts.per_unit(kind, candidates) * distances, gap)
-        least = LEAST_GAIN * gains.max() + TINY
+        least = LEAST_GAIN * gains.max() + (LEAST_GAP_SHARES[kind] * gap if gap < math.inf else 0.0) + TINY
         weights = weights[candidates] * (1 + LEAST_GAIN * distances.prod(axis=0) / (distances.max() ** 2 + TINY))
-        scores = np.sqrt(np.maximum(gains, least)).prod(axis=0) * weights
+        scores = np.sqrt(gains + least).prod(axis=0) * weights
         is_reliable = pseudocosts.least_counts(kind, candidates) >= RELIABLE
         order = np.argsort(-scores, kind="stable")
         untried = order[~is_reliable[order]][:MOST_TRIALS] if value > -math.inf and len(order) > 1 else order[:0]
@@ -128,9 +130,9 @@ class Brancher:
             j = int(candidates[k])
             for side, child in enumerate(self._split(j).boxes):
                 gains[side, k] = gain_of(value, program.trial(*child), program.cutoff)
-                self.observations.append(Observation(kind, j, side, gains[side, k] / distances[side, k]))
+                self.observations.append(Observation(kind, j, side, distances[side, k], gains[side, k]))
             best = scores.max()
-            scores[k] = np.sqrt(np.maximum(gains[:, k], LEAST_GAIN * gains[:, k].max() + TINY)).prod() * weights[k]
+            scores[k] = np.sqrt(gains[:, k] + least).prod() * weights[k]
             idle = 0 if scores[k] > best else idle + 1
             if idle >= LOOKAHEAD or gains[:, k].min() >= gap:
                 break

@@ -6,7 +6,7 @@ The columns are the variables, and then one for each product x_i x_j that occurs
 2. products of two slacks: McCormick's rows, and a linear row times a variable if all of its products have columns;
 3. the cuts of a node: tangents to a square, or its secants between two integers.
 
-The pattern of the first two never changes. Their values are linear in the bounds, so one sparse product fills them.
+The pattern of the first two never changes. Their values are linear in the bounds, which are called their anchors.
 """
 
 from __future__ import annotations
@@ -19,12 +19,18 @@ from scipy import sparse
 from copocone.checks.qp.linear_bounds import LinearProgram
 from copocone.exact.combination import Monomial, Term
 from copocone.exact.rational import binary
+from copocone.runtime.compiled import compiled
 from copocone.tree.problem_data import ProblemData, Terms
+from copocone.tree.tightening import times
 
 # A bound past this is not used in a row, since HiGHS could not scale it.
 LARGEST_ANCHOR = 1e11
 # Products of inequalities with bounds are left out if they would add more than this multiple of the other nonzeros.
 MOST_INEQUALITY_PRODUCTS = 1.0
+# An integer variable with a range up to this has all of its secants from the start.
+MOST_STANDING_SECANTS = 4
+# The root of a cut keeps this many bits, so that its row is exact and a certificate is short.
+POINT_BITS = 24
 
 
 class Cuts(NamedTuple):
@@ -42,6 +48,14 @@ class Cuts(NamedTuple):
 
 
 NO_CUTS = Cuts(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0))
+
+
+class _Parts(NamedTuple):
+    """Each entry of the fixed rows is a sum of parts, and each part is a coefficient times an anchor."""
+
+    entries: np.ndarray
+    anchors: np.ndarray
+    coefficients: np.ndarray
 
 
 def product_count(data: ProblemData) -> int:
@@ -86,14 +100,26 @@ class Linearisation:
         model = sparse.vstack([linear, self.quadratic_rows], format="csr")
         self.first_quadratic_row = program.A.shape[0]
         self.first_product_row = model.shape[0]
-        self._model_lower = np.append(program.row_lower, rows.lower)
-        self._model_upper = np.append(program.row_upper, rows.upper)
+        self._model_sides = np.array(
+            [np.append(program.row_lower, rows.lower), np.append(program.row_upper, rows.upper)]
+        )
 
         self.left, self.right = self._factors(model.nnz)
         self.fixed_rows = self.first_product_row + len(self.left)
         self._signs = np.where((self.left + self.right) % 2, -1.0, 1.0)
-        self._row_sides = np.column_stack([program.row_lower, program.row_upper]).ravel()
+        self._row_sides = np.column_stack([program.row_lower, program.row_upper]).ravel() + 0.0
         self._pattern(model.tocoo())
+        #: The cuts that every node has: all secants of an integer's square, if they are few.
+        self.standing_cuts = self._all_secants()
+
+    def _all_secants(self) -> Cuts:
+        program = self.data.program
+        j = self.first[self.convex_squares]
+        widths = program.ub[j] - program.lb[j]
+        has_few = program.integer[j] & (widths <= MOST_STANDING_SECANTS) & (np.abs(program.lb[j]) < 2.0**POINT_BITS)
+        owners, steps = np.nonzero(has_few[:, None] & (np.arange(MOST_STANDING_SECANTS) < widths[:, None]))
+        roots = program.lb[j][owners] + steps
+        return Cuts(self.convex_squares[owners], roots, roots + 1)
 
     def _columns(self, rows: Terms) -> np.ndarray:
         keys = rows.first * (self.n + 1) + rows.second
@@ -124,7 +150,7 @@ class Linearisation:
         second_above = above & (i != j)
         left = [i[below], i[below] + 1, i[above], i[second_above] + 1, row_left]
         right = [j[below], j[below] + 1, j[above] + 1, j[second_above], row_right]
-        return np.concatenate(left), np.concatenate(right)
+        return np.concatenate(left).astype(np.int64), np.concatenate(right).astype(np.int64)
 
     def _row_products(self, model_nonzeros: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the factors of a linear row's side times a variable's bound, wherever each product has a column."""
@@ -174,8 +200,7 @@ class Linearisation:
         keys, entries = np.unique(rows.astype(np.int64) * self.width + columns, return_inverse=True)
         self._rows, self._entry_columns = np.divmod(keys, self.width)
         self._starts = np.searchsorted(self._rows, np.arange(self.fixed_rows + 1))
-        self._fill = sparse.csr_array((coefficients, (entries, anchors)), (len(keys), one + 1))
-        self._fill_sizes = sparse.csr_array((np.abs(coefficients), (entries, anchors)), (len(keys), one + 1))
+        self._parts = _Parts(entries.astype(np.int64), anchors.astype(np.int64), coefficients + 0.0)
 
     @property
     def nonzeros(self) -> int:
@@ -183,50 +208,26 @@ class Linearisation:
 
     def on_box(self, lb: np.ndarray, ub: np.ndarray, cuts: Cuts) -> LinearProgram:
         """Return the relaxation on a box. A product row whose bound is missing has no sides."""
-        bounds = np.empty(2 * self.n)
-        bounds[::2] = lb
-        bounds[1::2] = ub
-        bounds = np.concatenate([bounds, self._row_sides, [1.0]])
-        is_usable = np.abs(bounds) <= LARGEST_ANCHOR
-        anchors = np.where(is_usable, bounds, 0.0)
-        is_zero = np.repeat(bounds[:-1:2] == bounds[1::2], 2) & is_usable[:-1]
-        # A factor that is 0 may be multiplied by any other, and one with an infinite bound is the variable itself.
-        is_exact = is_usable | np.isinf(bounds)
-        left, right = self.left, self.right
-        is_equation = (is_zero[left] & is_exact[right]) | (is_zero[right] & is_exact[left])
-        sides = -self._signs * anchors[left] * anchors[right]
-        # Of the rows that a fixed variable makes equal, only inequalities are stated, which HiGHS takes better.
-        are_usable = is_usable[left] & is_usable[right]
-        lower = np.where(are_usable | is_equation, sides, -np.inf)
-        upper = np.where(is_equation & (~are_usable | (left >= 2 * self.n)), sides, np.inf)
-
         count = len(cuts.roots)
-        cut_columns = np.column_stack([self.first[cuts.squares], self.n + cuts.squares]).ravel()
-        cut_values = np.column_stack([-cuts.roots - cuts.other_roots, np.ones(count)]).ravel()
-        least, most = self._product_ranges(lb, ub)
+        values = np.zeros((2, self.nonzeros + 2 * count))
+        sides = np.empty((2, self.fixed_rows + count))
+        sides[:, : self.first_product_row] = self._model_sides
+        ranges = np.empty((2, self.width))
+        _fill_rows(lb, ub, self._row_sides, self._parts, self.left, self.right, self.first_product_row, values, sides)
+        _fill_ranges(lb, ub, self.first, self.second, ranges)
+        starts, rows, columns = self._starts, self._rows, self._entry_columns
+        if count:
+            starts = np.append(starts, self.nonzeros + np.arange(2, 2 * count + 1, 2))
+            rows = np.append(rows, self.fixed_rows + np.arange(2 * count) // 2)
+            columns = np.append(columns, np.array([self.first[cuts.squares], self.n + cuts.squares]).T)
+            slopes = cuts.roots + cuts.other_roots
+            values[:, self.nonzeros :: 2] = -slopes, np.abs(slopes)
+            values[:, self.nonzeros + 1 :: 2] = 1.0
+            sides[0, self.fixed_rows :] = -cuts.roots * cuts.other_roots
+            sides[1, self.fixed_rows :] = np.inf
         return LinearProgram(
-            cost=self.cost,
-            constant=self._constant,
-            cost_error=self._cost_error,
-            starts=np.concatenate([self._starts, self.nonzeros + np.arange(2, 2 * count + 1, 2)]),
-            rows=np.concatenate([self._rows, self.fixed_rows + np.arange(2 * count) // 2]),
-            columns=np.concatenate([self._entry_columns, cut_columns]),
-            values=np.concatenate([self._fill @ anchors, cut_values]),
-            sizes=np.concatenate([self._fill_sizes @ np.abs(anchors), np.abs(cut_values)]),
-            row_lower=np.concatenate([self._model_lower, lower, -cuts.roots * cuts.other_roots]),
-            row_upper=np.concatenate([self._model_upper, upper, np.full(count, np.inf)]),
-            lower=np.concatenate([lb, least]),
-            upper=np.concatenate([ub, most]),
+            self.cost, self._constant, self._cost_error, starts, rows, columns, *values, *sides, *ranges
         )
-
-    def _product_ranges(self, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ends = np.array([lb, ub])
-        corners = (ends[:, None, self.first] * ends[None, :, self.second]).reshape(4, -1)
-        # Zero times an infinite bound is 0 here.
-        corners[np.isnan(corners)] = 0.0
-        least = corners.min(axis=0)
-        least[self.squares] = np.maximum(least[self.squares], 0.0)
-        return least, corners.max(axis=0)
 
     def term(self, row: int, cuts: Cuts) -> tuple[Term, float]:
         """Return the term of a proof that a row stands for, and the sign between them."""
@@ -247,3 +248,61 @@ class Linearisation:
         if column < self.n:
             return 0, column + 1
         return int(self.first[column - self.n]) + 1, int(self.second[column - self.n]) + 1
+
+
+@compiled
+def _fill_rows(
+    lb: np.ndarray,
+    ub: np.ndarray,
+    row_sides: np.ndarray,
+    parts: _Parts,
+    left: np.ndarray,
+    right: np.ndarray,
+    first_row: int,
+    values: np.ndarray,
+    sides: np.ndarray,
+) -> None:
+    """Add up the values of the fixed rows and their sizes, and set the sides of the product rows."""
+    n = len(lb)
+    bounds = np.ones(2 * n + len(row_sides) + 1)
+    for j in range(n):
+        bounds[2 * j] = lb[j]
+        bounds[2 * j + 1] = ub[j]
+    for k in range(len(row_sides)):
+        bounds[2 * n + k] = row_sides[k]
+    for k in range(len(parts.entries)):
+        anchor = bounds[parts.anchors[k]]
+        if abs(anchor) <= LARGEST_ANCHOR:
+            values[0, parts.entries[k]] += parts.coefficients[k] * anchor
+            values[1, parts.entries[k]] += abs(parts.coefficients[k] * anchor)
+    for k in range(len(left)):
+        a, b = left[k], right[k]
+        has_left = abs(bounds[a]) <= LARGEST_ANCHOR
+        has_right = abs(bounds[b]) <= LARGEST_ANCHOR
+        # A factor that is 0 may be multiplied by any other, and one with no bound is the variable itself.
+        is_left_zero = has_left and bounds[a] == bounds[a ^ 1]
+        is_right_zero = has_right and bounds[b] == bounds[b ^ 1]
+        lower = -np.inf
+        upper = np.inf
+        if has_left and has_right:
+            lower = bounds[a] * bounds[b] * (1.0 if (a + b) % 2 else -1.0)
+            # The two rows of a fixed variable make an equation together. A linear equation has only one row.
+            upper = lower if is_left_zero and a >= 2 * n else np.inf
+        elif (is_left_zero and abs(bounds[b]) == np.inf) or (is_right_zero and abs(bounds[a]) == np.inf):
+            lower = upper = 0.0
+        sides[0, first_row + k] = lower
+        sides[1, first_row + k] = upper
+
+
+@compiled
+def _fill_ranges(lb: np.ndarray, ub: np.ndarray, first: np.ndarray, second: np.ndarray, ranges: np.ndarray) -> None:
+    """Set the lower and the upper bound of each column."""
+    n = len(lb)
+    for j in range(n):
+        ranges[0, j] = lb[j]
+        ranges[1, j] = ub[j]
+    for p in range(len(first)):
+        i, j = first[p], second[p]
+        corners = (times(lb[i], lb[j]), times(lb[i], ub[j]), times(ub[i], lb[j]), times(ub[i], ub[j]))
+        ranges[0, n + p] = max(min(corners), 0.0) if i == j else min(corners)
+        ranges[1, n + p] = max(corners)

@@ -9,15 +9,13 @@ import numpy as np
 
 from copocone.checks.qp.linear_bounds import DualBound, LinearProgram
 from copocone.tree import tightening
-from copocone.tree.linear.linearisation import NO_CUTS, Cuts, Linearisation
+from copocone.tree.linear.linearisation import NO_CUTS, POINT_BITS, Cuts, Linearisation
 from copocone.tree.linear.multipliers import LinearBound, Narrowing, checked
 from copocone.tree.linear.simplex import Basis, Simplex
 
 # A square is cut if its column is below it by this share of its range on the box, and by this share of itself.
 CUT_VIOLATION = 1e-7
 CUT_ROUNDING = 1e-10
-# A tangent's point keeps this many bits, so that its row is exact and a certificate is short.
-POINT_BITS = 24
 # Cutting ends when a round closes less than this share of the gap, or gains less than this share of the rounds so far.
 LEAST_GAP_CLOSED = 0.03
 LEAST_RELATIVE_GAIN = 0.05
@@ -59,7 +57,7 @@ class NodeProgram:
         self.lb = lb
         self.ub = ub
         self.cutoff = cutoff
-        self.cuts = NO_CUTS if start is None else start.cuts
+        self.cuts = linearisation.standing_cuts if start is None else start.cuts
         self.basis = None if start is None else start.basis
         self.narrowings: list[Narrowing] = []
         self._simplex = simplex
@@ -147,6 +145,7 @@ class NodeProgram:
         x = self.columns[linearisation.first[cuts.squares]]
         slacks = self.columns[linearisation.n + cuts.squares] - x * x + (x - cuts.roots) * (x - cuts.other_roots)
         is_slack = slacks > CUT_VIOLATION * (1 + x * x)
+        is_slack[: len(linearisation.standing_cuts.roots)] = False
         if is_slack.any():
             self._simplex.delete_rows(linearisation.fixed_rows + np.flatnonzero(is_slack))
             self.cuts = cuts.keeping(~is_slack)
