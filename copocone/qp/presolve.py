@@ -77,10 +77,10 @@ class QuadraticPresolve:
         self.steps += self._rescaled_rows()
         if not self.suspect:
             self._propagate()
-        stages: list[Callable[[], Iterator[Step]]] = [self._by_linear_programs, self._by_convexity]
+        stages: list[Callable[[], Iterator[Step]]] = [self._by_linear_programs, self._by_convexity, self._by_cutoff]
         if self.program.quadratic_rows:
             ellipsoids = partial(by_ellipsoids, self.program, self.state)
-            stages = [ellipsoids, *stages, self._by_cutoff, ellipsoids, self._by_linear_programs]
+            stages = [ellipsoids, *stages, ellipsoids, self._by_linear_programs]
         for stage in stages:
             if self.suspect:
                 break
@@ -105,12 +105,23 @@ class QuadraticPresolve:
                 for step in propagated(self.state, range(len(self.state.rows)), self._budget, self._tolerances):
                     self.steps.append(step)
                 taken = len(self.steps)
-                for stage in (self._by_dual_arguments, self._big_ms, partial(by_intervals, self.state, self._budget)):
+                shaving = partial(by_intervals, self.state, self._budget)
+                for stage in (self._by_pairs, self._by_dual_arguments, self._big_ms, shaving):
                     for step in stage():
                         self.steps.append(step)
                 if len(self.steps) == taken:
                     break
         self.suspect |= self.state.crossed
+
+    def _by_pairs(self) -> Iterator[Step]:
+        """Fix at 0 each variable whose partner in a complementary pair cannot be 0."""
+        state = self.state
+        for k, pair in enumerate(state.pairs):
+            for partner, j in (pair, pair[::-1]):
+                cannot_vanish = clipped(ZERO, state.box[partner]) != 0
+                if cannot_vanish and state.box[j] != (0, 0) and clipped(ZERO, state.box[j]) == 0:
+                    state.fix_by_complementarity(k, j)
+                    yield "zero", k, j
 
     def _loose(self) -> np.ndarray:
         """Return the mask of the variables whose range is far wider than their scale in the objective."""
@@ -250,6 +261,9 @@ class QuadraticPresolve:
         """Set an objective cutoff from a feasible point, so that the objective can bound unbounded variables."""
         lb, ub = float_bounds(self.state.box)
         if not np.isinf(ub - lb).any() or self.state.cutoff is not None:
+            return
+        # With linear rows alone, the cutoff gives a bound only through the objective's least value on the box.
+        if not self.program.quadratic_rows and self.state.objective.least(self.state.box) is None:
             return
         if (found := self._first_point()) is not None:
             cutoff = self._cutoff_above(found)

@@ -52,8 +52,6 @@ def inverse_root(Q: np.ndarray) -> np.ndarray | None:
 
 def by_intervals(state: Deduction, budget: Budget) -> Iterator[Step]:
     """Shave each variable of each quadratic row, and of the objective cutoff. Apply each step and yield it."""
-    if not state.quadratic_rows:
-        return
     for k in [*range(len(state.quadratic_rows)), None]:
         for side, limit in state.sides(k):
             yield from _shaved(state, k, side, limit, budget)
@@ -61,7 +59,7 @@ def by_intervals(state: Deduction, budget: Budget) -> Iterator[Step]:
 
 def _shaved(state: Deduction, k: int | None, side: Quadratic, limit: fmpq, budget: Budget) -> Iterator[Step]:
     """Apply and yield the steps from side <= limit, which is from row k, or from the cutoff if k is None."""
-    terms = len(side.c) + sum(map(len, side.Q.values()))
+    terms = side.size
     if terms * len(side.variables) > MOST_SHAVING:
         return
     for j in sorted(side.variables):

@@ -86,18 +86,18 @@ def loose_bounds(program: QuadraticProgram, x: np.ndarray | None) -> Iterator[st
     """Yield notes that name the variables whose bounds are missing, or far wider than the solution."""
     widths = program.ub - program.lb
     if len(unbounded := np.flatnonzero(np.isinf(widths))):
-        yield f"no finite bounds are known for {_named(program, unbounded)}"
+        yield f"no finite bounds are known for {named(program, unbounded)}"
     if x is None:
         return
     size = max(np.abs(x).max(), program.integer.any()) or 1.0
     if len(loose := np.flatnonzero((widths > NOTABLY_LOOSE * size) & (widths < np.inf))):
         loose = loose[np.argsort(-widths[loose], kind="stable")]
         yield (
-            f"the range of {_named(program, loose)} is up to {widths[loose[0]]:.3g} wide, far more than the solution "
+            f"the range of {named(program, loose)} is up to {widths[loose[0]]:.3g} wide, far more than the solution "
             "needs, and that costs accuracy: give tighter bounds, or a smaller big M"
         )
 
 
-def _named(program: QuadraticProgram, variables: np.ndarray) -> str:
+def named(program: QuadraticProgram, variables: np.ndarray) -> str:
     names = ", ".join(repr(program.names[j]) for j in variables[:MOST_NAMED])
     return names + (f" and {len(variables) - MOST_NAMED} more" if len(variables) > MOST_NAMED else "")

@@ -81,7 +81,7 @@ class DetectedProgram(Plain):
 
     @property
     def branches(self) -> bool:  # type: ignore[override]
-        return self._tree is not None and self._tree.lifted.branches
+        return self._tree is not None and not self._tree.lifted.has_unbounded_ranges
 
     def grow_tree(self, sandwich: Sandwich, outcome: Outcome) -> None:
         assert self._tree is not None

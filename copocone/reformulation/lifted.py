@@ -176,6 +176,10 @@ class Lifted(Family):
         yield from self._checked(search, iter(search))
 
     @property
+    def has_unbounded_ranges(self) -> bool:
+        return bool(np.isinf(self.reduced.ub - self.reduced.lb).any())
+
+    @property
     def convex(self) -> bool:  # type: ignore[override]
         return self.reduced.convex
 
@@ -248,7 +252,10 @@ class Lifted(Family):
         return sizing.relative_error(self.reduced) * self.program.terms(x), sizing.typical_term(self.reduced, x)
 
     def advice(self, solution: Solution | None) -> Iterator[str]:
-        return sizing.loose_bounds(self.reduced, None if solution is None else self.lift.W @ solution.point)
+        yield from sizing.loose_bounds(self.reduced, None if solution is None else self.lift.W @ solution.point)
+        if self._relaxed:
+            names = sizing.named(self.program, np.array(self._relaxed))
+            yield f"a cone sees an integer with no bound as continuous, and only refine branches on it: {names}"
 
     def present(self, x: np.ndarray) -> np.ndarray:
         """Return the user's x, in which the substituted variables have their values again."""

@@ -34,7 +34,8 @@ def advice(best: ModelBounds, timeline: Timeline) -> Iterator[str]:
     inner = timeline.reports.get("inner")
     if inner and not is_settled and inner.status in ("not_converged", "iteration_limit"):
         yield f"{inner.engine} did not converge on {inner.label}, so its bound is weaker than the cone's"
-    if inner and not is_settled and (inner.cone, inner.status) == ("tree", "finished"):
+    has_stalled = inner and (inner.cone, inner.status) == ("tree", "finished") and not best.family.has_unbounded_ranges
+    if has_stalled and not is_settled:
         yield "the gap is too small beside the objective's terms for floating point to close: shift or scale the data"
     if inner and inner.status == "unbounded":
         yield f"the relaxation over {inner.label} is unbounded: try a higher level or a larger inner cone"

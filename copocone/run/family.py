@@ -95,6 +95,11 @@ class Family:
     stated: StatedModel | None = None
 
     @property
+    def has_unbounded_ranges(self) -> bool:
+        """Whether a tree would meet a variable with no bound."""
+        return False
+
+    @property
     def sign(self) -> int:
         """The sign that turns <C, X> into the user's objective, if one does."""
         return -1 if self.maximise else 1

@@ -49,6 +49,7 @@ class ModelSteps(Steps):
         self.timeline = sandwich.timeline
         self.branches = family.branches
         self.relaxes_before_tree = family.convex or sandwich.options.solver != "auto"
+        self.has_unbounded_ranges = family.branches and family.has_unbounded_ranges
         self.searches = family.searches
 
     def solve(self, cone: ConeApproximation, clock: Clock, *, first_look: bool = False, effort: float = 1.0) -> None:

@@ -53,6 +53,8 @@ class Steps(ABC):
     #: Whether a tree can close the gap, and whether P+N should be solved before it.
     branches = False
     relaxes_before_tree = False
+    #: Whether the tree may have to give up, since some variable has no bound.
+    has_unbounded_ranges = False
     #: Whether more effort on the outer side is likely to pay.
     searches = False
 
@@ -116,7 +118,9 @@ class Refinement:
                 for cone in takewhile(steps.is_cheap_by_symmetry, _usual_cones()):
                     yield partial(steps.solve, cone, clock.share(BEFORE_TREE_SHARE))
             yield steps.grow_tree
-            return
+            # A cone may bound what branching on an unbounded range could not.
+            if not steps.has_unbounded_ranges:
+                return
         for cone in self._affordable(_usual_cones()):
             if cone.r:
                 yield partial(self._seek_proof, steps.work_of(cone))
@@ -128,7 +132,7 @@ class Refinement:
 
     @property
     def _can_finish(self) -> bool:
-        return self._search is not None or self.steps.branches
+        return self._search is not None or (self.steps.branches and not self.steps.has_unbounded_ranges)
 
     def _both_sides(self, cone: ConeApproximation) -> Iterator[Action]:
         """Yield a solve of the inner cone, and then one of the adaptive outer cone, which starts from it."""

@@ -49,6 +49,8 @@ SEMIDEFINITE_BYTES = 350
 MOST_UNBOUNDED_SPLITS = 5000
 # Once a node is stuck, the others get this many more passes to find a better cutoff.
 NODES_AFTER_STUCK = 1000
+# It also gives up if it still has no finite bound after this many passes.
+MOST_PASSES_WITHOUT_BOUND = 3000
 
 
 def _is_bounded(data: ProblemData) -> bool:
@@ -170,6 +172,8 @@ class BranchAndBound:
     def _gives_up(self) -> bool:
         """Return whether branching on unbounded ranges is taken never to end."""
         passes = self._outcome.iterations
+        if passes > MOST_PASSES_WITHOUT_BOUND and self._unbounded_splits and self._dual_bound().value == -math.inf:
+            return True
         if not all(tree.stuck for tree in self._race.trees):
             self._stuck_since = None
             return self._unbounded_splits > MOST_UNBOUNDED_SPLITS and self._sandwich.clock.deadline == math.inf
