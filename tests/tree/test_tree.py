@@ -83,10 +83,10 @@ def test_a_tree_with_no_feasible_leaf_proves_infeasibility():
     assert cc.verify(bounds.certificate()).startswith("No point")
 
 
-def test_a_variable_with_no_bound_gets_the_bounds_of_the_root_and_a_note():
+def test_branching_that_cannot_end_leaves_valid_bounds_and_names_a_variable():
     horn = 1 - 2 * (np.eye(5, k=1) + np.eye(5, k=-1) + np.eye(5, k=4) + np.eye(5, k=-4))
     bounds = cc.problems.burer(horn, np.ones(5), names=list("abcde")).refine(time_limit=1)
-    assert bounds.nodes == 0 and bounds.lower <= 1e-6 and bounds.upper == 0
+    assert bounds.nodes and bounds.lower <= 1e-6 and bounds.upper == 0
     assert bounds.status == "optimal" or any("'a'" in note for note in bounds.notes)
 
 
