@@ -70,7 +70,7 @@ def burer(
     sense : {"min", "max"}
         Whether to minimise or to maximise.
     integer : sequence of int or of bool
-        The integer variables, given like `binary`. Each must be bounded, by `lb` and `ub` or by the linear constraints.
+        The integer variables, given like `binary`. They need no bounds.
     constant : float
         A constant term of the objective.
     names : sequence of str, optional
@@ -90,8 +90,7 @@ def burer(
     Raises
     ------
     InputError
-        If shapes do not agree, an index is out of range, a matrix comes without its right-hand side, or an integer
-        variable is unbounded.
+        If shapes do not agree, an index is out of range, or a matrix comes without its right-hand side.
     TooLargeError
         If the problem is past a [limit](limits.md).
 
