@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from copocone.runtime.compiled import compiled
+from copocone.runtime.compiled import compiled, subroutine
 
 
 @compiled
@@ -46,7 +46,7 @@ def allowed_range(
     return first, last
 
 
-@compiled
+@subroutine
 def _sublevel_hull(square: float, slope: float, limit: float, low: float, high: float) -> tuple[float, float]:
     """Return the smallest interval with all points of the range at which the parabola is at most `limit`."""
     if square == 0:

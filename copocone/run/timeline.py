@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import logging
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -17,7 +16,7 @@ from copocone.engines.task import Outcome
 from copocone.errors import SolverError
 from copocone.run.options import Options
 from copocone.run.progress import CallbackFailed, Reporter
-from copocone.runtime import arguments, interrupts, threads
+from copocone.runtime import arguments, compilation, interrupts, threads
 from copocone.runtime.clock import Clock, OutOfTime
 
 log = logging.getLogger(__name__)
@@ -52,7 +51,7 @@ class Timeline:
     def __init__(self, options: Options, bounds: Callable[[], tuple[float, float, float]]) -> None:
         self._bounds = bounds
         self._reporter = Reporter(options.progress)
-        self._start = time.monotonic()
+        self._start = compilation.now()
         # The name of the running step. Bounds that arrive outside any step are recorded under this one.
         self._name = "fallback"
         self.clock = Clock.after(options.time_limit, self._heartbeat)
@@ -88,7 +87,7 @@ class Timeline:
             name, level = cone, None
         else:
             name, level = cone.name, cone.r if cone.has_levels else None
-        began = time.monotonic()
+        began = compilation.now()
         outcome = Outcome()
         enclosing = self._name
         fresh = SideReport(name, level, "", "", 0.0)
@@ -109,7 +108,7 @@ class Timeline:
         finally:
             # Consecutive steps of one side with the same cone add up to one report.
             earlier = self.reports[side] if self.last(side) == fresh.label else fresh
-            seconds = earlier.seconds + time.monotonic() - began
+            seconds = earlier.seconds + compilation.now() - began
             iterations = earlier.iterations + outcome.iterations
             self.reports[side] = SideReport(
                 name, level, outcome.engine, outcome.status, seconds, iterations, outcome.symmetry
@@ -134,12 +133,12 @@ class Timeline:
 
     def _now(self) -> Step:
         lower, upper, floor = map(float, self._bounds())
-        return Step(self._name, time.monotonic() - self._start, lower, upper, floor, self.nodes, self.open_nodes)
+        return Step(self._name, compilation.now() - self._start, lower, upper, floor, self.nodes, self.open_nodes)
 
     def _heartbeat(self) -> None:
         if self._reporter.due:
             self._reporter.report(self._now())
-        elif time.monotonic() - self._start > self._reminder and self._reporter.is_silent:
+        elif compilation.now() - self._start > self._reminder and self._reporter.is_silent:
             self._reminder *= 2
             now = self._now()
             arguments.warn(

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from copocone.runtime import arguments, interrupts
+from copocone.runtime.compilation import now
 
 
 class OutOfTime(BaseException):
@@ -24,11 +24,11 @@ class Clock:
     @staticmethod
     def after(time_limit: float | None, heartbeat: Callable[[], None] = lambda: None) -> Clock:
         seconds = math.inf if time_limit is None else arguments.number(time_limit, "time_limit")
-        return Clock(time.monotonic() + seconds, heartbeat)
+        return Clock(now() + seconds, heartbeat)
 
     @property
     def remaining(self) -> float:
-        return max(0.0, self.deadline - time.monotonic())
+        return max(0.0, self.deadline - now())
 
     def check(self) -> None:
         interrupts.check()
@@ -38,8 +38,8 @@ class Clock:
 
     def share(self, fraction: float) -> Clock:
         """A clock that runs out when this fraction of the remaining time is used."""
-        return replace(self, deadline=time.monotonic() + fraction * self.remaining)
+        return replace(self, deadline=now() + fraction * self.remaining)
 
     def at_least(self, seconds: float) -> Clock:
         """A clock with this many seconds left, unless that would end more than as many after the deadline."""
-        return replace(self, deadline=max(self.deadline, min(time.monotonic(), self.deadline) + seconds))
+        return replace(self, deadline=max(self.deadline, min(now(), self.deadline) + seconds))

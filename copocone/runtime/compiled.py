@@ -1,15 +1,42 @@
-"""Compilation of inner loops."""
+"""Compilation of inner loops, by Numba. The time that it takes counts against no time limit."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event, types
+
+from copocone.runtime import compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Reordering sums lets them vectorise. No bound depends on the rounding in a compiled loop of the core.
-OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "nsz", "contract"}, "error_model": "numpy"}
+# Reordering sums lets them vectorise. No bound depends on the order of the roundings in a compiled loop of the core.
+OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "nsz", "contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
+class _Watch(event.Listener):
+    """Tells `compilation` when a loop of ours, or of a built-in cone, is compiled. Loading one is no such event."""
+
+    def on_start(self, happening: event.Event) -> None:
+        if _is_ours(happening):
+            compilation.begin()
+
+    def on_end(self, happening: event.Event) -> None:
+        if _is_ours(happening):
+            compilation.end()
+
+
+def _is_ours(happening: event.Event) -> bool:
+    return str(happening.data["dispatcher"].py_func.__module__).startswith("copocone")
+
+
+event.register("numba:compile", _Watch())
 
 
 def compiled(function: Function) -> Function:
@@ -17,11 +44,23 @@ def compiled(function: Function) -> Function:
     try:
         dispatcher = numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:
-        return cast(Function, numba.njit(**OPTIONS)(function))
+        return cast(Function, _with_one_signature(numba.njit(**OPTIONS)(function)))
     # Numba has no public way to survive a cache that fails later, as on a full disk.
     if (cache := getattr(dispatcher, "_cache", None)) is not None:
         cache._guard_against_spurious_io_errors = lambda: _forgiving(cache)
-    return cast(Function, dispatcher)
+    return cast(Function, _with_one_signature(dispatcher))
+
+
+def subroutine(function: Function) -> Function:
+    """A function that only compiled loops call, and that makes no array. It compiles about twice as fast."""
+    return cast(Function, _with_one_signature(numba.njit(no_cpython_wrapper=True, _nrt=False, **OPTIONS)(function)))
+
+
+def _with_one_signature(dispatcher: Any) -> Any:
+    """Keep Numba from compiling a function again for each constant that a compiled caller passes to it."""
+    if (template := getattr(dispatcher, "get_call_template", None)) is not None:
+        dispatcher.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
+    return dispatcher
 
 
 @contextmanager

@@ -8,7 +8,6 @@ import os
 import signal
 import sys
 import threading
-import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,6 +17,7 @@ from typing import NoReturn, TypeVar
 from copocone.errors import SolverError
 from copocone.runtime import interrupts
 from copocone.runtime.clock import Clock, OutOfTime
+from copocone.runtime.compilation import now
 
 Result = TypeVar("Result")
 
@@ -84,7 +84,7 @@ def _result(receiver: Connection, clock: Clock, grace: float) -> Result:  # type
     while not receiver.poll(POLL_SECONDS):
         interrupts.check()
         clock.heartbeat()
-        if time.monotonic() > clock.deadline + grace:
+        if now() > clock.deadline + grace:
             raise OutOfTime
     try:
         result, error = receiver.recv()

@@ -6,7 +6,6 @@ A job and its results are plain data, so any thread or process can do the work.
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
@@ -17,6 +16,7 @@ from copocone.exact.box import Vector
 from copocone.exact.rational import binary
 from copocone.exact.writing import written
 from copocone.runtime import threads
+from copocone.runtime.compilation import now
 from copocone.tree import tightening
 from copocone.tree.problem_data import ProblemData
 from copocone.tree.pseudocosts import Observation, Pseudocosts, gain_of
@@ -167,8 +167,8 @@ class Job:
 
 def process_job(job: Job, stop: Callable[[], bool] | None = None) -> list[tuple[int, NodeResult]]:
     """Return each result with the index of its node: 0 for the job's node, and then the children as they were made."""
-    deadline = time.monotonic() + job.seconds
-    stop = stop or (lambda: time.monotonic() > deadline)
+    deadline = now() + job.seconds
+    stop = stop or (lambda: now() > deadline)
     job = replace(job, pseudocosts=job.pseudocosts.copy())
     work = 0.0
     nodes = [job.node]

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from copocone.qp.parabolas import allowed_range, parabola_minimum
-from copocone.runtime.compiled import compiled, inlined
+from copocone.runtime.compiled import compiled, subroutine
 from copocone.tree.problem_data import ProblemData, Terms
 
 #: The kinds of step. A step is a row (kind, row, sign, variable, upper, value). The last three prove infeasibility.
@@ -40,7 +40,10 @@ def propagate(data: ProblemData, lb: np.ndarray, ub: np.ndarray, cutoff: float) 
     quadratic_rows = data.quadratic_rows
     quadratic_rows = quadratic_rows._replace(upper=np.append(quadratic_rows.upper[:-1], cutoff))
     steps = np.empty((STEPS_PER_VARIABLE * (program.n + MAX_PASSES), 6))
-    count = _propagate(data.linear_rows, quadratic_rows, program.pairs, program.integer, lb, ub, steps)
+    scratch = np.zeros((7, program.n))
+    counters = np.zeros(2 * program.n + 1 + program.A.shape[0] + len(quadratic_rows.upper), dtype=np.int64)
+    rows = data.linear_rows, quadratic_rows
+    count = _propagate(*rows, program.pairs, program.integer, lb, ub, steps, scratch, counters)
     return steps[:count].copy()
 
 
@@ -58,13 +61,18 @@ def _propagate(
     lb: np.ndarray,
     ub: np.ndarray,
     steps: np.ndarray,
+    scratch: np.ndarray,
+    counters: np.ndarray,
 ) -> int:
-    """Propagate until nothing changes, for at most `MAX_PASSES` passes. Return the number of steps."""
+    """Propagate until nothing changes, for at most `MAX_PASSES` passes. Return the number of steps.
+
+    `scratch` and `counters` are zero. A row is skipped if none of its variables has moved since it was propagated.
+    """
+    variables = counters[: len(lb)]
+    # The number of steps when each variable last moved, and 1 more than that when each row was last propagated.
+    moved_at = counters[len(lb) : 2 * len(lb) + 1]
+    propagated_at = counters[2 * len(lb) + 1 :]
     count = 0
-    scratch = np.zeros((7, len(lb)))
-    # The number of steps when each row was last propagated, and when each variable last moved.
-    propagated_at = np.full(len(rows.lower) + len(quadratic_rows.lower), -1)
-    moved_at = np.zeros(len(lb) + 1, dtype=np.int64)
     for _ in range(MAX_PASSES):
         before = count
         for j in range(len(lb)):
@@ -84,24 +92,26 @@ def _propagate(
         for r in range(len(propagated_at)):
             is_linear = r < len(rows.lower)
             k = r if is_linear else r - len(rows.lower)
-            if _last_move(rows if is_linear else quadratic_rows, k, moved_at) <= propagated_at[r]:
+            if _last_move(rows if is_linear else quadratic_rows, k, moved_at) < propagated_at[r]:
                 continue
-            propagated_at[r] = count
+            propagated_at[r] = count + 1
             for sign in (-1.0, 1.0):
                 if is_linear:
                     count = _by_row(rows, k, sign, integer, lb, ub, steps, count)
                 else:
-                    count = _by_quadratic_row(quadratic_rows, k, sign, integer, lb, ub, steps, count, scratch)
+                    count = _by_quadratic_row(
+                        quadratic_rows, k, sign, integer, lb, ub, steps, count, scratch, variables
+                    )
                 if count and steps[count - 1, 0] >= ROW_VIOLATED:
                     return count
-            for step in range(propagated_at[r], count):
+            for step in range(propagated_at[r] - 1, count):
                 moved_at[int(steps[step, 3]) + 1] = count
         if count == before:
             break
     return count
 
 
-@inlined
+@subroutine
 def _last_move(rows: Terms, r: int, moved_at: np.ndarray) -> int:
     last = 0
     for e in range(rows.starts[r], rows.starts[r + 1]):
@@ -109,20 +119,19 @@ def _last_move(rows: Terms, r: int, moved_at: np.ndarray) -> int:
     return last
 
 
-@inlined
+@subroutine
 def _record(steps: np.ndarray, count: int, kind: int, row: int, sign: float, j: int, upper: bool, value: float) -> int:
     """Append a step, and return the new number of steps."""
-    step = steps[count]
-    step[0] = kind
-    step[1] = row
-    step[2] = sign
-    step[3] = j
-    step[4] = upper
-    step[5] = value
+    steps[count, 0] = kind
+    steps[count, 1] = row
+    steps[count, 2] = sign
+    steps[count, 3] = j
+    steps[count, 4] = upper
+    steps[count, 5] = value
     return count + 1
 
 
-@compiled
+@subroutine
 def _tighten(j: int, upper: bool, value: float, integer: np.ndarray, lb: np.ndarray, ub: np.ndarray) -> bool:
     """Move the upper or lower bound of x_j to `value` if that gains enough, and return whether it has moved."""
     if not abs(value) < (LARGEST_BOUND if ub[j] - lb[j] == np.inf else np.inf):
@@ -145,7 +154,7 @@ def _tighten(j: int, upper: bool, value: float, integer: np.ndarray, lb: np.ndar
     return True
 
 
-@compiled
+@subroutine
 def _by_row(
     rows: Terms, r: int, sign: float, integer: np.ndarray, lb: np.ndarray, ub: np.ndarray, steps: np.ndarray, count: int
 ) -> int:
@@ -180,19 +189,19 @@ def _by_row(
     return count
 
 
-@inlined
+@subroutine
 def times(a: float, b: float) -> float:
     """Return the product, in which 0 times infinity is 0."""
     return 0.0 if a == 0 or b == 0 else a * b
 
 
-@inlined
+@subroutine
 def _lowered(value: float) -> float:
     """Return the value, lowered by more than its rounding error."""
     return value - FEASIBILITY_TOLERANCE * abs(value) if abs(value) < np.inf else value
 
 
-@compiled
+@subroutine
 def _by_quadratic_row(
     rows: Terms,
     r: int,
@@ -203,6 +212,7 @@ def _by_quadratic_row(
     steps: np.ndarray,
     count: int,
     scratch: np.ndarray,
+    variables: np.ndarray,
 ) -> int:
     """Propagate one side of a quadratic row, and return the number of steps.
 
@@ -214,7 +224,6 @@ def _by_quadratic_row(
         return count
     squares, linear, low, high = scratch[0], scratch[1], scratch[2], scratch[3]
     own_least, own_unbounded, is_listed = scratch[4], scratch[5], scratch[6]
-    variables = np.empty(min(2 * (rows.starts[r + 1] - rows.starts[r]), len(lb)), dtype=np.int64)
     listed = 0
     unbounded = 0
     size = abs(slack)
@@ -247,7 +256,8 @@ def _by_quadratic_row(
                 own_unbounded[variable] += not is_bounded
                 low[variable] += _lowered(min(a * lb[other], a * ub[other]))
                 high[variable] -= _lowered(-max(a * lb[other], a * ub[other]))
-    for j in variables[:listed]:
+    for place in range(listed):
+        j = variables[place]
         is_listed[j] = 0.0
         low[j] += _lowered(linear[j])
         high[j] -= _lowered(-linear[j])
@@ -263,7 +273,8 @@ def _by_quadratic_row(
     margin = FEASIBILITY_TOLERANCE * size + LEAST_MARGIN
     if not unbounded and slack + margin < 0:
         return _record(steps, count, QUADRATIC_ROW_VIOLATED, r, sign, 0, False, 0.0)
-    for j in variables[:listed]:
+    for place in range(listed):
+        j = variables[place]
         if lb[j] < ub[j] and own_unbounded[j] == unbounded:
             first, last = allowed_range(squares[j], (low[j], high[j]), slack + own_least[j], margin, lb[j], ub[j])
             for upper, value in ((False, first), (True, last)):

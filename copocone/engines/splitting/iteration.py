@@ -7,7 +7,6 @@ blocks are PSD at every iteration. So every iterate gives a safe bound, and the 
 from __future__ import annotations
 
 import math
-import time
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from copocone.engines.splitting.operators import Operators
 from copocone.engines.splitting.penalty import Penalty
 from copocone.engines.task import Task, Unsuited
 from copocone.errors import SolverError
-from copocone.runtime import threads
+from copocone.runtime import compilation, threads
 from copocone.standard.form import clip_signs
 
 RELAXATION = 1.6
@@ -92,14 +91,14 @@ class Splitting:
         for iteration in range(1, limit + 1):
             # An iteration is worth beginning only if there is time for a safe bound after it.
             time_estimates.require_time(task.clock, max(durations) + self.submit_seconds)
-            began = time.monotonic()
+            began = compilation.now()
             task.outcome.iterations += 1
             z = operators.project(v, size, rough)
             f = operators.residual(v, z)
             size = math.sqrt(f @ f)
-            # The first iteration may have compiled its loops.
+            # The first iteration may have loaded its loops.
             if iteration > 1:
-                durations.append(time.monotonic() - began)
+                durations.append(compilation.now() - began)
             if iteration % CHECK_EVERY == 0 or iteration == limit:
                 if (status := self.verdict(self.measure(v, z, f), iteration)) and self.confirm(status):
                     return status if self.best is not None else "not_converged"
@@ -214,8 +213,8 @@ class Splitting:
         # A run that is close to convergence has found the size of X, which stands in for a missing envelope.
         close = max(best.error / max(abs(best.estimate), task.floor), best.infeasibility) < NEARLY_CONVERGED
         settled = converged or (close and outcome.iterations >= PATIENT_ITERATIONS)
-        self.submitted, began = best, time.monotonic()
+        self.submitted, began = best, compilation.now()
         value = task.submit_multipliers(best.y, best.blocks, outcome.X if settled else None)
-        self.submit_seconds = time.monotonic() - began
+        self.submit_seconds = compilation.now() - began
         if value < best.estimate - 0.1 * task.accuracy(best.estimate):
             self.best = None

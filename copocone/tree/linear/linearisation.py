@@ -107,7 +107,9 @@ class Linearisation:
         self.left, self.right = self._factors(model.nnz)
         self.fixed_rows = self.first_product_row + len(self.left)
         self._signs = np.where((self.left + self.right) % 2, -1.0, 1.0)
-        self._row_sides = np.column_stack([program.row_lower, program.row_upper]).ravel() + 0.0
+        row_sides = np.column_stack([program.row_lower, program.row_upper]).ravel()
+        #: The anchor of each factor, with room for those of the variables, and then a 1.
+        self._anchors = np.concatenate([np.zeros(2 * n), row_sides, [1.0]])
         self._pattern(model.tocoo())
         #: The cuts that every node has: all secants of an integer's square, if they are few.
         self.standing_cuts = self._all_secants()
@@ -213,7 +215,8 @@ class Linearisation:
         sides = np.empty((2, self.fixed_rows + count))
         sides[:, : self.first_product_row] = self._model_sides
         ranges = np.empty((2, self.width))
-        _fill_rows(lb, ub, self._row_sides, self._parts, self.left, self.right, self.first_product_row, values, sides)
+        bounds = self._anchors.copy()
+        _fill_rows(lb, ub, bounds, self._parts, self.left, self.right, self.first_product_row, values, sides)
         _fill_ranges(lb, ub, self.first, self.second, ranges)
         starts, rows, columns = self._starts, self._rows, self._entry_columns
         if count:
@@ -254,7 +257,7 @@ class Linearisation:
 def _fill_rows(
     lb: np.ndarray,
     ub: np.ndarray,
-    row_sides: np.ndarray,
+    bounds: np.ndarray,
     parts: _Parts,
     left: np.ndarray,
     right: np.ndarray,
@@ -262,14 +265,13 @@ def _fill_rows(
     values: np.ndarray,
     sides: np.ndarray,
 ) -> None:
-    """Add up the values of the fixed rows and their sizes, and set the sides of the product rows."""
-    n = len(lb)
-    bounds = np.ones(2 * n + len(row_sides) + 1)
-    for j in range(n):
+    """Add up the values of the fixed rows and their sizes, and set the sides of the product rows.
+
+    `bounds` is `Linearisation._anchors`, into which the box is written.
+    """
+    for j in range(len(lb)):
         bounds[2 * j] = lb[j]
         bounds[2 * j + 1] = ub[j]
-    for k in range(len(row_sides)):
-        bounds[2 * n + k] = row_sides[k]
     for k in range(len(parts.entries)):
         anchor = bounds[parts.anchors[k]]
         if abs(anchor) <= LARGEST_ANCHOR:
@@ -287,7 +289,7 @@ def _fill_rows(
         if has_left and has_right:
             lower = bounds[a] * bounds[b] * (1.0 if (a + b) % 2 else -1.0)
             # The two rows of a fixed variable make an equation together. A linear equation has only one row.
-            upper = lower if is_left_zero and a >= 2 * n else np.inf
+            upper = lower if is_left_zero and a >= 2 * len(lb) else np.inf
         elif (is_left_zero and abs(bounds[b]) == np.inf) or (is_right_zero and abs(bounds[a]) == np.inf):
             lower = upper = 0.0
         sides[0, first_row + k] = lower
@@ -303,6 +305,7 @@ def _fill_ranges(lb: np.ndarray, ub: np.ndarray, first: np.ndarray, second: np.n
         ranges[1, j] = ub[j]
     for p in range(len(first)):
         i, j = first[p], second[p]
-        corners = (times(lb[i], lb[j]), times(lb[i], ub[j]), times(ub[i], lb[j]), times(ub[i], ub[j]))
-        ranges[0, n + p] = max(min(corners), 0.0) if i == j else min(corners)
-        ranges[1, n + p] = max(corners)
+        least = min(min(times(lb[i], lb[j]), times(lb[i], ub[j])), min(times(ub[i], lb[j]), times(ub[i], ub[j])))
+        most = max(max(times(lb[i], lb[j]), times(lb[i], ub[j])), max(times(ub[i], lb[j]), times(ub[i], ub[j])))
+        ranges[0, n + p] = max(least, 0.0) if i == j else least
+        ranges[1, n + p] = most
