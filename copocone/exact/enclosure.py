@@ -31,12 +31,12 @@ class Enclosure:
     inverse: fmpq_mat
 
     def _expansion(self, function: Quadratic) -> tuple[fmpq, Vector, fmpq]:
-        """Return the value at the point, the gradient in the moving variables, and a bound on the remainder."""
+        """Return the value at the point, the sparse gradient in the moving variables, and a bound on the remainder."""
         x = self.point
         radii = self.radii
         slopes = {}
         curvature = ZERO
-        for j in radii:
+        for j in function.variables & radii.keys():
             row = function.Q.get(j, {})
             slopes[j] = function.c.get(j, ZERO) + 2 * sum((a * x[k] for k, a in row.items()), ZERO)
             curvature += radii[j] * sum((abs(a) * radii[k] for k, a in row.items() if k in radii), ZERO)
@@ -76,7 +76,7 @@ class Enclosure:
         values, gradients, remainders = zip(*map(self._expansion, functions), strict=True)
         residuals = [value - level for value, level in zip(values, self.levels.values(), strict=True)]
         newton_step = (self.inverse * fmpq_mat(size, 1, residuals)).entries()
-        jacobian = fmpq_mat([list(gradient.values()) for gradient in gradients])
+        jacobian = fmpq_mat([[gradient.get(j, ZERO) for j in self.radii] for gradient in gradients])
         near_identity = (self.inverse * jacobian).tolist()
         for k, row in enumerate(self.inverse.tolist()):
             linear = sum((abs(a - (i == k)) * radii[i] for i, a in enumerate(near_identity[k])), ZERO)

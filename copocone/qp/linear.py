@@ -204,6 +204,25 @@ class Repairer:
         highs.setOptionValue("mip_max_nodes", MOST_NODES)
         highs.setOptionValue("mip_feasibility_tolerance", tolerance)
         highs.setOptionValue("primal_feasibility_tolerance", tolerance)
+        self._own_rows = highs.getNumRow()
+
+    def add_tangents(self, x: np.ndarray) -> None:
+        """Add the linearisations of the quadratic rows that x violates. They may cut off feasible points."""
+        rows = self.program.all_rows
+        misses = rows.misses(x)
+        violated = np.abs(misses) > LOOSE_TOLERANCE * rows.sizes(x)
+        violated[: self.program.A.shape[0]] = False
+        J = rows.jacobian(x)[violated]
+        limits = J @ x - misses[violated]
+        factors = np.ldexp(1.0, -np.frexp(largest_in_rows(J))[1])
+        is_above = misses[violated] > 0
+        lower = np.where(is_above, -np.inf, limits * factors)
+        upper = np.where(is_above, limits * factors, np.inf)
+        _add_rows(self._highs, scale_rows(factors, J), lower, upper)
+
+    def drop_tangents(self) -> None:
+        tangents = np.arange(self._own_rows, self._highs.getNumRow(), dtype=np.int32)
+        self._highs.deleteRows(len(tangents), tangents)
 
     def nearest(self, target: np.ndarray, clock: Clock) -> np.ndarray | None:
         """Return a feasible point near the target, or None. Violated complementarity pairs are branched on."""
@@ -214,7 +233,7 @@ class Repairer:
         complete = True
         for _ in range(MOST_BRANCHES + 2 * len(pairs)):
             if not stack:
-                self.infeasible = complete
+                self.infeasible = complete and self._highs.getNumRow() == self._own_rows
                 break
             zero = stack.pop()
             x, conclusive = self._solve(zero, clock)

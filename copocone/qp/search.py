@@ -1,221 +1,306 @@
 """Primal heuristics for a quadratic program: a multistart local search.
 
-Targets come from the relaxation's solution, from random sampling and from perturbing the incumbent. Each is repaired
-to the nearest point that meets the linear constraints, and improved by continuous and integer descent. A program with
-only bounds gets a tabu search. The points are proposals, which `checks.qp` must accept.
+Each target is rounded, and improved by continuous and integer descent. If that gives no feasible point, dearer means
+follow where the effort allows them: a dive through continuous relaxations, and the nearest point that HiGHS finds. A
+program with only bounds gets a tabu search. The points are proposals, which `checks.qp` must accept.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
+from scipy import sparse
 
 from copocone.checks.evidence import Checked
 from copocone.checks.qp.gate import checked_point
-from copocone.qp import slsqp
+from copocone.checks.qp.rays import unboundedness
+from copocone.qp import sequential
 from copocone.qp.active_set import Unbounded, descend
+from copocone.qp.integers import Integers, tabu_steps
 from copocone.qp.linear import Repairer
+from copocone.qp.subproblem import local_units
+from copocone.qp.targets import targets
 from copocone.run.family import Effort
 from copocone.runtime.clock import Clock
 from copocone.standard.quadratic_program import QuadraticProgram
 
-# Starts in a usual search, and tabu steps for each variable in a program with bounds alone.
-STARTS = 60
+# Starts in a usual search, in one of a program with bounds alone, and at most for a first point under quadratic rows.
+STARTS = 50
 BOX_STARTS = 30
-QUADRATIC_ROW_STARTS = 12
-STEPS_PER_VARIABLE = 40
-# Beyond this many variables each start is expensive, so there are fewer.
+FIRST_POINT_STARTS = 6
+# Beyond this many variables each start is expensive, so there are fewer, down to the least number.
 SMALL = 100
-# Moves of two integer variables at once are tried while their table of rows has at most this many entries.
-MOST_PAIR_MOVES = 2e7
-# Of the improving moves that meet the linear rows, this many are checked against all constraints.
-MOST_CHECKED_MOVES = 200
-# A move must improve by this share of the largest change, which is well above rounding.
-LEAST_IMPROVEMENT = 1e-12
-# One tabu search updates at most this many gradient entries.
-TABU_WORK = 10**7
+LEAST_STARTS = 5
+# The active-set method is dense. It gets at most this many free variables, unless the objective is dense too.
+MOST_DENSE_VARIABLES = 300
+DENSE_SHARE = 0.1
 # Continuous and integer descent alternate at most this often.
 DESCENT_ROUNDS = 10
+# One start in this many may use the dearer means, and so may the first ones while there is no incumbent.
+STARTS_PER_REPAIR = 8
+FIRST_REPAIRS = 3
+# A dive solves at most this many relaxations, and after each it fixes this share of the fractional variables.
+DIVE_DEPTH = 40
+DIVE_SHARE = 0.2
+INTEGRALITY_TOLERANCE = 1e-6
+# A repair adds the tangents of the violated quadratic rows at most this often.
+TANGENT_ROUNDS = 5
+# A local solve has met a row if it misses it by at most this share of its terms.
+ROW_TOLERANCE = 1e-8
+# Under quadratic rows a check is dear and costs a point its last digits, so it must gain this share of its terms.
+LEAST_GAIN = 1e-10
 # A coordinate this small beside the largest may be a rounded zero.
 COORDINATE_NOISE = 1e-13
-# A column of the relaxation is divided by its first entry, or by this if that is smaller.
-LEAST_DIVISOR = 1e-9
 
 
 def first_point(program: QuadraticProgram) -> Checked | None:
     """Return a point that is proved feasible, or None. Only under quadratic rows is more than one start tried."""
-    effort = Effort(np.random.default_rng(0), Clock(), share=0.0)
-    search = Search(program.balanced, np.zeros((program.n, 0)), effort)
-    for target in islice(search._targets(), QUADRATIC_ROW_STARTS if program.quadratic_rows else 1):
+    search = Search(program, None, Effort(np.random.default_rng(0), Clock(), share=0.0))
+    for target in islice(search._targets(), FIRST_POINT_STARTS if program.quadratic_rows else 1):
         with suppress(Unbounded):
-            for x in sorted((x * program.units for x in search._points_near(target)), key=program.cost):
+            for x in sorted(search._points_near(target), key=program.cost):
                 if (found := checked_point(program, x)) is not None and found.safe:
                     return found
     return None
 
 
 class Search:
-    """Proposes points, and rays as `Unbounded`. `W` takes the lifted vector v to x.
+    """Proposes points, and rays as `Unbounded`. `W` takes the relaxation's vector to x, and is None if that is (1, x).
 
     The caller checks each point, and sets `best` to those that pass.
     """
 
-    def __init__(self, program: QuadraticProgram, W: np.ndarray, effort: Effort) -> None:
+    def __init__(self, program: QuadraticProgram, W: sparse.csr_array | None, effort: Effort) -> None:
         self.program = program
-        self.lb = program.lb
-        self.ub = program.ub
         self.W = W
         self.effort = effort
         self.best: np.ndarray | None = None
+        #: Set when HiGHS has found that no point meets the linear rows, the integers and the pairs.
+        self.infeasible = False
         self._seen: set[bytes] = set()
+        self._starts = 0
+        self._repairs = 0
 
     @cached_property
-    def repairer(self) -> Repairer:
-        return Repairer(self.program)
+    def _repairer(self) -> Repairer:
+        return Repairer(self.program.balanced)
+
+    @cached_property
+    def _integers(self) -> Integers:
+        return Integers(self.program)
 
     def __iter__(self) -> Iterator[np.ndarray | Unbounded]:
-        boxed = self.program.unconstrained and np.isfinite(self.ub - self.lb).all()
+        boxed = self.program.unconstrained and np.isfinite(self.program.ub - self.program.lb).all()
         for x in self._in_box() if boxed else self._in_general():
             if isinstance(x, Unbounded) or self._improves(x):
                 yield x
 
     def _improves(self, x: np.ndarray) -> bool:
-        return self.best is None or self.program.cost(x) < self.program.cost(self.best)
+        program = self.program
+        if self.best is None:
+            return True
+        margin = LEAST_GAIN * program.cost_map.sizes(x)[0] if program.quadratic_rows else 0
+        return program.cost(x) < program.cost(self.best) - margin
+
+    def _targets(self) -> Iterator[np.ndarray]:
+        return targets(self.program, self.W, self.effort, lambda: self.best)
 
     def _in_box(self) -> Iterator[np.ndarray]:
         from copocone.local.box_tabu import tabu_search
 
-        program = self.program
+        units = self.program.units
+        program = self.program.balanced
         effort = self.effort
         Q = program.sign * program.Q
         c = program.sign * program.c
-        steps = min(STEPS_PER_VARIABLE * program.n, TABU_WORK // program.n)
+        lb, ub = program.lb, program.ub
         for target in islice(self._targets(), effort.rounds(BOX_STARTS)):
-            x = np.clip(np.where(program.integer, target.round(), target), self.lb, self.ub)
-            x = tabu_search(Q, c, self.lb, self.ub, program.integer, x, steps, effort.seed())
+            x = np.clip(np.where(program.integer, target.round(), target / units), lb, ub)
+            x = units * tabu_search(Q, c, lb, ub, program.integer, x, tabu_steps(program), effort.seed())
             if self._improves(x):
                 yield x
-                yield descend(program, x, ~program.integer & (self.lb < self.ub), effort.clock)
+                yield self._continuous_minimum(x, ~program.integer & (lb < ub))
             effort.clock.check()
 
     def _in_general(self) -> Iterator[np.ndarray | Unbounded]:
         program = self.program
-        share = min(1, (SMALL / program.n) ** 2)
-        starts = 2 if program.convex else self.effort.rounds(max(5, round(STARTS * share)))
-        if program.quadratic_rows:
-            starts = (starts + 1) // 2
+        starts = self.effort.rounds(max(LEAST_STARTS, round(STARTS * min(1, (SMALL / program.n) ** 2))))
+        if starts > 2 and program.convex:
+            starts = 2
         for target in islice(self._targets(), starts):
+            self.effort.clock.check()
             try:
                 yield from self._points_near(target)
             except Unbounded as ray:
                 yield ray
-            if self.repairer.infeasible:
+            if self.infeasible:
                 return
 
     def _points_near(self, target: np.ndarray) -> Iterator[np.ndarray]:
-        x = self.repairer.nearest(target, self.effort.clock)
+        """Yield the points of one start."""
+        program = self.program
+        self._starts += 1
+        is_discrete = program.integer.any() or len(program.pairs) > 0
+        if not is_discrete and not program.quadratic_rows:
+            yield from self._unless_seen(self._nearest(target))
+            return
+        is_blind = self._starts == 1 and self.effort.relaxed is None
+        if is_blind and program.integer.any():
+            target = self._relaxed(target, self._integers.box())
+        x = self._completed(target)
+        yield from self._unless_seen(x)
+        is_due = self._starts % STARTS_PER_REPAIR == 0 or (self.best is None and self._repairs < FIRST_REPAIRS)
+        if is_due and x is None:
+            self._repairs += 1
+            if program.integer.any() and program.quadratic_rows:
+                x = self._dived(target)
+            yield from self._unless_seen(self._repaired(target) if x is None else x)
+
+    def _unless_seen(self, x: np.ndarray | None) -> Iterator[np.ndarray]:
         if x is not None and x.tobytes() not in self._seen:
             self._seen.add(x.tobytes())
-            yield from self.improved(x)
+            yield from self.improved(x, is_minimum=bool(self.program.quadratic_rows))
 
-    def improved(self, x: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield x, the local minimum reached from it, and that minimum with its tiny entries set to zero."""
-        yield x
-        x = self._local_minimum(x)
-        yield x
-        # Noise in place of a zero violates a row whose other terms are all zero.
-        yield np.where(np.abs(x) < COORDINATE_NOISE * np.abs(x).max(), 0, x)
+    def _meets_rows(self, x: np.ndarray) -> bool:
+        rows = self.program.all_rows
+        floor = np.where(self.program.integer, 0, local_units(self.program, x))
+        return bool((np.abs(rows.misses(x)) <= ROW_TOLERANCE * rows.sizes(np.abs(x) + floor)).all())
 
-    def _targets(self) -> Iterator[np.ndarray]:
-        """Yield starting points for ever.
+    def _completed(self, target: np.ndarray) -> np.ndarray | None:
+        """Return the point of one rounding and one local solve, or None if it is not feasible."""
+        program = self.program
+        x: np.ndarray | None = np.clip(target, program.lb, program.ub)
+        if program.integer.any():
+            x = self._integers.rounded(target, self.effort.rng)
+        if x is None:
+            return None
+        pairs = program.pairs
+        # Of each pair, the smaller variable that can be zero is made so.
+        sizes = np.where((program.lb <= 0) & (program.ub >= 0), np.abs(x) / program.units, np.inf)
+        x[pairs[np.arange(len(pairs)), sizes[pairs].argmin(axis=1)]] = 0
+        if (x < program.lb).any() or (x > program.ub).any():
+            return None
+        x = sequential.local_minimum(program, x, self._free(x), self.effort.clock)
+        return x if self._meets_rows(x) else None
 
-        The first is the relaxation's mean. Then come, in turn, a column of the relaxation, a Gaussian sample with its
-        covariance, a uniform sample and a perturbation of the incumbent.
+    def _relaxed(self, x: np.ndarray, box: np.ndarray) -> np.ndarray:
+        """Return a local minimum without integers and pairs, in the variables that the box has not fixed."""
+        program = self.program
+        fixed = program.integer & (box[0] == box[1])
+        x = np.where(fixed, box[0], np.clip(x, program.lb, program.ub))
+        return sequential.local_minimum(program, x, ~fixed & (program.lb < program.ub), self.effort.clock)
+
+    def _dived(self, target: np.ndarray) -> np.ndarray | None:
+        """Return a feasible point from rounding up a few variables after each relaxation, or None.
+
+        If the next relaxation is not feasible, only the first of them is rounded up, or else down.
         """
-        rng = self.effort.rng
-        Y = self.effort.relaxed
-        n = self.program.n
-        if Y is None:
-            yield np.clip(np.zeros(n), self.lb, self.ub)
-        else:
-            mean = self.W @ Y[0]
-            values, vectors = np.linalg.eigh(self.W @ Y @ self.W.T - np.outer(mean, mean))
-            spread = vectors * np.sqrt(np.maximum(values, 0))
-            yield mean
-        while True:
-            if Y is not None:
-                column = Y[self.effort.likely_row()]
-                yield self.W @ column / max(column[0], LEAST_DIVISOR)
-                yield mean + spread @ rng.normal(size=n)
-            # An unbounded variable is sampled at large values too, since rays are found from there.
-            far = 10 ** rng.uniform(0, 3)
-            low = np.where(np.isfinite(self.lb), self.lb, np.minimum(self.ub, 0) - far)
-            high = np.where(np.isfinite(self.ub), self.ub, np.maximum(low, 0) + far)
-            anywhere = rng.uniform(low, high)
-            yield anywhere
-            if self.best is not None:
-                two_valued = self.program.integer & (self.ub - self.lb == 1)
-                flipped = np.where(two_valued, 2 * low + 1 - self.best, anywhere)
-                perturbed = rng.random(n) < rng.uniform(1, 2 + n / 10) / n
-                yield np.where(perturbed, flipped, self.best)
-
-    def _local_minimum(self, x: np.ndarray) -> np.ndarray:
-        """Return the point reached by alternating descent in the continuous and in the integer variables."""
-        program = self.program
-        rng = self.effort.rng
-        minimise = slsqp.local_minimum if program.quadratic_rows else descend
-        for _ in range(DESCENT_ROUNDS):
-            free = ~program.integer & (self.lb < self.ub)
-            # The zero variable of each pair stays zero. If both are zero, one is chosen at random.
-            nonzero = x[program.pairs] != 0
-            kept_zero = np.where(nonzero.any(axis=1), nonzero[:, 0], rng.random(len(nonzero)) < 0.5).astype(int)
-            free[program.pairs[np.arange(len(kept_zero)), kept_zero]] = False
-            x = minimise(program, x, free, self.effort.clock)
-            moved = self._integer_descent(x)
-            if moved is x:
+        box = self._integers.box()
+        x = self._relaxed(target, box)
+        if not self._meets_rows(x):
+            return None
+        for _ in range(DIVE_DEPTH):
+            fractional = np.flatnonzero(self.program.integer & (np.abs(x - x.round()) > INTEGRALITY_TOLERANCE))
+            if not len(fractional):
                 break
-            x = moved
-        return x
-
-    def _integer_descent(self, x: np.ndarray) -> np.ndarray:
-        """Return the point reached by 1-opt and 2-opt moves. It is x itself if no move improves it."""
-        columns = np.flatnonzero(self.program.integer)
-        for _ in range(10 * len(columns)):
-            moved = self._best_neighbour(x, columns)
-            if moved is None:
+            order = fractional[np.argsort(-(x[fractional] % 1), kind="stable")]
+            count = math.ceil(DIVE_SHARE * len(order))
+            for size, rounding in dict.fromkeys([(count, np.ceil), (1, np.ceil), (1, np.floor)]):
+                trial = box.copy()
+                if self._integers.fix(trial, order[:size], rounding(x)) and self._meets_rows(
+                    y := self._relaxed(x, trial)
+                ):
+                    x, box = y, trial
+                    break
+            else:
                 break
-            x = moved
-        return x
+        return self._completed(x)
 
-    def _best_neighbour(self, x: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
-        """Return the best feasible improvement on x by unit steps in one or two of the `columns`, or None."""
+    def _nearest(self, target: np.ndarray) -> np.ndarray | None:
+        units = self.program.units
+        x = self._repairer.nearest(target / units, self.effort.clock)
+        self.infeasible = self._repairer.infeasible
+        return None if x is None else x * units
+
+    def _repaired(self, target: np.ndarray) -> np.ndarray | None:
+        """Return a feasible point from HiGHS's nearest one, or None. Quadratic rows enter by their tangents."""
         program = self.program
-        up = columns[x[columns] < self.ub[columns]]
-        down = columns[x[columns] > self.lb[columns]]
-        # Move k adds d[k] to variable j[k]. The last move is the empty one, so that the pairs include the single moves.
-        j = np.concatenate([up, down, [0]])
-        d = np.concatenate([np.ones(len(up)), -np.ones(len(down)), [0]])
-        try_pairs = len(j) ** 2 * (program.A.shape[0] + 1) <= MOST_PAIR_MOVES
-        others = slice(None) if try_pairs else slice(-1, None)
-
-        alone = d * (2 * program.Q @ x + program.c)[j] + d**2 * program.Q[j, j]
-        together = 2 * np.outer(d, d[others]) * program.Q[np.ix_(j, j[others])]
-        change = program.sign * (alone[:, None] + alone[others] + together)
-        first, second = np.nonzero(change < -LEAST_IMPROVEMENT * np.abs(change).max())
-        order = np.argsort(change[first, second], kind="stable")
-        first = first[order]
-        second = np.arange(len(j))[others][second[order]]
-
-        effects = program.A[:, j].toarray().T * d[:, None]
-        values = program.A @ x + effects[first] + effects[second]
-        slack = program.tolerances(np.abs(x) + 1)
-        fits = ((values >= program.row_lower - slack) & (values <= program.row_upper + slack)).all(axis=1)
-        for moves in np.column_stack([first, second])[fits][:MOST_CHECKED_MOVES]:
-            trial = x + np.bincount(j[moves], d[moves], minlength=program.n)
-            if program.is_nearly_feasible(trial):
-                return trial
+        try:
+            for _ in range(TANGENT_ROUNDS if program.integer.any() else 1):
+                if (x := self._nearest(target)) is None or not program.quadratic_rows:
+                    return x
+                if self._meets_rows(y := sequential.local_minimum(program, x, self._free(x), self.effort.clock)):
+                    return y
+                self._repairer.add_tangents(x / program.units)
+                self._repairer.add_tangents(y / program.units)
+        finally:
+            self._repairer.drop_tangents()
         return None
+
+    def improved(self, x: np.ndarray, *, is_minimum: bool = False) -> Iterator[np.ndarray]:
+        """Yield x, the local minimum reached from it, and that minimum with its tiny entries set to zero.
+
+        `is_minimum` says that x is a local minimum in its continuous variables already.
+        """
+        yield x
+        program = self.program
+        moved = x if is_minimum else self._continuous_minimum(x, self._free(x))
+        if program.integer.any():
+            moved = self._alternating_descent(moved)
+        if not np.array_equal(moved, x):
+            yield moved
+        # Noise in place of a zero violates a row whose other terms are all zero.
+        sizes = np.abs(moved) / program.units
+        cleaned = np.where(sizes < COORDINATE_NOISE * sizes.max(), 0, moved)
+        if not np.array_equal(cleaned, moved):
+            yield cleaned
+        if self._starts <= 1 and (program.integer & np.isinf(program.ub - program.lb)).any():
+            self._seek_integer_ray(moved)
+
+    def _seek_integer_ray(self, x: np.ndarray) -> None:
+        """Raise `Unbounded` if a ray of the continuous relaxation is one of the program too, from the feasible x."""
+        program = self.program
+        free = self._free(x) | (program.integer & np.isinf(program.ub - program.lb))
+        try:
+            self._continuous_minimum(x, free)
+        except Unbounded as ray:
+            for start in (x, np.where(program.integer, ray.x.round(), ray.x)):
+                if unboundedness(program, start, ray.d) is not None:
+                    raise Unbounded(start, ray.d) from None
+
+    def _free(self, x: np.ndarray) -> np.ndarray:
+        """Return the mask of the continuous variables that may move."""
+        program = self.program
+        free = ~program.integer & (program.lb < program.ub)
+        # The zero variable of each pair stays zero. If both are zero, one is chosen at random.
+        nonzero = x[program.pairs] != 0
+        at_random = self.effort.rng.random(len(nonzero)) < 0.5
+        kept_zero = np.where(nonzero.any(axis=1), nonzero[:, 0], at_random).astype(int)
+        free[program.pairs[np.arange(len(kept_zero)), kept_zero]] = False
+        return free
+
+    def _continuous_minimum(self, x: np.ndarray, free: np.ndarray) -> np.ndarray:
+        program = self.program
+        is_large = np.count_nonzero(free) > MOST_DENSE_VARIABLES
+        if program.quadratic_rows or (is_large and np.count_nonzero(program.Q) < DENSE_SHARE * program.Q.size):
+            return sequential.local_minimum(program, x, free, self.effort.clock)
+        units = program.units
+        try:
+            return units * descend(program.balanced, x / units, free, self.effort.clock)
+        except Unbounded as ray:
+            raise Unbounded(units * ray.x, units * ray.d) from None
+
+    def _alternating_descent(self, x: np.ndarray) -> np.ndarray:
+        """Return the point reached by descent in the integer and in the continuous variables, in turn."""
+        moved = self._integers.exchanged(x, self.effort)
+        for _ in range(DESCENT_ROUNDS):
+            moved = self._integers.descended(moved, self.effort.clock)
+            if np.array_equal(moved, x):
+                break
+            x = moved = self._continuous_minimum(moved, self._free(moved))
+        return x

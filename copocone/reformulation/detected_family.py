@@ -104,10 +104,9 @@ class DetectedProgram(Plain):
             return
         program = self.reduction.reduced
         moments = None if effort.relaxed is None else self._moments(effort.relaxed)
-        W = np.eye(program.n, program.n + 1, 1) / program.units[:, None]
-        search = Search(program.balanced, W, replace(effort, relaxed=moments))
+        search = Search(program, None, replace(effort, relaxed=moments))
         for x in search:
-            if not isinstance(x, Unbounded) and (solution := self.solution(x * program.units)) is not None:
+            if not isinstance(x, Unbounded) and (solution := self.solution(x)) is not None:
                 search.best = x
                 yield solution
 

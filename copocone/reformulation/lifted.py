@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from copocone.checks.evidence import NOT_SAFE, Bound, Doubt, Solution, Verdict, outward
-from copocone.checks.qp import gate, linear_points, quadratic_points
+from copocone.checks.qp import gate, linear_points, quadratic_points, rays
 from copocone.checks.qp.gate import Refutation
 from copocone.contract.sizes import check_liftable
 from copocone.engines.task import Outcome
@@ -46,8 +45,6 @@ from copocone.standard.quadratic_program import QuadraticProgram
 
 # A relaxation's point is read as a solution of the program if its integer variables are this close to integers.
 INTEGRALITY_TOLERANCE = 1e-6
-# The search from a node fixes the integer variables if its relaxation has all of them this close to integers.
-FIXING_TOLERANCE = 0.05
 
 
 class Lifted(Family):
@@ -139,40 +136,30 @@ class Lifted(Family):
         return self.solution(x)
 
     def search(self, effort: Effort) -> Iterator[Found]:
-        units = self.reduced.units
-        search = Search(self.reduced.balanced, self.lift.W.toarray() / units[:, None], effort)
+        search = Search(self.reduced, None if effort.relaxed is None else self.lift.W, effort)
         yield from self._checked(search, iter(search))
         if search.best is not None:
             return
         if isinstance(self._feasibility, np.ndarray):
-            yield from self._checked(search, search.improved(self._feasibility / units))
+            yield from self._checked(search, search.improved(self._feasibility))
         elif self._infeasible_verdict is not None:
             yield self._infeasible_verdict
-        elif search.repairer.infeasible:
+        elif search.infeasible:
             is_evident = infeasible_by_highs(self.program, effort.clock)
             yield Verdict("infeasible", NOT_SAFE) if is_evident else Doubt("infeasible")
 
     def search_near(self, effort: Effort) -> Iterator[Found]:
-        """Yield the points of a local search from a node's relaxation, which is a moment matrix of (1, x)."""
+        """Yield the points of a local search from a node's relaxation: (1, x) as one row, or its moment matrix."""
         assert effort.relaxed is not None
-        program = self.reduced.balanced
-        units = self.reduced.units
+        program = self.reduced
         x = effort.relaxed[0, 1:]
         rounded = np.where(program.integer, x.round(), x)
         incumbent = None if effort.best is None else effort.best.own
         promising = incumbent is None or self.program.cost(rounded) < self.program.cost(incumbent)
         if promising and (solution := self.solution(rounded)):
             yield solution
-        nearly_integral = program.integer.any() and np.abs(x - rounded).max() < FIXING_TOLERANCE
-        if nearly_integral and not program.unconstrained:
-            fixed = rounded.clip(program.lb, program.ub)
-            lb = np.where(program.integer, fixed, program.lb)
-            ub = np.where(program.integer, fixed, program.ub)
-            program = replace(program, lb=lb, ub=ub)
-        if len(effort.relaxed) == 1:
-            effort = replace(effort, relaxed=np.outer(effort.relaxed[0], effort.relaxed[0]))
-        search = Search(program, np.eye(len(x), len(x) + 1, 1) / units[:, None], effort)
-        search.best = None if incumbent is None else incumbent / units
+        search = Search(program, None, effort)
+        search.best = incumbent
         yield from self._checked(search, iter(search))
 
     @property
@@ -222,12 +209,11 @@ class Lifted(Family):
 
     def _checked(self, search: Search, proposals: Iterator[np.ndarray | Unbounded]) -> Iterator[Found]:
         """Yield the proposals that pass the gate, and tell the search its new incumbent."""
-        units = self.reduced.units
         try:
             for candidate in proposals:
                 if isinstance(candidate, Unbounded):
                     yield self._unbounded_verdict(candidate)
-                elif (solution := self.solution(candidate * units)) is not None:
+                elif (solution := self.solution(candidate)) is not None:
                     if solution.safe or search.best is None:
                         search.best = candidate
                     yield solution
@@ -235,8 +221,7 @@ class Lifted(Family):
             yield self._unbounded_verdict(ray)
 
     def _unbounded_verdict(self, ray: Unbounded) -> Verdict | Doubt:
-        units = self.reduced.units
-        return linear_points.unboundedness(self.program, ray.x * units, ray.d * units) or Doubt("unbounded")
+        return rays.unboundedness(self.program, ray.x, ray.d) or Doubt("unbounded")
 
     def solution(self, x: np.ndarray) -> Solution | None:
         """Return x as a solution, or None if it fails the check against the original constraints."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -54,34 +55,142 @@ class QuadraticConstraint:
         )
 
 
-class AllRows:
-    """The linear rows and then the quadratic ones, as one smooth map."""
+@dataclass(frozen=True, eq=False)
+class QuadraticMap:
+    """m quadratic functions of n variables, as a list of terms.
 
-    def __init__(
-        self, A: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, quadratic_rows: tuple[QuadraticConstraint, ...]
-    ) -> None:
-        self.linear = np.vstack([A.toarray(), *(row.q for row in quadratic_rows)])
-        self._first = A.shape[0]
-        self.lower = np.append(lower, [row.lower for row in quadratic_rows])
-        self.upper = np.append(upper, [row.upper for row in quadratic_rows])
-        self._stacked = sparse.csr_array(sparse.vstack([row.P for row in quadratic_rows]))
-        self._magnitudes = abs(self._stacked)
+    Term k adds coefficient[k] * x[first[k]] * x[second[k]] to the function row[k]. The index n stands for the number 1.
+    """
 
-    def _halves(self, stacked: sparse.csr_array, x: np.ndarray) -> np.ndarray:
-        """Return the matrix whose row k is P_k x, half the gradient of x'P_k x. It is zero for a linear row."""
-        return np.vstack([np.zeros((self._first, len(x))), (stacked @ x).reshape(-1, len(x))])
+    m: int
+    n: int
+    row: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    coefficient: np.ndarray
+
+    @staticmethod
+    def of(linear: sparse.sparray, forms: Mapping[int, sparse.csr_array]) -> QuadraticMap:
+        """Return the map x -> linear @ x, with x'Px added to row k for each item (k, P) of `forms`."""
+        m, n = linear.shape
+        entries = sparse.coo_array(linear)
+        parts = [(entries.row, entries.col, np.full(entries.nnz, n), entries.data)]
+        for k, P in forms.items():
+            i = np.repeat(np.arange(n), np.diff(P.indptr))
+            j = P.indices
+            upper = (i <= j) & (P.data != 0)
+            parts.append((np.full(upper.sum(), k), i[upper], j[upper], np.where(i < j, 2 * P.data, P.data)[upper]))
+        row, first, second, coefficient = map(np.concatenate, zip(*parts, strict=True))
+        return QuadraticMap(m, n, row.astype(np.int64), first.astype(np.int64), second.astype(np.int64), coefficient)
+
+    def _terms(self, x: np.ndarray) -> np.ndarray:
+        z = np.append(x, 1.0)
+        return self.coefficient * z[self.first] * z[self.second]
+
+    def _sums(self, terms: np.ndarray) -> np.ndarray:
+        return np.bincount(self.row, terms, self.m).astype(float)
 
     def at(self, x: np.ndarray) -> np.ndarray:
-        """Return each row's activity at x."""
-        return (self.linear + self._halves(self._stacked, x)) @ x
-
-    def slopes(self, x: np.ndarray) -> np.ndarray:
-        """Return the Jacobian at x."""
-        return self.linear + 2 * self._halves(self._stacked, x)
+        """Return each function's value at x."""
+        return self._sums(self._terms(x))
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
-        """Return the sum of the absolute values of each row's terms."""
-        return (np.abs(self.linear) + self._halves(self._magnitudes, np.abs(x))) @ np.abs(x)
+        """Return the sum of the absolute values of each function's terms."""
+        return self._sums(np.abs(self._terms(x)))
+
+    def ranges(self, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each function's least and greatest value over a box, term by term and up to rounding."""
+        bounds = np.append(lb, 1.0), np.append(ub, 1.0)
+        with np.errstate(invalid="ignore", over="ignore"):
+            corners = np.array([self.coefficient * a[self.first] * b[self.second] for a in bounds for b in bounds])
+        corners[np.isnan(corners)] = 0
+        return self._sums(corners.min(axis=0)), self._sums(corners.max(axis=0))
+
+    @cached_property
+    def _derivatives(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The Jacobian's flat places, and the place, the factor and the variable of each term's derivatives."""
+        column = np.concatenate([self.first, self.second])
+        other = np.concatenate([self.second, self.first])
+        varies = column < self.n
+        places, slots = np.unique((np.tile(self.row, 2) * self.n + column)[varies], return_inverse=True)
+        return places, slots, np.tile(self.coefficient, 2)[varies], other[varies]
+
+    @cached_property
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and the columns of the Jacobian's entries, row by row."""
+        return np.divmod(self._derivatives[0], max(self.n, 1))
+
+    def entries(self, x: np.ndarray) -> np.ndarray:
+        """Return the Jacobian's entries at x, in the order of `pattern`."""
+        places, slots, factors, other = self._derivatives
+        return np.bincount(slots, factors * np.append(x, 1.0)[other], len(places)).astype(float)
+
+    def jacobian(self, x: np.ndarray) -> sparse.csr_array:
+        """Return the Jacobian at x."""
+        rows, columns = self.pattern
+        return sparse.csr_array((self.entries(x), (rows, columns)), (self.m, self.n))
+
+    def slopes(self, x: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the block of the Jacobian at x that two masks select, as a dense matrix."""
+        i, j = self.pattern
+        kept = rows[i] & columns[j]
+        block = np.zeros((np.count_nonzero(rows), np.count_nonzero(columns)))
+        block[np.cumsum(rows)[i[kept]] - 1, np.cumsum(columns)[j[kept]] - 1] = self.entries(x)[kept]
+        return block
+
+    def gradient_norms(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return the length of each function's gradient, with its entries multiplied by the variables' `weights`."""
+        rows, columns = self.pattern
+        entries = self.entries(x) if weights is None else self.entries(x) * weights[columns]
+        return np.sqrt(np.bincount(rows, entries**2, self.m))
+
+    def restricted(self, x: np.ndarray, free: np.ndarray, units: np.ndarray) -> QuadraticMap:
+        """Return the map in the `free` variables, divided by their `units`. The others keep their values in x."""
+        n = int(np.count_nonzero(free))
+        index = np.append(np.where(free, np.cumsum(free) - 1, n), n)
+        factors = np.append(x, 1.0)
+        factors[np.flatnonzero(free)] = units
+        coefficient = self.coefficient * factors[self.first] * factors[self.second]
+        kept = coefficient != 0
+        return QuadraticMap(
+            self.m, n, self.row[kept], index[self.first[kept]], index[self.second[kept]], coefficient[kept]
+        )
+
+    def scaled(self, factors: np.ndarray) -> QuadraticMap:
+        """Return the map with each function multiplied by its factor, and without those whose factor is zero."""
+        stays = factors != 0
+        kept = stays[self.row]
+        row = self.row[kept]
+        coefficient = self.coefficient[kept] * factors[row]
+        return QuadraticMap(
+            int(stays.sum()), self.n, np.cumsum(stays)[row] - 1, self.first[kept], self.second[kept], coefficient
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class AllRows(QuadraticMap):
+    """The linear rows and then the quadratic ones, as one smooth map with its sides."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @staticmethod
+    def stacked(
+        A: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, quadratic_rows: tuple[QuadraticConstraint, ...]
+    ) -> AllRows:
+        entries = A.tocoo()
+        parts = [(entries.row, entries.col, entries.data)]
+        for k, row in enumerate(quadratic_rows, A.shape[0]):
+            used = np.flatnonzero(row.q)
+            parts.append((np.full(len(used), k), used, row.q[used]))
+        i, j, values = map(np.concatenate, zip(*parts, strict=True))
+        linear = sparse.coo_array((values, (i, j)), (A.shape[0] + len(quadratic_rows), A.shape[1]))
+        terms = QuadraticMap.of(linear, {k: row.P for k, row in enumerate(quadratic_rows, A.shape[0])})
+        return AllRows(
+            **vars(terms),
+            lower=np.append(lower, [row.lower for row in quadratic_rows]),
+            upper=np.append(upper, [row.upper for row in quadratic_rows]),
+        )
 
     def misses(self, x: np.ndarray) -> np.ndarray:
         """Return each row's violation: positive above its upper side, and negative below its lower side."""

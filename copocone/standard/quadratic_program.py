@@ -15,7 +15,7 @@ from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.rational import exactly, intended, looks_rounded, nearest
 from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.form import EPS, EXACT_SUMS
-from copocone.standard.quadratic_constraint import AllRows, QuadraticConstraint
+from copocone.standard.quadratic_constraint import AllRows, QuadraticConstraint, QuadraticMap
 from copocone.standard.scaling import power_of_two
 
 # A variable within this power of two of the size 1 keeps its unit.
@@ -136,7 +136,12 @@ class QuadraticProgram:
 
     @cached_property
     def all_rows(self) -> AllRows:
-        return AllRows(self.A, self.row_lower, self.row_upper, self.quadratic_rows)
+        return AllRows.stacked(self.A, self.row_lower, self.row_upper, self.quadratic_rows)
+
+    @cached_property
+    def cost_map(self) -> QuadraticMap:
+        """The objective to minimise, without its constant, as a list of terms."""
+        return QuadraticMap.of(sparse.coo_array(self.sign * self.c[None]), {0: self.sign * sparse.csr_array(self.Q)})
 
     @property
     def exact_quadratic_rows(self) -> list[QuadraticRow]:

@@ -1,30 +1,26 @@
-"""The gate for points and rays of a program with linear constraints.
+"""The gate for points of a program with linear constraints.
 
 A point in floats rarely meets its tight rows exactly. So it counts as safe only with a proof that an exactly feasible
 point lies next to it: an enclosure from an approximate inverse of those rows, or else a solution in fractions. Its
-value is the worst over that neighbourhood. A ray is rebuilt and checked in fractions.
+value is the worst over that neighbourhood.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from flint import fmpq
 
-from copocone.checks.evidence import NOT_SAFE, Checked, Verdict, outward
+from copocone.checks.evidence import NOT_SAFE, Checked, outward
 from copocone.checks.safety import SAFE
 from copocone.checks.upper import PSEUDOINVERSE_CUTOFF
 from copocone.exact.box import Constraints, Range
 from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import (
     approximately,
-    binary,
     exactly,
     intended,
-    looks_rounded,
-    simplest,
     solve_near,
     tidy,
 )
@@ -35,10 +31,6 @@ from copocone.standard.quadratic_program import QuadraticProgram
 # The exact search for a point looks this far from the proposed one, relatively, with this much work.
 SEARCH_RADIUS = 1e-9
 POINT_WORK = 3e5
-# A component of a ray, or its rate in a row, is zero if it is this small beside the others.
-NEGLIGIBLE_RATE = 1e-9
-# A ray's components are first tried as fractions with denominators up to this.
-RAY_DENOMINATOR = 1000
 # A row is tight if its slack is at most this multiple of its rounding error.
 TIGHT_MULTIPLE = 100
 # A row of integer variables is allowed its rounding error only if that is below this share of its least coefficient.
@@ -206,63 +198,3 @@ def _cost_of_rounding(program: QuadraticProgram, x: np.ndarray, free: np.ndarray
     lengths = np.maximum(np.abs(rows).max(axis=1, initial=0), LEAST_SCALE)
     multipliers = np.linalg.lstsq(rows.T / lengths, slopes[free], rcond=PSEUDOINVERSE_CUTOFF)[0] / lengths
     return 4 * float(np.abs(multipliers) @ program.tolerances(x)[tight]) + 100 * EPS * program.terms(x)
-
-
-def unboundedness(program: QuadraticProgram, x: np.ndarray, d: np.ndarray) -> Verdict | None:
-    """Return the verdict "unbounded" if the objective is unbounded on an exactly feasible ray next to x + t d."""
-    if program.quadratic_rows or not program.is_nearly_feasible(x):
-        return None
-    try:
-        start = exact_point(program, x, Budget(POINT_WORK))
-    except BudgetExhausted:
-        return None
-    if start is None:
-        return None
-    verdict = None
-    for ray in _rays(program, d):
-        nonzero = (start != 0) | (ray != 0)
-        if nonzero[program.pairs].all(axis=1).any() or not _recedes(program, ray):
-            continue
-        ahead, here, behind = (program.objective.at(list(start + t * ray)) for t in (1, 0, -1))
-        curvature = ahead + behind - 2 * here
-        slope = ahead - behind
-        if curvature < 0 or (curvature == 0 and slope < 0):
-            return Verdict("unbounded", SAFE)
-        # A Q that was computed as a singular product keeps a trace of curvature in its null space.
-        sizes = np.abs(approximately(ray))
-        used = np.flatnonzero(ray)
-        flat = curvature <= binary(100 * EPS * sizes @ np.abs(program.Q) @ sizes)
-        steep = slope < -binary(math.sqrt(EPS) * (np.abs(program.c) + np.abs(program.Q) @ np.abs(x)) @ sizes)
-        if flat and steep and looks_rounded(program.Q[np.ix_(used, used)]).any():
-            verdict = Verdict("unbounded", NOT_SAFE)
-    return verdict
-
-
-def _rays(program: QuadraticProgram, d: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield directions in fractions next to d, exactly parallel to the rows to which d is nearly parallel.
-
-    The later candidates also lie in the null space of Q.
-    """
-    relative = np.abs(d / program.units)
-    for least in (NEGLIGIBLE_RATE, 0):
-        used = np.flatnonzero(relative > least * relative.max())
-        A = program.A[:, used].toarray()
-        part = d[used] / np.abs(d[used]).max()
-        along = A[np.abs(A @ part) <= 100 * NEGLIGIBLE_RATE * (np.abs(A) @ np.abs(part))]
-        order = np.argsort(relative[used], kind="stable")
-        for rows in (along, np.vstack([along, program.Q[np.ix_(used, used)]])):
-            for guess in (exactly(part, lambda value: simplest(value, RAY_DENOMINATOR)), exactly(part)):
-                solved = solve_near(exactly(rows[:, order], intended), [ZERO] * len(rows), list(guess[order]))
-                ray = np.full(program.n, ZERO)
-                ray[used[order]] = solved
-                if ray.any():
-                    yield ray
-
-
-def _recedes(program: QuadraticProgram, ray: np.ndarray) -> bool:
-    """Return whether the ray is a recession direction of the rows and bounds, and moves no integer variable."""
-    constraints = program.constraints
-    rates = [*ray, *(sum((a * ray[j] for j, a in row.items()), ZERO) for row in constraints.rows)]
-    bounds = [*constraints.ranges, *constraints.row_ranges]
-    unblocked = all(not rate or pair[rate > 0] is None for rate, pair in zip(rates, bounds, strict=True))
-    return unblocked and not ray[program.integer].any()

@@ -125,7 +125,7 @@ def _tolerances(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
     linear = program.A.shape[0]
     sizes = program.all_rows.sizes(np.abs(x) + FINE_FLOOR * _scales(program, x))[linear:]
     with np.errstate(over="ignore"):
-        centred = (program.all_rows.slopes(x)[linear:] ** 2).sum(axis=1) / _curvatures(program)
+        centred = program.all_rows.gradient_norms(x)[linear:] ** 2 / _curvatures(program)
     return np.append(program.tolerances(x), ROW_TOLERANCE * np.minimum(sizes, centred))
 
 
@@ -146,8 +146,7 @@ def _cost_of_violations(program: QuadraticProgram, found: Enclosure) -> float:
     misses = np.array(
         [abs(nearest(activity - clipped(activity, sides))) for activity, sides in activities]
     ) + EPS * rows.sizes(x)
-    slopes = rows.slopes(x) * ~program.integer
-    lengths = np.linalg.norm(slopes, axis=1)
+    lengths = rows.gradient_norms(x, 1.0 * ~program.integer)
     slacks = np.minimum(rows.at(x) - rows.lower, rows.upper - rows.at(x))
     tight = (slacks <= 100 * (_tolerances(program, x) + misses)) & (lengths > 0)
     distance = (misses[tight] / lengths[tight]).max(initial=0)
@@ -250,7 +249,7 @@ def _polished(
     if tight.any() and free.any():
         row_scales = np.maximum(sizes[tight], LEAST_SCALE)
         for _ in range(POLISHING_STEPS):
-            J = rows.slopes(x)[np.ix_(tight, free)] * scales[free] / row_scales[:, None]
+            J = rows.slopes(x, tight, free) * scales[free] / row_scales[:, None]
             residuals = (rows.at(x)[tight] - targets) / row_scales
             step = linalg.lstsq(J, residuals, JACOBIAN_RANK_TOLERANCE)[0]
             x[free] -= scales[free] * step.clip(-1, 1)
@@ -263,12 +262,14 @@ def _enclosed(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight:
     scales = _scales(program, x)
     point = list(exactly(x, intended))
     sizes = np.maximum(rows.sizes(np.abs(x) + ROUGH_FLOOR * scales), LEAST_SCALE)
-    J = rows.slopes(x) * (scales * free) / sizes[:, None]
-    chosen = np.flatnonzero(tight)[independent_columns(J[tight].T, JACOBIAN_RANK_TOLERANCE)]
-    moving = independent_columns(J[chosen], 0.0)[: len(chosen)]
-    if not len(chosen) or len(moving) < len(chosen):
+    J = rows.slopes(x, tight, free) * scales[free] / sizes[tight, None]
+    independent = independent_columns(J.T, JACOBIAN_RANK_TOLERANCE)
+    basis = independent_columns(J[independent], 0.0)[: len(independent)]
+    if not len(independent) or len(basis) < len(independent):
         return plain(point)
-    G = np.linalg.pinv(J[np.ix_(chosen, moving)]) * scales[moving, None] / sizes[chosen]
+    chosen = np.flatnonzero(tight)[independent]
+    moving = np.flatnonzero(free)[basis]
+    G = np.linalg.pinv(J[np.ix_(independent, basis)]) * scales[moving, None] / sizes[chosen]
     activities = rows.at(x)
     sides = np.where(activities - rows.lower <= rows.upper - activities, rows.lower, rows.upper)[chosen]
     radii = 2 * np.abs(G) @ (np.abs(activities[chosen] - sides) + 8 * EPS * sizes[chosen])
