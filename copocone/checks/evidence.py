@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,10 @@ class Bound:
 
 @dataclass(frozen=True, eq=False)
 class Checked(Bound):
-    """A bound with the vector behind it: a feasible point, or multipliers."""
+    """A bound with the vector behind it: a feasible point, or multipliers. `proof` is for a certificate."""
 
     vector: np.ndarray
+    proof: Any = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +34,13 @@ class Solution(Bound):
     """A feasible point x of the user's problem, whose `value` is in the user's units and rounded to the safe side.
 
     `point` is the v >= 0 for which X = vv' is feasible in the standard form. `own` is the point in the family's own
-    variables, where x shows it in other terms.
+    variables, where x shows it in other terms. `proof` is the gate's proof of feasibility, for a certificate.
     """
 
     x: np.ndarray
     point: np.ndarray
     own: np.ndarray | None = None
+    proof: Any = None
 
 
 @dataclass(frozen=True, eq=False)

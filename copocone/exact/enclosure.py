@@ -3,12 +3,16 @@
 Let g be some rows minus their target values, as a function of as many variables, and G any matrix. If
 u -> u - G g(x + u) takes the box |u| <= radii into its interior, then G is regular and, by Brouwer's theorem, g has a
 zero in that box. This is Krawczyk's test from interval analysis.
+
+The other rows must hold on the whole box, unless they depend on those of g: where a row is a constant plus a linear
+combination of g in the moving variables, its value at the zero of g is that constant.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from flint import fmpq, fmpq_mat
 
@@ -16,6 +20,9 @@ from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Range, Vector
 from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.pivoting import ZERO
+
+#: Dependent rows take an exact linear solve, so they are recognised only beside this many moving variables.
+MOST_MOVING_FOR_DEPENDENCE = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,10 @@ class Enclosure:
     radii: Vector
     levels: Vector
     inverse: fmpq_mat
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # FLINT's matrices cannot be pickled.
+        return _from_entries, (self.point, self.radii, self.levels, self.inverse.entries())
 
     def _expansion(self, function: Quadratic) -> tuple[fmpq, Vector, fmpq]:
         """Return the value at the point, the sparse gradient in the moving variables, and a bound on the remainder."""
@@ -59,14 +70,47 @@ class Enclosure:
             _require(x[j].q == 1 and j not in radii, f"[{j}] is not an integer")
         linear = [Quadratic({}, row) for row in constraints.rows]
         rows = [*zip(linear, constraints.row_ranges, strict=True), *quadratic_rows]
+        doubtful = []
         for k, (function, sides) in enumerate(rows):
-            activity = (self.levels[k], self.levels[k]) if k in self.levels else self.range_of(function)
-            _require(_contains(sides, *activity), f" breaks row {k}")
+            least, most = (self.levels[k], self.levels[k]) if k in self.levels else self.range_of(function)
+            if not _contains(sides, least, most):
+                may_depend = least < most and len(radii) <= MOST_MOVING_FOR_DEPENDENCE
+                _require(may_depend, f" breaks row {k}")
+                doubtful.append(k)
         for i, j in constraints.pairs:
             has_zero = any(x[k] == 0 and k not in radii for k in (i, j))
             _require(has_zero, f" breaks the complementary pair ({i}, {j})")
         if radii or self.levels:
             self._check_self_mapping([rows[k][0] for k in self.levels])
+        if doubtful:
+            self._check_dependent(rows, doubtful)
+
+    def _jacobian(self, gradients: Sequence[Vector]) -> fmpq_mat:
+        return fmpq_mat([[gradient.get(j, ZERO) for j in self.radii] for gradient in gradients])
+
+    def _products(self, function: Quadratic) -> dict[tuple[int, int], fmpq]:
+        """Return the coefficients of the products of two moving variables."""
+        moving = function.variables & self.radii.keys()
+        return {(i, j): a for i in moving for j, a in function.Q.get(i, {}).items() if j in moving and a}
+
+    def _check_dependent(self, rows: Sequence[QuadraticRow], dependent: list[int]) -> None:
+        """Check that each of these rows is a constant within its sides, plus a combination of the rows in `levels`.
+
+        The self-mapping has shown that their Jacobian is regular, so the gradients determine the combination.
+        """
+        functions = [rows[k][0] for k in self.levels]
+        values, gradients, _ = zip(*map(self._expansion, functions), strict=True)
+        products = list(map(self._products, functions))
+        own_values, own_gradients, _ = zip(*(self._expansion(rows[k][0]) for k in dependent), strict=True)
+        combinations = self._jacobian(gradients).transpose().solve(self._jacobian(own_gradients).transpose())
+        for k, activity, weights in zip(dependent, own_values, combinations.transpose().tolist(), strict=True):
+            function, sides = rows[k]
+            rest = self._products(function)
+            for weight, level, value, terms in zip(weights, self.levels.values(), values, products, strict=True):
+                if weight:
+                    activity += weight * (level - value)
+                    rest.update({key: rest.get(key, ZERO) - weight * a for key, a in terms.items()})
+            _require(not any(rest.values()) and _contains(sides, activity, activity), f" breaks row {k}")
 
     def _check_self_mapping(self, functions: list[Quadratic]) -> None:
         """Check that u -> u - G g(x + u) takes the box |u| <= radii into its interior."""
@@ -76,8 +120,7 @@ class Enclosure:
         values, gradients, remainders = zip(*map(self._expansion, functions), strict=True)
         residuals = [value - level for value, level in zip(values, self.levels.values(), strict=True)]
         newton_step = (self.inverse * fmpq_mat(size, 1, residuals)).entries()
-        jacobian = fmpq_mat([[gradient.get(j, ZERO) for j in self.radii] for gradient in gradients])
-        near_identity = (self.inverse * jacobian).tolist()
+        near_identity = (self.inverse * self._jacobian(gradients)).tolist()
         for k, row in enumerate(self.inverse.tolist()):
             linear = sum((abs(a - (i == k)) * radii[i] for i, a in enumerate(near_identity[k])), ZERO)
             quadratic = sum((abs(a) * remainder for a, remainder in zip(row, remainders, strict=True)), ZERO)
@@ -88,6 +131,10 @@ class Enclosure:
 def plain(point: Sequence[fmpq]) -> Enclosure:
     """Return the enclosure that holds this point alone."""
     return Enclosure(point, {}, {}, fmpq_mat(0, 0))
+
+
+def _from_entries(point: Sequence[fmpq], radii: Vector, levels: Vector, entries: list[fmpq]) -> Enclosure:
+    return Enclosure(point, radii, levels, fmpq_mat(len(radii), len(radii), entries))
 
 
 def _contains(interval: Range, least: fmpq, most: fmpq) -> bool:

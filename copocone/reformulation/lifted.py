@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from copocone.checks.evidence import NOT_SAFE, Bound, Doubt, Solution, Verdict, outward
-from copocone.checks.qp import gate, linear_points, quadratic_points, rays
+from copocone.checks.qp import gate, linear_points, rays
 from copocone.checks.qp.gate import Refutation
 from copocone.contract.sizes import check_liftable
 from copocone.engines.task import Outcome
@@ -230,7 +230,8 @@ class Lifted(Family):
             return None
         error = 2 * EPS * self.data_error() * np.abs(point.vector).sum() ** 2
         value = outward(point.value, error, self.maximise)
-        return Solution(value, point.safe, self.present(point.vector), self.encoded(point.vector), point.vector)
+        x = point.vector
+        return Solution(value, point.safe, self.present(x), self.encoded(x), x, point.proof)
 
     def sizes(self, form: StandardForm, X: np.ndarray) -> tuple[float, float]:
         x = self.lift.W @ X[0]
@@ -278,7 +279,7 @@ class Lifted(Family):
     def point_data(self, solution: Solution) -> Any:
         assert solution.own is not None
         if self.program.quadratic_rows:
-            return _enclosure_data(quadratic_points.enclosure(self.program, solution.own))
+            return _enclosure_data(solution.proof)
         if (point := linear_points.exact_point(self.program, solution.own, Budget(math.inf))) is None:
             raise CertificateError("the point meets its rows only up to the rounding of their data")
         return written(point)

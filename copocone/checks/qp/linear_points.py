@@ -7,10 +7,13 @@ value is the worst over that neighbourhood.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from flint import fmpq
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from copocone.checks.evidence import NOT_SAFE, Checked, outward
 from copocone.checks.safety import SAFE
@@ -24,13 +27,16 @@ from copocone.exact.rational import (
     solve_near,
     tidy,
 )
-from copocone.runtime.sparse_rows import reduce_rows
+from copocone.runtime.sparse_rows import largest_in_rows, reduce_rows
 from copocone.standard.form import EPS, EXACT_SUMS
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # The exact search for a point looks this far from the proposed one, relatively, with this much work.
 SEARCH_RADIUS = 1e-9
 POINT_WORK = 3e5
+# Rows are treated as a dense matrix up to this number, or if more than this share of their entries is not zero.
+MOST_DENSE_ROWS = 200
+DENSE_SHARE = 0.1
 # A row is tight if its slack is at most this multiple of its rounding error.
 TIGHT_MULTIPLE = 100
 # A row of integer variables is allowed its rounding error only if that is below this share of its least coefficient.
@@ -129,11 +135,13 @@ def _enclosure(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight
         return None
     units = program.units[free]
     tolerances = program.tolerances(x)
-    T = program.A[tight][:, free].toarray() * units
-    lengths = np.abs(T).max(axis=1)
-    T /= lengths[:, None]
-    G = np.linalg.pinv(T, rcond=PSEUDOINVERSE_CUTOFF)
-    defect = np.abs(np.eye(len(T)) - T @ G) + (len(G) + 4) * EPS * (np.abs(T) @ np.abs(G))
+    T = sparse.csr_array(program.A[tight][:, free] * units)
+    lengths = largest_in_rows(T)
+    T.data /= np.repeat(lengths, np.diff(T.indptr))
+    if (G := _right_inverse(T)) is None:
+        return None
+    # Only the sums of the rows of |I - TG| matter, each with the rounding of its products.
+    defects = np.abs(np.eye(len(lengths)) - T @ G).sum(axis=1) + (len(G) + 4) * EPS * (abs(T) @ np.abs(G).sum(axis=1))
     residuals = np.abs(program.A @ x - _nearer_sides(program, x)) + 2 * tolerances
     radius = np.zeros(program.n)
     # If |I - TG| < 1/2, then |(TG)^-1| < 2 in the maximum norm. The rest of the factor covers this line's rounding.
@@ -142,9 +150,19 @@ def _enclosure(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight
     moved = program.magnitudes @ radius
     others_hold = (tight | (moved == 0) | (_slacks(program, x) >= 2 * (moved + tolerances))).all()
     small = (radius <= _search_radii(program, x)).all()
-    is_contraction = defect.sum(axis=1).max() < 0.5
+    is_contraction = defects.max() < 0.5
     stays_feasible = inside and others_hold
     return radius if is_contraction and stays_feasible and small else None
+
+
+def _right_inverse(T: sparse.csr_array) -> np.ndarray | None:
+    """Return an approximate right inverse, or None if the rows are seen to be dependent."""
+    if T.shape[0] <= MOST_DENSE_ROWS or T.nnz > DENSE_SHARE * T.shape[0] * T.shape[1]:
+        return np.linalg.pinv(T.toarray(), rcond=PSEUDOINVERSE_CUTOFF)
+    try:
+        return T.T @ splu(sparse.csc_array(T @ T.T)).solve(np.eye(T.shape[0]))
+    except RuntimeError:
+        return None
 
 
 def exact_point(program: QuadraticProgram, x: np.ndarray, budget: Budget) -> np.ndarray | None:
@@ -168,14 +186,18 @@ def exact_point(program: QuadraticProgram, x: np.ndarray, budget: Budget) -> np.
 
     if holds(point):
         return point
-    budget.spend(tight.sum() ** 2 * free.sum() / 10)
-    A = exactly(program.A[tight].toarray(), intended)
-    rest = exactly(_nearer_sides(program, x)[tight], intended) - A[:, ~free] @ point[~free]
-    if free.any() and (moved := solve_near(A[:, free], list(rest), list(point[free]))) is not None:
-        solved = point.copy()
-        solved[free] = moved
-        if holds(solved):
-            return solved
+    # The dense solution is the quicker one, but the simplex method can use sparsity.
+    work = tight.sum() ** 2 * free.sum() / 10
+    is_dense = program.A.nnz > DENSE_SHARE * len(tight) * program.n
+    if work <= POINT_WORK or is_dense or budget.left == math.inf:
+        budget.spend(work)
+        A = exactly(program.A[tight].toarray(), intended)
+        rest = exactly(_nearer_sides(program, x)[tight], intended) - A[:, ~free] @ point[~free]
+        if free.any() and (moved := solve_near(A[:, free], list(rest), list(point[free]))) is not None:
+            solved = point.copy()
+            solved[free] = moved
+            if holds(solved):
+                return solved
     tableau = Tableau(constraints.rows, constraints.row_ranges, near, budget, list(point))
     return np.array(tableau.point, dtype=object) if tableau.contradiction() is None else None
 

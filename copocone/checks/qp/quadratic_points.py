@@ -20,7 +20,8 @@ from scipy import linalg
 
 from copocone.checks.evidence import NOT_SAFE, Checked, outward
 from copocone.checks.qp.bilinear import bilinear_points
-from copocone.checks.qp.linear_points import LEAST_SCALE, zero_in_pair
+from copocone.checks.qp.linear_points import LEAST_SCALE
+from copocone.checks.qp.polishing import JACOBIAN_RANK_TOLERANCE, ROUGH_FLOOR, SNAP, move_scales, polished
 from copocone.checks.safety import SAFE
 from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Range
@@ -37,18 +38,14 @@ POLISHABLE = 1e-6
 POLISH_MARGIN = 1e-12
 # A polished point, and a row that looks computed, may be off by this share of the terms.
 ROW_TOLERANCE = 1e-11
-# In a row's terms, a variable near zero counts with this share of its scale: in rough tests, and in fine ones.
-ROUGH_FLOOR = 1e-2
+# In a row's terms, a variable near zero counts with this share of its scale in fine tests.
 FINE_FLOOR = 1e-4
-# Scaled gradients count as dependent below this relative size.
-JACOBIAN_RANK_TOLERANCE = 1e-8
 # A rank is judged relative to the largest pivot, or to this if all columns are tiny.
 PIVOT_FLOOR = 1e-3
-# From within POLISHABLE, this many steps of Newton's method reach full precision.
-POLISHING_STEPS = 4
-# A variable within this share of its scale of a bound is put on it: usually, and in a second attempt.
-SNAP = 1e-9
+# In a second attempt, a variable within this share of its scale of a bound is put on it.
 WIDE_SNAP = 1e-6
+# A variable next to a bound has little room to move. It is the last choice for that, by at most this factor.
+LEAST_PREFERENCE = 1e-5
 # A point this close to simple fractions, relative to its scales, is tried as those fractions first.
 SIMPLE_POINT_DISTANCE = 1e-7
 # Where rows are tangent, a local solver stops far from their common point. It is sought with these denominators.
@@ -57,7 +54,7 @@ DENOMINATORS = (2000, 100, 10)
 CAUTION = 4.0
 
 
-def independent_columns(M: np.ndarray, share: float) -> np.ndarray:
+def _independent_columns(M: np.ndarray, share: float) -> np.ndarray:
     """Return the indices of columns that span the range of M, up to the relative tolerance `share`."""
     if not M.size:
         return np.zeros(0, dtype=int)
@@ -71,7 +68,7 @@ def proved(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
     """Return a point next to x with its value, or None. It is safe unless it violates computed rows by rounding."""
     if (found := enclosure(program, x)) is not None:
         cost = directed(found.range_of(program.objective)[1], up=True)
-        return Checked(program.sign * cost, SAFE, _centre(found))
+        return Checked(program.sign * cost, SAFE, _centre(found), proof=found)
     if (found := _up_to_rounding(program, x)) is None:
         return None
     cost = directed(found.range_of(program.objective)[1], up=True)
@@ -91,7 +88,7 @@ def _up_to_rounding(program: QuadraticProgram, x: np.ndarray) -> Enclosure | Non
     computed &= rows.sizes(1.0 * ~program.integer + np.abs(x)) > rows.sizes(x)
     if not computed.any() or not _is_near(program, x):
         return None
-    x, free, tight = _polished(program, x, 0.0)
+    x, free, tight = polished(program, x, 0.0)
     slacks = _tolerances(program, x) * computed
     linear = program.A.shape[0]
     ranges = list(map(_widened, program.constraints.row_ranges, slacks))
@@ -102,7 +99,7 @@ def _up_to_rounding(program: QuadraticProgram, x: np.ndarray) -> Enclosure | Non
     ]
     candidates = chain(
         [plain(list(exactly(x, intended))), _enclosed(program, x, free, tight & ~computed)],
-        map(plain, bilinear_points(constraints, exact_quadratic_rows, x, free, _scales(program, x))),
+        map(plain, bilinear_points(constraints, exact_quadratic_rows, x, free, move_scales(program, x))),
     )
     return _first_proved(candidates, constraints, exact_quadratic_rows)
 
@@ -123,7 +120,7 @@ def _tolerances(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
     size about the row's own centre, which no shift changes.
     """
     linear = program.A.shape[0]
-    sizes = program.all_rows.sizes(np.abs(x) + FINE_FLOOR * _scales(program, x))[linear:]
+    sizes = program.all_rows.sizes(np.abs(x) + FINE_FLOOR * move_scales(program, x))[linear:]
     with np.errstate(over="ignore"):
         centred = program.all_rows.gradient_norms(x)[linear:] ** 2 / _curvatures(program)
     return np.append(program.tolerances(x), ROW_TOLERANCE * np.minimum(sizes, centred))
@@ -152,7 +149,7 @@ def _cost_of_violations(program: QuadraticProgram, found: Enclosure) -> float:
     distance = (misses[tight] / lengths[tight]).max(initial=0)
     with np.errstate(over="ignore"):
         radius = (lengths[linear:] / _curvatures(program))[tight[linear:]].max(initial=0)
-    reach = CAUTION * (distance + np.sqrt(distance * min(radius, np.linalg.norm(_scales(program, x)))))
+    reach = CAUTION * (distance + np.sqrt(distance * min(radius, np.linalg.norm(move_scales(program, x)))))
     moves = np.minimum(reach, program.ub - program.lb) * ~program.integer
     return float((np.abs(2 * program.Q @ x + program.c) + np.abs(program.Q) @ moves) @ moves)
 
@@ -164,13 +161,8 @@ def _is_near(program: QuadraticProgram, x: np.ndarray, share: float = POLISHABLE
     if (x[program.integer] % 1).any() or (x[program.pairs] != 0).all(axis=1).any():
         return False
     floor = ROUGH_FLOOR if share == POLISHABLE else FINE_FLOOR
-    sizes = program.all_rows.sizes(np.abs(x) + floor * _scales(program, x))
+    sizes = program.all_rows.sizes(np.abs(x) + floor * move_scales(program, x))
     return bool((np.abs(program.all_rows.misses(x)) <= share * sizes).all())
-
-
-def _scales(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
-    """Return the size against which each variable's moves are measured. It is 0 for an integer variable."""
-    return np.maximum(np.abs(x), np.minimum(program.ub - program.lb, program.units)) * ~program.integer
 
 
 def enclosure(program: QuadraticProgram, x: np.ndarray) -> Enclosure | None:
@@ -192,26 +184,27 @@ def _first_proved(
 
 def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]:
     """Yield enclosures that may contain a feasible point next to x, the cheap and likely ones first."""
-    scales = _scales(program, x)
+    scales = move_scales(program, x)
     simple = exactly(x, partial(simplest, largest_denominator=DENOMINATORS[0]))
     floats = approximately(simple)
     if (np.abs(floats - x) <= SIMPLE_POINT_DISTANCE * scales).all() and _is_near(program, floats, ROW_TOLERANCE):
         yield plain(list(simple))
 
-    equations = program.all_rows.lower == program.all_rows.upper
-    for margin, snap in ((POLISH_MARGIN, SNAP), (0.0, SNAP), (POLISH_MARGIN, WIDE_SNAP), (POLISH_MARGIN, -SNAP)):
-        point, free, tight = _polished(program, x, margin, snap)
+    def enclosed(margin: float, snap: float) -> Iterator[Enclosure]:
+        point, free, pinned = polished(program, x, margin, snap)
         if _is_near(program, point, ROW_TOLERANCE):
-            # With a margin the inequalities hold strictly, so only the equations need an exact solution.
-            yield _enclosed(program, point, free, tight & equations if margin else tight)
+            yield _enclosed(program, point, free, pinned)
 
     def bilinear(start: np.ndarray, free: np.ndarray) -> Iterator[Enclosure]:
         return map(plain, bilinear_points(program.constraints, program.exact_quadratic_rows, start, free, scales))
 
-    # A point that was proved before has its margins already, and a certificate must find its proof again.
+    yield from enclosed(POLISH_MARGIN, SNAP)
+    yield from enclosed(0.0, SNAP)
     yield from bilinear(x, (program.lb < x) & (x < program.ub))
+    yield from enclosed(POLISH_MARGIN, WIDE_SNAP)
+    yield from enclosed(POLISH_MARGIN, -SNAP)
     for margin, snap in ((0.0, SNAP), (POLISH_MARGIN, SNAP), (100 * POLISH_MARGIN, WIDE_SNAP)):
-        point, free, _ = _polished(program, x, margin, snap)
+        point, free, _ = polished(program, x, margin, snap)
         if _is_near(program, point):
             yield from bilinear(point, free)
 
@@ -222,49 +215,16 @@ def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]
             yield plain(list(simple))
 
 
-def _polished(
-    program: QuadraticProgram, x: np.ndarray, margin: float, snap: float = SNAP
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return x after Newton's method on its tight rows, the mask of the variables that may move, and that of the rows.
-
-    A variable within `snap` of a bound is put there. A negative `snap` moves it that far inside instead.
-    """
-    rows = program.all_rows
-    scales = _scales(program, x)
-    lb, ub = program.lb, program.ub
-    fixed = program.integer | zero_in_pair(program, x) | (lb == ub)
-    if snap > 0:
-        snapped = np.where(x - lb <= snap * scales, lb, np.where(ub - x <= snap * scales, ub, x))
-    else:
-        snapped = np.clip(x, lb - snap * scales, ub + snap * scales)
-    x = np.where(fixed, x, snapped)
-    free = ~fixed & (lb < x) & (x < ub)
-
-    activities = rows.at(x)
-    sizes = rows.sizes(np.abs(x) + ROUGH_FLOOR * scales)
-    nearer_lower = activities - rows.lower <= rows.upper - activities
-    tight = np.minimum(activities - rows.lower, rows.upper - activities) <= POLISHABLE / 100 * sizes
-    inward = margin * sizes * (rows.lower < rows.upper)
-    targets = np.where(nearer_lower, rows.lower + inward, rows.upper - inward)[tight]
-    if tight.any() and free.any():
-        row_scales = np.maximum(sizes[tight], LEAST_SCALE)
-        for _ in range(POLISHING_STEPS):
-            J = rows.slopes(x, tight, free) * scales[free] / row_scales[:, None]
-            residuals = (rows.at(x)[tight] - targets) / row_scales
-            step = linalg.lstsq(J, residuals, JACOBIAN_RANK_TOLERANCE)[0]
-            x[free] -= scales[free] * step.clip(-1, 1)
-    return np.clip(x, lb, ub), free, tight
-
-
 def _enclosed(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight: np.ndarray) -> Enclosure:
     """Return a box around x, not yet checked, in which an independent set of the tight rows should hold exactly."""
     rows = program.all_rows
-    scales = _scales(program, x)
+    scales = move_scales(program, x)
     point = list(exactly(x, intended))
     sizes = np.maximum(rows.sizes(np.abs(x) + ROUGH_FLOOR * scales), LEAST_SCALE)
     J = rows.slopes(x, tight, free) * scales[free] / sizes[tight, None]
-    independent = independent_columns(J.T, JACOBIAN_RANK_TOLERANCE)
-    basis = independent_columns(J[independent], 0.0)[: len(independent)]
+    independent = _independent_columns(J.T, JACOBIAN_RANK_TOLERANCE)
+    room = np.minimum(x - program.lb, program.ub - x)[free] / scales[free]
+    basis = _independent_columns(J[independent] * room.clip(LEAST_PREFERENCE, 1), 0.0)[: len(independent)]
     if not len(independent) or len(basis) < len(independent):
         return plain(point)
     chosen = np.flatnonzero(tight)[independent]
