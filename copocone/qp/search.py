@@ -42,8 +42,10 @@ DENSE_SHARE = 0.1
 # Continuous and integer descent alternate at most this often.
 DESCENT_ROUNDS = 10
 # One start in this many may use the dearer means, and so may the first ones while there is no incumbent.
-STARTS_PER_REPAIR = 8
-FIRST_REPAIRS = 3
+STARTS_PER_REPAIR = 12
+FIRST_REPAIRS = 2
+# A search with less than this share of the usual effort makes those first repairs only with a chance in proportion.
+REPAIRING_SHARE = 0.2
 # A dive solves at most this many relaxations, and after each it fixes this share of the fractional variables.
 DIVE_DEPTH = 40
 DIVE_SHARE = 0.2
@@ -60,7 +62,7 @@ COORDINATE_NOISE = 1e-13
 
 def first_point(program: QuadraticProgram) -> Checked | None:
     """Return a point that is proved feasible, or None. Only under quadratic rows is more than one start tried."""
-    search = Search(program, None, Effort(np.random.default_rng(0), Clock(), share=0.0))
+    search = Search(program, None, Effort(np.random.default_rng(0), Clock(), share=REPAIRING_SHARE))
     for target in islice(search._targets(), FIRST_POINT_STARTS if program.quadratic_rows else 1):
         with suppress(Unbounded):
             for x in sorted(search._points_near(target), key=program.cost):
@@ -149,17 +151,23 @@ class Search:
         if not is_discrete and not program.quadratic_rows:
             yield from self._unless_seen(self._nearest(target))
             return
-        is_blind = self._starts == 1 and self.effort.relaxed is None
-        if is_blind and program.integer.any():
-            target = self._relaxed(target, self._integers.box())
-        x = self._completed(target)
+        x = None
+        if self._starts == 1 and self.effort.relaxed is None and program.integer.any():
+            x = self._completed(self._relaxed(target, self._integers.box()))
+        if x is None:
+            x = self._completed(target)
         yield from self._unless_seen(x)
-        is_due = self._starts % STARTS_PER_REPAIR == 0 or (self.best is None and self._repairs < FIRST_REPAIRS)
-        if is_due and x is None:
+        if x is None and self._may_repair():
             self._repairs += 1
             if program.integer.any() and program.quadratic_rows:
                 x = self._dived(target)
             yield from self._unless_seen(self._repaired(target) if x is None else x)
+
+    def _may_repair(self) -> bool:
+        """Return whether this start may use the dearer means."""
+        if self.best is None and self._repairs < FIRST_REPAIRS:
+            return self.effort.rng.random() * REPAIRING_SHARE < self.effort.share
+        return self._starts % STARTS_PER_REPAIR == 0
 
     def _unless_seen(self, x: np.ndarray | None) -> Iterator[np.ndarray]:
         if x is not None and x.tobytes() not in self._seen:

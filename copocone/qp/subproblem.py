@@ -30,6 +30,8 @@ LARGEST_DENSE_ORDER = 150
 # A projection takes this many steps with one factorisation, and ends early at this residual.
 PROJECTION_STEPS = 4
 NEGLIGIBLE_RESIDUAL = 1e-16
+# Newton's method is followed past this many bounds and rows at most.
+NEWTON_STEPS = 6
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -123,27 +125,39 @@ class Subproblem:
     def newton_point(
         self, u: np.ndarray, active: np.ndarray, sides: np.ndarray, multipliers: np.ndarray, reach: float
     ) -> np.ndarray | None:
-        """Return the end of Newton's step for the minimum on the active rows, or None if that step is no descent.
+        """Return the end of Newton's method for the minimum on the active rows, or None if it finds no descent.
 
-        The step ends at the first bound or inactive row, and is at most `reach` in each nonlinear variable.
+        A step ends at the first bound or inactive row, which is then active for the next one. No nonlinear variable
+        moves by more than `reach` in a step.
         """
-        inside = (self.lb < u) & (u < self.ub)
-        k = np.count_nonzero(inside)
-        gradient = self.gradient(u)
-        solve = self._factorised(u, inside, active, multipliers)
-        d = np.zeros(self.n)
-        d[inside] = -solve(np.append(gradient[inside], np.zeros(np.count_nonzero(active))))[:k]
-        if not gradient @ d < 0:
-            return None
-        values = np.append(u, self.rows.at(u)[~active])
-        rates = np.append(d, self.rates(self.rows.entries(u), d)[~active])
-        limits = np.where(rates > 0, np.append(self.ub, self.upper[~active]), np.append(self.lb, self.lower[~active]))
-        moving = rates != 0
-        length = ((limits - values)[moving] / rates[moving]).min(initial=1)
-        length = min(length, reach / max(np.abs(d[self.nonlinear]).max(initial=0), reach))
-        if not length > 0:
-            return None
-        return self.projected(np.clip(u + length * d, self.lb, self.ub), active, sides)
+        start = u
+        for _ in range(NEWTON_STEPS):
+            inside = (self.lb < u) & (u < self.ub)
+            if not (k := np.count_nonzero(inside)):
+                break
+            gradient = self.gradient(u)
+            solve = self._factorised(u, inside, active, multipliers)
+            d = np.zeros(self.n)
+            d[inside] = -solve(np.append(gradient[inside], np.zeros(np.count_nonzero(active))))[:k]
+            if not gradient @ d < 0:
+                break
+            d *= reach / np.abs(d[self.nonlinear]).max(initial=reach)
+            # The ratio test runs over the variables, and then the rows.
+            values = np.append(u, self.rows.at(u))
+            rates = np.append(d, self.rates(self.rows.entries(u), d) * ~active)
+            limits = np.where(rates > 0, np.append(self.ub, self.upper), np.append(self.lb, self.lower))
+            lengths = np.where(rates != 0, (limits - values) / rates, np.inf).clip(0)
+            first = int(lengths.argmin())
+            u = np.clip(u + min(lengths[first], 1) * d, self.lb, self.ub)
+            if not lengths[first] < 1:
+                break
+            if first < self.n:
+                u[first] = limits[first]
+            else:
+                is_blocking = np.arange(self.rows.m) == first - self.n
+                active = active | is_blocking
+                sides = np.where(is_blocking, limits[first], sides)
+        return None if u is start else self.projected(u, active, sides)
 
     def _factorised(
         self, u: np.ndarray, inside: np.ndarray, active: np.ndarray, multipliers: np.ndarray | None

@@ -13,9 +13,9 @@ from collections.abc import Sequence
 import numpy as np
 from flint import fmpq
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from copocone.checks.evidence import NOT_SAFE, Checked, outward
+from copocone.checks.right_inverses import MANY_ROWS, least_right_inverse, sparse_right_inverse
 from copocone.checks.safety import SAFE
 from copocone.checks.upper import PSEUDOINVERSE_CUTOFF
 from copocone.exact.box import Constraints, Range
@@ -34,8 +34,7 @@ from copocone.standard.quadratic_program import QuadraticProgram
 # The exact search for a point looks this far from the proposed one, relatively, with this much work.
 SEARCH_RADIUS = 1e-9
 POINT_WORK = 3e5
-# Rows are treated as a dense matrix up to this number, or if more than this share of their entries is not zero.
-MOST_DENSE_ROWS = 200
+# Rows are treated as a dense matrix if more than this share of their entries is not zero.
 DENSE_SHARE = 0.1
 # A row is tight if its slack is at most this multiple of its rounding error.
 TIGHT_MULTIPLE = 100
@@ -138,14 +137,14 @@ def _enclosure(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight
     T = sparse.csr_array(program.A[tight][:, free] * units)
     lengths = largest_in_rows(T)
     T.data /= np.repeat(lengths, np.diff(T.indptr))
-    if (G := _right_inverse(T)) is None:
-        return None
+    G = _right_inverse(T, np.minimum(x - program.lb, program.ub - x)[free] / units)
+    spans = abs(G).sum(axis=1)
     # Only the sums of the rows of |I - TG| matter, each with the rounding of its products.
-    defects = np.abs(np.eye(len(lengths)) - T @ G).sum(axis=1) + (len(G) + 4) * EPS * (abs(T) @ np.abs(G).sum(axis=1))
+    defects = abs(sparse.eye_array(len(lengths)) - T @ G).sum(axis=1) + (len(spans) + 4) * EPS * (abs(T) @ spans)
     residuals = np.abs(program.A @ x - _nearer_sides(program, x)) + 2 * tolerances
     radius = np.zeros(program.n)
     # If |I - TG| < 1/2, then |(TG)^-1| < 2 in the maximum norm. The rest of the factor covers this line's rounding.
-    radius[free] = 2.01 * units * np.abs(G).sum(axis=1) * (residuals[tight] / lengths).max()
+    radius[free] = 2.01 * units * spans * (residuals[tight] / lengths).max()
     inside = (radius + 4 * EPS * np.abs(x) < np.minimum(x - program.lb, program.ub - x))[free].all()
     moved = program.magnitudes @ radius
     others_hold = (tight | (moved == 0) | (_slacks(program, x) >= 2 * (moved + tolerances))).all()
@@ -155,14 +154,12 @@ def _enclosure(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight
     return radius if is_contraction and stays_feasible and small else None
 
 
-def _right_inverse(T: sparse.csr_array) -> np.ndarray | None:
-    """Return an approximate right inverse, or None if the rows are seen to be dependent."""
-    if T.shape[0] <= MOST_DENSE_ROWS or T.nnz > DENSE_SHARE * T.shape[0] * T.shape[1]:
-        return np.linalg.pinv(T.toarray(), rcond=PSEUDOINVERSE_CUTOFF)
-    try:
-        return T.T @ splu(sparse.csc_array(T @ T.T)).solve(np.eye(T.shape[0]))
-    except RuntimeError:
-        return None
+def _right_inverse(T: sparse.csr_array, room: np.ndarray) -> np.ndarray | sparse.csr_array:
+    """Return an approximate right inverse. A sparse one prefers to move the variables that have `room`."""
+    is_sparse = T.shape[0] >= MANY_ROWS and T.nnz <= DENSE_SHARE * T.shape[0] * T.shape[1]
+    if is_sparse and (G := sparse_right_inverse(T, np.minimum(room, 1))).nnz:
+        return G
+    return least_right_inverse(T.toarray(), PSEUDOINVERSE_CUTOFF)
 
 
 def exact_point(program: QuadraticProgram, x: np.ndarray, budget: Budget) -> np.ndarray | None:
