@@ -88,6 +88,19 @@ class Enclosure:
     def _jacobian(self, gradients: Sequence[Vector]) -> fmpq_mat:
         return fmpq_mat([[gradient.get(j, ZERO) for j in self.radii] for gradient in gradients])
 
+    def _times(self, inverse: list[Vector], gradients: Sequence[Vector]) -> list[Vector]:
+        """Return the rows of G times the Jacobian, by variable. `inverse` holds the nonzeros of G."""
+        if sum(len(gradients[i]) for row in inverse for i in row) > len(inverse) ** 2:
+            return [
+                dict(zip(self.radii, row, strict=True)) for row in (self.inverse * self._jacobian(gradients)).tolist()
+            ]
+        products: list[Vector] = [{} for _ in inverse]
+        for row, product in zip(inverse, products, strict=True):
+            for i, a in row.items():
+                for j, slope in gradients[i].items():
+                    product[j] = product.get(j, ZERO) + a * slope
+        return products
+
     def _products(self, function: Quadratic) -> dict[tuple[int, int], fmpq]:
         """Return the coefficients of the products of two moving variables."""
         moving = function.variables & self.radii.keys()
@@ -120,10 +133,11 @@ class Enclosure:
         values, gradients, remainders = zip(*map(self._expansion, functions), strict=True)
         residuals = [value - level for value, level in zip(values, self.levels.values(), strict=True)]
         newton_step = (self.inverse * fmpq_mat(size, 1, residuals)).entries()
-        near_identity = (self.inverse * self._jacobian(gradients)).tolist()
-        for k, row in enumerate(self.inverse.tolist()):
-            linear = sum((abs(a - (i == k)) * radii[i] for i, a in enumerate(near_identity[k])), ZERO)
-            quadratic = sum((abs(a) * remainder for a, remainder in zip(row, remainders, strict=True)), ZERO)
+        inverse = [{i: a for i, a in enumerate(row) if a} for row in self.inverse.tolist()]
+        for k, (j, row, product) in enumerate(zip(self.radii, inverse, self._times(inverse, gradients), strict=True)):
+            product[j] = product.get(j, ZERO) - 1
+            linear = sum((abs(a) * self.radii[i] for i, a in product.items()), ZERO)
+            quadratic = sum((abs(a) * remainders[i] for i, a in row.items()), ZERO)
             image_radius = abs(newton_step[k]) + linear + quadratic
             _require(image_radius < radii[k], " is not shown to have a solution of its rows within its radii")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +14,7 @@ from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # Moves of two variables at once are tried while there are at most this many single moves.
-MOST_PAIRED_MOVES = 2000
+MOST_PAIRED_MOVES = 1000
 # Of the improving moves that meet the linear rows, this many are checked against the other constraints.
 MOST_CHECKED_MOVES = 50
 # A move must improve by this share of the largest change, which is well above rounding.
@@ -23,6 +24,8 @@ DESCENT_STEPS = 10
 # A tabu search takes this many steps for each variable, and updates at most this many gradient entries.
 STEPS_PER_VARIABLE = 40
 TABU_WORK = 10**7
+# With less than this share of the usual effort, the tabu search within rows is shorter in proportion.
+FULL_TABU_SHARE = 0.1
 
 
 def tabu_steps(program: QuadraticProgram) -> int:
@@ -106,7 +109,9 @@ class Integers:
         chosen = members[x[members] == 1]
         if not np.array_equal(group[x[members] == 1], np.arange(len(self._groups))):
             return x
-        gradient, room, steps = self._gradient(x), self._room(x), tabu_steps(program)
+        gradient = self._gradient(x)
+        room = self._room(x)
+        steps = math.ceil(tabu_steps(program) * min(1, effort.share / FULL_TABU_SHARE))
         best = partition_tabu(
             self._Q, float(program.sign), gradient, members, group, chosen, self._columns, room, steps, effort.seed()
         )

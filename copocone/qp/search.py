@@ -295,7 +295,7 @@ class Search:
     def _continuous_minimum(self, x: np.ndarray, free: np.ndarray) -> np.ndarray:
         program = self.program
         is_large = np.count_nonzero(free) > MOST_DENSE_VARIABLES
-        if program.quadratic_rows or (is_large and np.count_nonzero(program.Q) < DENSE_SHARE * program.Q.size):
+        if program.quadratic_rows or (is_large and program.objective_magnitudes.nnz < DENSE_SHARE * program.Q.size):
             return sequential.local_minimum(program, x, free, self.effort.clock)
         units = program.units
         try:

@@ -13,6 +13,8 @@ from copocone.exact.box import Vector
 from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.rational import exactly, intended, looks_rounded
 
+_ONE = np.ones(1)
+
 
 @dataclass(frozen=True, eq=False)
 class QuadraticConstraint:
@@ -84,7 +86,7 @@ class QuadraticMap:
         return QuadraticMap(m, n, row.astype(np.int64), first.astype(np.int64), second.astype(np.int64), coefficient)
 
     def _terms(self, x: np.ndarray) -> np.ndarray:
-        z = np.append(x, 1.0)
+        z = np.concatenate((x, _ONE))
         return self.coefficient * z[self.first] * z[self.second]
 
     def _sums(self, terms: np.ndarray) -> np.ndarray:
@@ -123,7 +125,7 @@ class QuadraticMap:
     def entries(self, x: np.ndarray) -> np.ndarray:
         """Return the Jacobian's entries at x, in the order of `pattern`."""
         places, slots, factors, other = self._derivatives
-        return np.bincount(slots, factors * np.append(x, 1.0)[other], len(places)).astype(float)
+        return np.bincount(slots, factors * np.concatenate((x, _ONE))[other], len(places)).astype(float)
 
     def jacobian(self, x: np.ndarray) -> sparse.csr_array:
         """Return the Jacobian at x."""

@@ -83,6 +83,10 @@ class QuadraticProgram:
         return abs(self.A)
 
     @cached_property
+    def objective_magnitudes(self) -> sparse.csr_array:
+        return abs(sparse.csr_array(self.Q))
+
+    @cached_property
     def rounded_rows(self) -> np.ndarray:
         """The rows that look computed. They may be meant only up to their rounding."""
         sides = looks_rounded(np.nan_to_num([self.row_lower, self.row_upper], posinf=0, neginf=0)).any(axis=0)
@@ -150,7 +154,9 @@ class QuadraticProgram:
 
     def terms(self, x: np.ndarray) -> float:
         """Return the sum of the absolute values of the objective's terms at x."""
-        return float(np.abs(x) @ np.abs(self.Q) @ np.abs(x) + np.abs(self.c) @ np.abs(x) + abs(self.constant))
+        return float(
+            np.abs(x) @ (self.objective_magnitudes @ np.abs(x)) + np.abs(self.c) @ np.abs(x) + abs(self.constant)
+        )
 
     @cached_property
     def has_quarter_integer_objective(self) -> bool:
@@ -158,7 +164,9 @@ class QuadraticProgram:
         if (exact := self.exact_objective) is not None:
             values = [exact.constant, *exact.c.values(), *(a for row in exact.Q.values() for a in row.values())]
             return all((4 * value).q == 1 and abs(value) < EXACT_SUMS for value in values)
-        return not any((4 * part % 1).any() for part in (self.Q, self.c, np.array(self.constant)))
+        return not any(
+            (4 * part % 1).any() for part in (self.objective_magnitudes.data, self.c, np.array(self.constant))
+        )
 
     def within(self, constraints: Constraints, box: Sequence[Range]) -> QuadraticProgram:
         """Return the program with other linear rows and bounds, rounded to the nearest floats."""

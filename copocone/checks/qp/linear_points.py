@@ -206,7 +206,10 @@ def _value(program: QuadraticProgram, x: np.ndarray, radius: np.ndarray, error: 
     if not is_exact:
         error += 4 * (program.n + 2) * EPS * terms
     if radius.any():
-        error += 1.01 * float((np.abs(program.Q) @ (2 * np.abs(x) + radius) + np.abs(program.c)) @ radius)
+        magnitudes = program.objective_magnitudes
+        rounding = 4 * (program.n + 2) * EPS * (2 * magnitudes @ np.abs(x) + np.abs(program.c))
+        slopes = np.abs(2 * (program.Q @ x) + program.c) + rounding
+        error += 1.01 * float((slopes + magnitudes @ radius) @ radius)
     return outward(program.sign * program.cost(x), error, program.maximise)
 
 

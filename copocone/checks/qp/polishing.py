@@ -6,8 +6,11 @@ solution. Nothing here is trusted: `quadratic_points` checks what comes of it.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, sparse
+from scipy.sparse.csgraph import connected_components
 
 from copocone.checks.qp.linear_points import LEAST_SCALE, zero_in_pair
 from copocone.standard.quadratic_program import QuadraticProgram
@@ -32,6 +35,23 @@ RELEASE_COST = 1e3
 # In units of the margin: a shortfall or a move this small is none, and one this long is too far.
 NEGLIGIBLE_SHORTFALL = 0.05
 LONGEST_MOVE = 1e5
+# Independent parts of a Jacobian are factorised apart, in blocks of about this many rows.
+BLOCK_ROWS = 100
+
+
+def blocks(J: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the rows and the columns of diagonal blocks that hold every row of J and all its nonzeros."""
+    m, n = J.shape
+    if m <= BLOCK_ROWS:
+        yield np.arange(m), np.arange(n)
+        return
+    i, j = np.nonzero(J)
+    count, labels = connected_components(
+        sparse.coo_array((np.ones(len(i)), (i, m + j)), (m + n, m + n)), directed=False
+    )
+    block = (np.cumsum(np.bincount(labels[:m], minlength=count)) // BLOCK_ROWS)[labels]
+    for k in np.unique(block[:m]):
+        yield np.flatnonzero(block[:m] == k), np.flatnonzero((block[m:] == k) & J.any(axis=0))
 
 
 def move_scales(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
@@ -79,12 +99,27 @@ def polished(
         for _ in range(POLISHING_STEPS):
             J = rows.slopes(x, tight, free) * scales[free] / sizes[tight, None]
             residuals = (rows.at(x)[tight] - targets) / sizes[tight]
-            step = linalg.lstsq(J, residuals, JACOBIAN_RANK_TOLERANCE, lapack_driver="gelsy")[0]
+            step = np.zeros(J.shape[1])
+            for i, j in blocks(J):
+                if len(j):
+                    step[j] = linalg.lstsq(
+                        J[np.ix_(i, j)], residuals[i], JACOBIAN_RANK_TOLERANCE, lapack_driver="gelsy"
+                    )[0]
             x[free] -= scales[free] * step.clip(-1, 1)
             if np.abs(step).max() <= CONVERGED:
                 break
     x = np.clip(np.where(free & (np.abs(x) <= NOISE * scales), 0, x), lb, ub)
     return x, ~fixed & (lb < x) & (x < ub), pinned
+
+
+def _dependences(J: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows y that span the solutions of yJ = 0."""
+    parts = []
+    for i, j in blocks(J):
+        basis = linalg.null_space(J[np.ix_(i, j)].T, JACOBIAN_RANK_TOLERANCE).T if len(j) else np.eye(len(i))
+        parts.append(np.zeros((len(basis), len(J))))
+        parts[-1][:, i] = basis
+    return np.vstack(parts)
 
 
 def _room(
@@ -96,23 +131,26 @@ def _room(
     the residual of a nonnegative least-squares problem, which is a vector of Farkas multipliers.
     """
     wanted = inward != 0
-    dependences = linalg.null_space(free.T, JACOBIAN_RANK_TOLERANCE).T if free.size else np.eye(len(free))
+    dependences = _dependences(free)
     none = np.zeros(bounded.shape[1])
     if not len(dependences):
         return 1.0 * wanted, none
     releases = dependences @ bounded
-    releases[:, np.linalg.norm(releases, axis=0) < JACOBIAN_RANK_TOLERANCE] = 0
     while wanted.any():
-        loosenings = -(dependences * inward)[:, wanted]
-        loosenings[:, np.linalg.norm(loosenings, axis=0) < JACOBIAN_RANK_TOLERANCE] = 0
-        M = np.hstack([loosenings, releases / RELEASE_COST])
+        M = np.hstack([-(dependences * inward)[:, wanted], releases])
+        useful = np.linalg.norm(M, axis=0) >= JACOBIAN_RANK_TOLERANCE
+        M[:, wanted.sum() :] /= RELEASE_COST
         b = dependences @ (inward * wanted - offsets)
-        # The ridge keeps the solution short.
-        ridge = np.eye(M.shape[1]) / LONGEST_MOVE / RELEASE_COST
-        try:
-            solution = optimize.nnls(np.vstack([M, ridge]), np.append(b, np.zeros(len(ridge))))[0]
-        except RuntimeError:
-            break
+        solution = np.zeros(len(useful))
+        if useful.any():
+            # The ridge keeps the solution short.
+            ridge = np.eye(useful.sum()) / LONGEST_MOVE / RELEASE_COST
+            try:
+                solution[useful] = optimize.nnls(np.vstack([M[:, useful], ridge]), np.append(b, np.zeros(len(ridge))))[
+                    0
+                ]
+            except RuntimeError:
+                break
         shortfalls = inward * (dependences.T @ (b - M @ solution))
         is_held = wanted & (shortfalls > NEGLIGIBLE_SHORTFALL)
         if not is_held.any():

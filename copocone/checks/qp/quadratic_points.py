@@ -21,7 +21,7 @@ from scipy import linalg
 from copocone.checks.evidence import NOT_SAFE, Checked, outward
 from copocone.checks.qp.bilinear import bilinear_points
 from copocone.checks.qp.linear_points import LEAST_SCALE
-from copocone.checks.qp.polishing import JACOBIAN_RANK_TOLERANCE, ROUGH_FLOOR, SNAP, move_scales, polished
+from copocone.checks.qp.polishing import JACOBIAN_RANK_TOLERANCE, ROUGH_FLOOR, SNAP, blocks, move_scales, polished
 from copocone.checks.safety import SAFE
 from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Range
@@ -46,6 +46,8 @@ PIVOT_FLOOR = 1e-3
 WIDE_SNAP = 1e-6
 # A variable next to a bound has little room to move. It is the last choice for that, by at most this factor.
 LEAST_PREFERENCE = 1e-5
+# An entry of an inverse this small beside its row is what rounding has left of zero.
+INVERSE_NOISE = 1e-14
 # A point this close to simple fractions, relative to its scales, is tried as those fractions first.
 SIMPLE_POINT_DISTANCE = 1e-7
 # Where rows are tangent, a local solver stops far from their common point. It is sought with these denominators.
@@ -222,14 +224,26 @@ def _enclosed(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight:
     point = list(exactly(x, intended))
     sizes = np.maximum(rows.sizes(np.abs(x) + ROUGH_FLOOR * scales), LEAST_SCALE)
     J = rows.slopes(x, tight, free) * scales[free] / sizes[tight, None]
-    independent = _independent_columns(J.T, JACOBIAN_RANK_TOLERANCE)
-    room = np.minimum(x - program.lb, program.ub - x)[free] / scales[free]
-    basis = _independent_columns(J[independent] * room.clip(LEAST_PREFERENCE, 1), 0.0)[: len(independent)]
-    if not len(independent) or len(basis) < len(independent):
+    room = (np.minimum(x - program.lb, program.ub - x)[free] / scales[free]).clip(LEAST_PREFERENCE, 1)
+    independent: list[int] = []
+    basis: list[int] = []
+    inverses = []
+    for i, j in blocks(J):
+        i = i[_independent_columns(J[np.ix_(i, j)].T, JACOBIAN_RANK_TOLERANCE)]
+        j = j[_independent_columns(J[np.ix_(i, j)] * room[j], 0.0)[: len(i)]]
+        if len(j) == len(i) > 0:
+            independent += i.tolist()
+            basis += j.tolist()
+            inverse = np.linalg.pinv(J[np.ix_(i, j)])
+            inverses.append(inverse * (np.abs(inverse) > INVERSE_NOISE * np.abs(inverse).max(axis=1, keepdims=True)))
+    if not inverses:
         return plain(point)
     chosen = np.flatnonzero(tight)[independent]
     moving = np.flatnonzero(free)[basis]
-    G = np.linalg.pinv(J[np.ix_(independent, basis)]) * scales[moving, None] / sizes[chosen]
+    G = linalg.block_diag(*inverses) * scales[moving, None] / sizes[chosen]
+    exact_inverse = fmpq_mat(*G.shape)
+    for k, column in np.argwhere(G).tolist():
+        exact_inverse[k, column] = binary(G[k, column])
     activities = rows.at(x)
     sides = np.where(activities - rows.lower <= rows.upper - activities, rows.lower, rows.upper)[chosen]
     radii = 2 * np.abs(G) @ (np.abs(activities[chosen] - sides) + 8 * EPS * sizes[chosen])
@@ -237,5 +251,5 @@ def _enclosed(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight:
         point,
         dict(zip(moving.tolist(), map(binary, radii), strict=True)),
         dict(zip(chosen.tolist(), map(intended, sides), strict=True)),
-        fmpq_mat(exactly(G).tolist()),
+        exact_inverse,
     )
