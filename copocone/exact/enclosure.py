@@ -10,7 +10,7 @@ combination of g in the moving variables, its value at the zero of g is that con
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from copocone.exact.box import Constraints, Range, Vector
 from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.pivoting import ZERO
 
-#: Dependent rows take an exact linear solve, so they are recognised only beside this many moving variables.
+#: Dependent rows take an exact linear solve, so they are recognised only among this many linked moving variables.
 MOST_MOVING_FOR_DEPENDENCE = 400
 
 
@@ -74,8 +74,7 @@ class Enclosure:
         for k, (function, sides) in enumerate(rows):
             least, most = (self.levels[k], self.levels[k]) if k in self.levels else self.range_of(function)
             if not _contains(sides, least, most):
-                may_depend = least < most and len(radii) <= MOST_MOVING_FOR_DEPENDENCE
-                _require(may_depend, f" breaks row {k}")
+                _require(least < most, f" breaks row {k}")
                 doubtful.append(k)
         for i, j in constraints.pairs:
             has_zero = any(x[k] == 0 and k not in radii for k in (i, j))
@@ -85,14 +84,27 @@ class Enclosure:
         if doubtful:
             self._check_dependent(rows, doubtful)
 
-    def _jacobian(self, gradients: Sequence[Vector]) -> fmpq_mat:
-        return fmpq_mat([[gradient.get(j, ZERO) for j in self.radii] for gradient in gradients])
+    def _linked(self, rows: Sequence[QuadraticRow], start: list[int]) -> tuple[list[int], list[int]]:
+        """Return the rows in `levels` and the moving variables that are linked to the rows of `start`."""
+        occurrences: dict[int, list[int]] = {j: [] for j in self.radii}
+        for k in self.levels:
+            for j in rows[k][0].variables & self.radii.keys():
+                occurrences[j].append(k)
+        linked: set[int] = set()
+        stack = list(start)
+        while stack:
+            for j in rows[stack.pop()][0].variables & occurrences.keys():
+                found = set(occurrences.pop(j)) - linked
+                linked |= found
+                stack += found
+        return sorted(linked), sorted(self.radii.keys() - occurrences.keys())
 
     def _times(self, inverse: list[Vector], gradients: Sequence[Vector]) -> list[Vector]:
         """Return the rows of G times the Jacobian, by variable. `inverse` holds the nonzeros of G."""
         if sum(len(gradients[i]) for row in inverse for i in row) > len(inverse) ** 2:
             return [
-                dict(zip(self.radii, row, strict=True)) for row in (self.inverse * self._jacobian(gradients)).tolist()
+                dict(zip(self.radii, row, strict=True))
+                for row in (self.inverse * _matrix(gradients, self.radii)).tolist()
             ]
         products: list[Vector] = [{} for _ in inverse]
         for row, product in zip(inverse, products, strict=True):
@@ -111,15 +123,18 @@ class Enclosure:
 
         The self-mapping has shown that their Jacobian is regular, so the gradients determine the combination.
         """
-        functions = [rows[k][0] for k in self.levels]
+        linked, moving = self._linked(rows, dependent)
+        _require(len(linked) == len(moving) <= MOST_MOVING_FOR_DEPENDENCE, f" breaks row {dependent[0]}")
+        functions = [rows[k][0] for k in linked]
+        levels = [self.levels[k] for k in linked]
         values, gradients, _ = zip(*map(self._expansion, functions), strict=True)
         products = list(map(self._products, functions))
         own_values, own_gradients, _ = zip(*(self._expansion(rows[k][0]) for k in dependent), strict=True)
-        combinations = self._jacobian(gradients).transpose().solve(self._jacobian(own_gradients).transpose())
+        combinations = _matrix(gradients, moving).transpose().solve(_matrix(own_gradients, moving).transpose())
         for k, activity, weights in zip(dependent, own_values, combinations.transpose().tolist(), strict=True):
             function, sides = rows[k]
             rest = self._products(function)
-            for weight, level, value, terms in zip(weights, self.levels.values(), values, products, strict=True):
+            for weight, level, value, terms in zip(weights, levels, values, products, strict=True):
                 if weight:
                     activity += weight * (level - value)
                     rest.update({key: rest.get(key, ZERO) - weight * a for key, a in terms.items()})
@@ -145,6 +160,10 @@ class Enclosure:
 def plain(point: Sequence[fmpq]) -> Enclosure:
     """Return the enclosure that holds this point alone."""
     return Enclosure(point, {}, {}, fmpq_mat(0, 0))
+
+
+def _matrix(vectors: Sequence[Vector], columns: Collection[int]) -> fmpq_mat:
+    return fmpq_mat([[vector.get(j, ZERO) for j in columns] for vector in vectors])
 
 
 def _from_entries(point: Sequence[fmpq], radii: Vector, levels: Vector, entries: list[fmpq]) -> Enclosure:

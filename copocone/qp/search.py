@@ -242,6 +242,8 @@ class Search:
             for _ in range(TANGENT_ROUNDS if program.integer.any() else 1):
                 if (x := self._nearest(target)) is None or not program.quadratic_rows:
                     return x
+                if not program.integer.any() and np.array_equal(x, target):
+                    break
                 if self._meets_rows(y := sequential.local_minimum(program, x, self._free(x), self.effort.clock)):
                     return y
                 self._repairer.add_tangents(x / program.units)

@@ -161,11 +161,12 @@ class _TrustRegion:
     def result(self) -> np.ndarray:
         """The last iterate, or the best feasible one if the last is not feasible."""
         problem = self._problem
-        u = self._u
-        if not self._is_feasible(problem.rows.at(u)):
-            u = min((start for start, _ in self.feasible_steps), key=problem.cost, default=u)
+        u = self._u if self._is_feasible(problem.rows.at(self._u)) else self._best_feasible()
         polished = problem.projected(u, *self._active_rows(problem.rows.at(u)))
         return polished if self._is_feasible(problem.rows.at(polished)) else u
+
+    def _best_feasible(self) -> np.ndarray:
+        return min((start for start, _ in self.feasible_steps), key=self._problem.cost, default=self._u)
 
     def _active_rows(self, activities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mask of the rows that are at a side, and those sides."""
@@ -204,6 +205,10 @@ class _TrustRegion:
         if not self._is_feasible(step.activities) and remaining > (1 - PROGRESS) * violation:
             if self._penalty < LARGEST_PENALTY:
                 self._penalty *= PENALTY_GROWTH
+                # Too low a penalty has led away from the feasible points, perhaps to where no slope leads back.
+                if self.feasible_steps:
+                    self._u = self._best_feasible()
+                    self._radius *= SHRINKAGE
                 return True
             self._stalls += 1
         d = step.point - u

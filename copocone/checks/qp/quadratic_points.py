@@ -28,7 +28,7 @@ from copocone.exact.box import Constraints, Range
 from copocone.exact.enclosure import Enclosure, plain
 from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.pivoting import clipped
-from copocone.exact.rational import approximately, binary, directed, exactly, intended, nearest, simplest
+from copocone.exact.rational import approximately, binary, directed, exactly, intended, nearest, simplest, tidy
 from copocone.standard.form import EPS
 from copocone.standard.quadratic_program import QuadraticProgram
 
@@ -100,7 +100,7 @@ def _up_to_rounding(program: QuadraticProgram, x: np.ndarray) -> Enclosure | Non
         for (row, sides), slack in zip(program.exact_quadratic_rows, slacks[linear:], strict=True)
     ]
     candidates = chain(
-        [plain(list(exactly(x, intended))), _enclosed(program, x, free, tight & ~computed)],
+        [plain(list(exactly(x, intended))), _enclosed(program, exactly(x, intended), free, tight & ~computed)],
         map(plain, bilinear_points(constraints, exact_quadratic_rows, x, free, move_scales(program, x))),
     )
     return _first_proved(candidates, constraints, exact_quadratic_rows)
@@ -194,8 +194,14 @@ def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]
 
     def enclosed(margin: float, snap: float) -> Iterator[Enclosure]:
         point, free, pinned = polished(program, x, margin, snap)
-        if _is_near(program, point, ROW_TOLERANCE):
-            yield _enclosed(program, point, free, pinned)
+        if not _is_near(program, point, ROW_TOLERANCE):
+            return
+        yield _enclosed(program, exactly(point, intended), free, pinned)
+        # Rows are often dependent only because others hold some variables at simple fractions. Those then stay there.
+        tidied = tidy(point)
+        is_simple = np.array([value.q <= DENOMINATORS[0] for value in tidied])
+        if (is_simple & free).any():
+            yield _enclosed(program, tidied, free & ~is_simple, pinned)
 
     def bilinear(start: np.ndarray, free: np.ndarray) -> Iterator[Enclosure]:
         return map(plain, bilinear_points(program.constraints, program.exact_quadratic_rows, start, free, scales))
@@ -217,11 +223,12 @@ def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]
             yield plain(list(simple))
 
 
-def _enclosed(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight: np.ndarray) -> Enclosure:
-    """Return a box around x, not yet checked, in which an independent set of the tight rows should hold exactly."""
+def _enclosed(program: QuadraticProgram, centre: np.ndarray, free: np.ndarray, tight: np.ndarray) -> Enclosure:
+    """Return an unchecked box around a point in fractions, in which independent tight rows should hold exactly."""
+    x = approximately(centre)
     rows = program.all_rows
     scales = move_scales(program, x)
-    point = list(exactly(x, intended))
+    point = list(centre)
     sizes = np.maximum(rows.sizes(np.abs(x) + ROUGH_FLOOR * scales), LEAST_SCALE)
     J = rows.slopes(x, tight, free) * scales[free] / sizes[tight, None]
     room = (np.minimum(x - program.lb, program.ub - x)[free] / scales[free]).clip(LEAST_PREFERENCE, 1)
