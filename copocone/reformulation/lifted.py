@@ -281,6 +281,8 @@ class Lifted(Family):
         assert solution.own is not None
         if self.program.quadratic_rows:
             return _enclosure_data(solution.proof)
+        if solution.proof is not None:
+            return written(solution.proof)
         if (point := linear_points.exact_point(self.program, solution.own, Budget(math.inf))) is None:
             raise CertificateError("the point meets its rows only up to the rounding of their data")
         return written(point)

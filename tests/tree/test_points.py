@@ -130,6 +130,11 @@ def test_dependent_equations_with_an_irrational_solution_have_a_certificate():
     assert cc.verify(bounds.certificate())
 
 
+def test_a_value_whose_terms_cancel_is_exact():
+    program = program_of([0, 1], rows=[([0.499999999, 1], 20, 20)], lb=[40, 0], ub=[40, 1])
+    assert checked_point(program, np.array([40, 20 - 40 * 0.499999999])).value == pytest.approx(4e-8, rel=1e-15, abs=0)
+
+
 def test_a_vertex_with_more_tight_rows_than_variables_is_proved():
     """Three rows meet at (sqrt 2, sqrt 2), and only points strictly inside the first two are rational."""
     squares = [np.diag([1, 0]), np.diag([0, 1]), np.eye(2)]

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from flint import fmpq
@@ -22,6 +23,7 @@ from copocone.exact.box import Constraints, Range
 from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import (
     approximately,
+    directed,
     exactly,
     intended,
     solve_near,
@@ -36,6 +38,8 @@ SEARCH_RADIUS = 1e-9
 POINT_WORK = 3e5
 # Rows are treated as a dense matrix if more than this share of their entries is not zero.
 DENSE_SHARE = 0.1
+# A value is computed again in fractions if its allowance for rounding is above this share of it.
+LARGEST_LOSS = 1e-8
 # A row is tight if its slack is at most this multiple of its rounding error.
 TIGHT_MULTIPLE = 100
 # A row of integer variables is allowed its rounding error only if that is below this share of its least coefficient.
@@ -51,6 +55,23 @@ def proved(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
     """
     if not program.is_nearly_feasible(x):
         return None
+    found = _proved_in_floats(program, x)
+    if found is None or not found.safe or program.objective_magnitudes.nnz > POINT_WORK:
+        return found
+    cost = program.cost(found.vector)
+    if program.sign * found.value - cost <= LARGEST_LOSS * abs(cost):
+        return found
+    # The terms cancel, so that the allowance for rounding is large beside the value.
+    with suppress(BudgetExhausted):
+        if (point := exact_point(program, found.vector, Budget(POINT_WORK))) is not None:
+            exact_cost = directed(program.objective.at(list(point)), up=True)
+            if exact_cost < program.sign * found.value:
+                return Checked(program.sign * exact_cost + 0.0, SAFE, approximately(point) + 0.0, proof=point)
+    return found
+
+
+def _proved_in_floats(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
+    """Return a point next to the nearly feasible x, with a value that is computed in floats, or None."""
     free = _free(program, x)
     tight = _tight(program, x)
     if not tight.any():
