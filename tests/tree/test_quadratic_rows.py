@@ -53,10 +53,10 @@ def test_a_point_of_the_relaxation_is_no_bound(cones):
     assert (bounds.x is None and cones[1] == "O") or 0.25 <= bounds.x.prod() < 0.251
 
 
-def test_an_unbounded_product_is_named_and_gets_what_bounds_there_are():
+def test_an_infimum_that_no_point_attains_is_enclosed():
     model = cc.problems.burer(0 * I, [1, 0], quadratic=[(PRODUCT, None, ">=", 1)], names=["flow", "share"])
     bounds = model.refine(time_limit=2)
-    assert bounds.lower == 0 < bounds.upper and any("'share'" in note for note in bounds.notes)
+    assert -1e-9 < bounds.lower <= 0 < bounds.upper < 1e-6
     assert -1e-9 < Fraction(bounds.certificate().content["claim"]["lower"]) <= 0
 
 
