@@ -2,8 +2,8 @@
 
 Usage: minlplib.py [name ...] [--time-limit SECONDS] [--no-peer]
 
-A time includes reading the file, and our presolve. Start-up is left out for both. Each of our results is checked against
-the published value, and its certificate is verified against the file.
+A time includes reading the file, and our presolve. Start-up is left out for both. Each of our results is checked
+against the published value, and its certificate is verified against the file.
 """
 
 import argparse
@@ -95,9 +95,8 @@ def main():
             )
     proved = [sum(result[0] for result in results) for results in (own, peer)]
     means = [shifted_mean(results, given.time_limit) for results in (own, peer)]
-    print(
-        f"Of {len(rows)}, we prove {proved[0]}, {sum(result[3] for result in own)} with a certificate; SCIP {proved[1]}."
-    )
+    certified = sum(result[3] for result in own)
+    print(f"Of {len(rows)}, we prove {proved[0]}, {certified} of them with a certificate. SCIP proves {proved[1]}.")
     print(f"Geometric means, shifted by 1 s: {means[0]:.2f} s and {means[1]:.2f} s.")
 
 

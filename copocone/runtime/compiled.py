@@ -53,7 +53,8 @@ def compiled(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """A function that only compiled loops call, and that makes no array. It compiles about twice as fast."""
-    return cast(Function, _with_one_signature(numba.njit(no_cpython_wrapper=True, _nrt=False, **OPTIONS)(function)))
+    options = {**OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
+    return cast(Function, _with_one_signature(numba.njit(**options)(function)))
 
 
 def _with_one_signature(dispatcher: Any) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from copocone.tree import cuts, splits
-from copocone.tree.node import Job, Node, NodeResult
+from copocone.tree.node import TOKEN_SHARE, Job, Node, NodeResult
 from copocone.tree.problem_data import ProblemData
 from copocone.tree.pseudocosts import INTEGER
 from copocone.tree.semidefinite_node import Farkas, confine, farkas_multipliers, farkas_proof, lagrangian_bound
@@ -59,6 +59,7 @@ class ConvexRelaxation:
     """The `NodeRelaxation` by a convex quadratic program. Every variable must be bounded."""
 
     name = "convex"
+    least_share = TOKEN_SHARE
     is_threaded = False
     is_cheap = True
 

@@ -28,6 +28,8 @@ PROPAGATION_SECONDS = 1e-4
 PLUNGE_SECONDS = 0.05
 # A path may split unbounded ranges this often. The node then waits for a better cutoff.
 MOST_UNBOUNDED_SPLITS = 200
+# The share of the work that keeps a relaxation in the race.
+TOKEN_SHARE = 0.02
 
 
 class Sized(Protocol):
@@ -105,8 +107,8 @@ class NodeResult:
 
     def revisit(self, node: Node, box: Box, dual_bound: float, warm: Sized | None) -> None:
         """Return the node to the queue, as its own only child."""
-        changes = {"dual_bound": dual_bound, "warm": warm, "passes": node.passes + 1, "stuck_on": None}
-        self.children = [replace(node, lb=box.lb, ub=box.ub, **changes)]  # type: ignore[arg-type]
+        child = Node(box.lb, box.ub, dual_bound, warm, node.depth, node.passes + 1, node.origin, node.unbounded_splits)
+        self.children = [child]
 
     def branch(self, node: Node, box: Box, split: Branching | None, value: float, warm: Sized | None) -> None:
         """Make the children of a branching, given the node's own bound. With none, its bound stays below the cutoff."""
@@ -143,6 +145,10 @@ class NodeRelaxation(Protocol):
     @property
     def root_work(self) -> float:
         """About the seconds that the root takes."""
+
+    @property
+    def least_share(self) -> float:
+        """The share of the leader's work that it gets, however far its bound trails."""
 
     def process(self, job: Job, node: Node, box: Box, result: NodeResult, stop: Callable[[], bool]) -> None:
         """Fill in the result for a node whose propagated box, which it may tighten, is not known to be empty."""

@@ -25,11 +25,9 @@ Maker = Callable[[ProblemData], NodeRelaxation | None]
 
 # A relaxation starts once the others have done this multiple of the work of its root.
 START_AFTER = 1.0
-# A relaxation that trails gets at most and at least these shares of the leader's work.
-MOST_SHARE = 0.5
-LEAST_SHARE = 0.03
-# Its share falls with this power of the ratio of the gaps.
-GAP_POWER = 3
+# A relaxation that trails gets this share of the leader's work, times this power of the ratios of their gaps.
+MOST_SHARE = 0.3
+GAP_POWER = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +103,7 @@ def _share(tree: OpenNodes, leader: OpenNodes, cutoff: float) -> float:
     if tree.work < tree.relaxation.root_work and tree.root is not None:
         return 1 / START_AFTER
     own_gap = cutoff - _bound_at(tree, math.inf)
-    leaders_gap = cutoff - _bound_at(leader, tree.work)
-    if not own_gap > leaders_gap:
-        return MOST_SHARE
-    return max(MOST_SHARE * (max(leaders_gap, 0) / own_gap) ** GAP_POWER, LEAST_SHARE)
+    # The leader's gap counts both as it is and as it was at equal work.
+    gaps = (max(cutoff - _bound_at(leader, work), 0.0) for work in (tree.work, math.inf))
+    ratio = math.prod(gap / own_gap if gap < own_gap else 1.0 for gap in gaps)
+    return max(MOST_SHARE * ratio**GAP_POWER, tree.relaxation.least_share)

@@ -17,7 +17,7 @@ from copocone.exact.writing import written, written_step
 from copocone.standard.trust_region import RANK_TOLERANCE
 from copocone.tree import ellipsoids
 from copocone.tree.branching import branching
-from copocone.tree.node import Job, Node, NodeResult, sparse_fractions, written_ranges
+from copocone.tree.node import TOKEN_SHARE, Job, Node, NodeResult, sparse_fractions, written_ranges
 from copocone.tree.problem_data import ProblemData
 from copocone.tree.relaxation import Relaxation, WarmStart
 from copocone.tree.splits import Box, Branching
@@ -116,6 +116,7 @@ class SemidefiniteRelaxation:
     """The `NodeRelaxation` by Shor's relaxation with cuts. Every variable must be bounded."""
 
     name = "semidefinite"
+    least_share = TOKEN_SHARE
     is_threaded = True
     is_cheap = False
 

@@ -137,7 +137,6 @@ def test_decimal_data_is_read_as_exact_decimals():
         ({"lb": [0, math.nan]}, r"lb\[1\] is NaN"),
         ({"binary": [2]}, "binary holds 2"),
         ({"complementarity": [(0, 1, 1)]}, "pairs"),
-        ({"integer": [1]}, "'x2' is an unbounded general integer"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):

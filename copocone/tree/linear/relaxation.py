@@ -11,7 +11,7 @@ from copocone.tree.linear.branching import Brancher
 from copocone.tree.linear.linearisation import Linearisation, product_count
 from copocone.tree.linear.node_program import LinearStart, NodeProgram
 from copocone.tree.linear.simplex import ITERATION_SECONDS, SOLVE_SECONDS, Simplex
-from copocone.tree.node import Job, Node, NodeResult
+from copocone.tree.node import TOKEN_SHARE, Job, Node, NodeResult
 from copocone.tree.problem_data import ProblemData
 from copocone.tree.splits import Box
 
@@ -27,8 +27,8 @@ MOST_ROOT_PASSES = 12
 MOST_PASSES = 3
 # One pass of tightening by linear programs gets about this many seconds.
 TIGHTENING_WORK = 0.5
-# Below the root it is repeated at each depth that is a multiple of this.
-TIGHTENING_DEPTHS = 1000
+# A program is sparse with up to this many products for each variable.
+SPARSE_PRODUCTS = 5
 # About the seconds that a node takes outside HiGHS.
 NODE_SECONDS = 4e-4
 
@@ -54,6 +54,13 @@ class LinearRelaxation:
         products = product_count(self.data)
         rows = program.A.shape[0] + len(self.data.products.lower)
         return SOLVE_SECONDS + ITERATION_SECONDS * (products + rows) * (program.n + rows + 3 * products)
+
+    @cached_property
+    def least_share(self) -> float:
+        # Under sparse quadratic rows, the bound often stays flat until the tree is nearly done.
+        program = self.data.program
+        is_sparse = product_count(self.data) <= SPARSE_PRODUCTS * program.n
+        return 1.0 if program.quadratic_rows and is_sparse else TOKEN_SHARE
 
     def process(self, job: Job, node: Node, box: Box, result: NodeResult, stop: Callable[[], bool]) -> None:
         with Simplex(stop) as simplex:
@@ -84,7 +91,7 @@ class LinearRelaxation:
         is_first = is_root and not node.passes
         may_return = node.passes < (MOST_ROOT_PASSES if is_root else MOST_PASSES)
         is_tighter = program.narrow_by_reduced_costs() >= LEAST_TOTAL_GAIN
-        if may_return and not is_first and node.depth % TIGHTENING_DEPTHS == 0:
+        if is_root and may_return and not is_first:
             variables = self._nonlinear_variables(box)
             gain = program.narrow_by_optimising(variables, TIGHTENING_WORK)
             is_tighter |= gain > LEAST_MEAN_GAIN * len(variables)
