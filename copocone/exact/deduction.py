@@ -181,7 +181,7 @@ class Deduction:
     def refutes(self, multipliers: Vector) -> bool:
         """Whether the multipliers are a Farkas proof that no point of the box satisfies the rows."""
         bound = combination_bound({}, multipliers, self.rows, self.row_ranges, self.box)[0]
-        return self.crossed or (bound is not None and bound < 0)
+        return (bound is not None and bound < 0) or self.crossed
 
     def by_rows(self, claim: Derived) -> None:
         """Tighten a bound to what a linear combination of the rows implies."""

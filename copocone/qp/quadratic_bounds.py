@@ -65,7 +65,7 @@ def _shaved(state: Deduction, k: int | None, side: Quadratic, limit: fmpq, budge
     for j in sorted(side.variables):
         budget.spend(4 * terms)
         for upper, value in _proposals(state, side, limit, j):
-            if not state.crossed and gains(state, j, upper, value):
+            if gains(state, j, upper, value) and not state.crossed:
                 with suppress(CertificateError):
                     state.shave(k, j, upper, value)
                     yield "shave", "objective" if k is None else k, j, BOUND_NAMES[upper], value

@@ -139,7 +139,9 @@ class Lifted(Family):
     def search(self, effort: Effort) -> Iterator[Found]:
         search = Search(self.reduced, None if effort.relaxed is None else self.lift.W, effort)
         yield from self._checked(search, iter(search))
-        if search.best is not None:
+        # The exact search knows only the linear rows. With others, it waits until the tree or a cone has had its turn.
+        is_first_look = effort.share < 1 and bool(self.program.quadratic_rows)
+        if search.best is not None or (is_first_look and not search.infeasible):
             return
         if isinstance(self._feasibility, np.ndarray):
             yield from self._checked(search, search.improved(self._feasibility))

@@ -32,6 +32,10 @@ WORK_PER_ENTRY = 100
 SIZING_SHARE = 0.3
 # A reduced cone is solved before the tree if it has at most this many Gram entries for each entry of X.
 CHEAP_SHARE = 0.1
+# That is tried from this order on, and only if the group may leave this share of the entries. Otherwise the tree is
+# done about as soon as the group is found.
+LEAST_SYMMETRIC_ORDER = 100
+LARGE_GROUP_SHARE = 0.02
 # The share of the allowed gap that the exact search gives away as a shift, which keeps it off the boundary.
 SHIFT_SHARE = 0.7
 # Times that the exact search may refute the adaptive cone's y with no gain before it gives up.
@@ -62,8 +66,12 @@ class ModelSteps(Steps):
             return math.inf
 
     def is_cheap_by_symmetry(self, cone: ConeApproximation) -> bool:
+        reducer = self.sandwich.reducer
+        clock = self.sandwich.clock.share(SIZING_SHARE)
+        if self.best.form.n < LEAST_SYMMETRIC_ORDER:
+            return False
         try:
-            orbits = self.sandwich.reducer.orbits(cone, self.sandwich.clock.share(SIZING_SHARE))
+            orbits = reducer.symmetry(clock, LARGE_GROUP_SHARE) and reducer.orbits(cone, clock)
         except (OutOfTime, TooLargeError):
             return False
         # A node of the tree costs about as much as P+N without symmetry.
