@@ -19,6 +19,7 @@ from copocone.engines.task import Discard, Outcome, Task
 from copocone.errors import CopoconeError
 from copocone.run import choice
 from copocone.run.family import usual_size
+from copocone.run.symmetric import Plan, Reducer
 from copocone.runtime.clock import Clock
 from copocone.standard.form import EPS
 from copocone.standard.presolve import Presolved
@@ -35,26 +36,32 @@ ROUGH_FACTOR = 4.0
 DUAL_INTERIOR_DEPTHS = (2.0**-7, 2.0**-17)
 
 
-def mass_proof(presolved: Presolved, clock: Clock, cones: Sequence[object] = ("P+N",)) -> MassProof | None:
+def mass_proof(
+    presolved: Presolved, clock: Clock, cones: Sequence[object] = ("P+N",), reducer: Reducer | None = None
+) -> MassProof | None:
     """The proof of a bound on the mass of every feasible X, if one of the cones gives one."""
     # X_jj is free to grow unless some constraint holds it.
     if not abs(presolved.form.diagonals).sum(axis=0).all():
         return None
-    return _proof(presolved, clock, cones, 0.0, MASS_TOLERANCE)
+    return _proof(presolved, clock, cones, 0.0, MASS_TOLERANCE, reducer)
 
 
-def level_set_proof(presolved: Presolved, clock: Clock, cones: Sequence[object], value: float) -> MassProof | None:
+def level_set_proof(
+    presolved: Presolved, clock: Clock, cones: Sequence[object], value: float, reducer: Reducer
+) -> MassProof | None:
     """The proof of a bound on the mass of each level set. `value` is about the optimum of the relaxation."""
     usual = float(np.exp2(np.floor(np.log2(usual_size(presolved.form.C)))))
     for depth in DUAL_INTERIOR_DEPTHS:
         slope = 1 / (depth * usual)
         tol = min(MASS_TOLERANCE, 0.1 / (slope * max(abs(value), 1.0)))
-        if (proof := _proof(presolved, clock, cones, slope, tol)) is not None:
+        if (proof := _proof(presolved, clock, cones, slope, tol, reducer)) is not None:
             return proof
     return None
 
 
-def _proof(presolved: Presolved, clock: Clock, cones: Sequence[object], slope: float, tol: float) -> MassProof | None:
+def _proof(
+    presolved: Presolved, clock: Clock, cones: Sequence[object], slope: float, tol: float, reducer: Reducer | None
+) -> MassProof | None:
     """Return the proof of a lower bound on slope * <C, X> - <E, X>, from the first cone that gives one.
 
     The slope is 0 or a power of two. The objective is divided by the latter, so that its entries have the usual size.
@@ -68,8 +75,11 @@ def _proof(presolved: Presolved, clock: Clock, cones: Sequence[object], slope: f
     for name in cones:
         try:
             cone = registry.resolve(name, 0, "cone")
+            plan = None if reducer is None else reducer.reduced_plan(cone, clock, "auto")
+            plan = plan or Plan(choice.plan(form, cone, "auto", timed=False))
+            engines = plan.engines
             task = Task(form, cone, Discard(), presolved.prior_bounds, face, tol, clock, MASS_ITERATIONS)
-            engines = choice.plan(form, cone, "auto", timed=False)
+            task.reduced = plan.reduced
             if engines[0] == "splitting" and not slope:
                 first = replace(task, max_iterations=FIRST_ITERATIONS, outcome=Outcome())
                 choice.run(first, engines[:1])

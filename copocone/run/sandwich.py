@@ -260,7 +260,7 @@ class Sandwich:
         self._sought_level_sets = True
         cones = ("P+N", cone) if cone.r else ("P+N",)
         with suppress(OutOfTime):
-            if (proof := level_set_proof(best.presolved, clock, cones, lower.objective)) is not None:
+            if (proof := level_set_proof(best.presolved, clock, cones, lower.objective, self.reducer)) is not None:
                 best.mass_proof = proof
                 best.presolved = replace(best.presolved, prior_bounds=proof.prior_bounds(best.presolved.prior_bounds))
                 best.offer_lower(repriced(lower, best.presolved.prior_bounds))
@@ -293,7 +293,7 @@ class Sandwich:
         try:
             # A cone past P+N may see a bound that P+N does not.
             best.mass_proof = mass_proof(
-                best.presolved, clock.share(MASS_SHARE), ("P+N", cone) if cone and cone.r else ("P+N",)
+                best.presolved, clock.share(MASS_SHARE), ("P+N", cone) if cone and cone.r else ("P+N",), self.reducer
             )
         except OutOfTime:
             log.info("no bound on the mass in its share of the time")

@@ -98,19 +98,23 @@ class Reducer:
 
     def plan(self, cone: ConeApproximation, clock: Clock) -> Plan:
         """Return the cheaper way to solve the cone. Raises `TooLargeError` if neither fits."""
+        return self.reduced_plan(cone, clock, self._options.solver) or Plan(self._engines(cone))
+
+    def reduced_plan(self, cone: ConeApproximation, clock: Clock, solver: str) -> Plan | None:
+        """Return the plan by symmetry, or None if the cone is better solved whole. Raises `TooLargeError`."""
         orbits = self.orbits(cone, clock)
         if orbits is None:
-            return Plan(self._engines(cone))
+            return None
         try:
             if str(cone) not in self._layouts:
                 self._layouts[str(cone)] = OrbitLayout(orbits, self._redundant(orbits.symmetry), clock)
             layout = self._layouts[str(cone)]
             assert layout.redundant is not None
-            return Plan(choice.plan_reduced(layout.size, int((~layout.redundant).sum()), self._options.solver), layout)
+            return Plan(choice.plan_reduced(layout.size, int((~layout.redundant).sum()), solver), layout)
         except TooLargeError:
-            if (full := self.full_plan(cone)) is None:
+            if self.full_plan(cone) is None:
                 raise
-            return full
+            return None
 
     def entries(self, cone: ConeApproximation, clock: Clock) -> float:
         """Return about the number of Gram entries, or else of rows, that would be solved. Raises `TooLargeError`."""

@@ -18,7 +18,7 @@ from copocone.modelling.from_picos import Reading
 from copocone.run.family import Plain
 from copocone.run.mass import mass_proof
 from copocone.run.options import Options
-from copocone.run.sandwich import Sandwich
+from copocone.run.sandwich import MASS_SHARE, Sandwich
 from copocone.run.symmetric import check_size
 from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.form import StandardForm
@@ -111,7 +111,7 @@ def _has_mass(sandwich: Sandwich, *, proof_wanted: bool) -> bool:
     prior_bounds = best.presolved.prior_bounds
     if proof_wanted and prior_bounds.bounded and prior_bounds.direction is None and best.mass_proof is None:
         try:
-            best.mass_proof = mass_proof(best.presolved, sandwich.clock.share(0.3))
+            best.mass_proof = mass_proof(best.presolved, sandwich.clock.share(MASS_SHARE), reducer=sandwich.reducer)
         except OutOfTime:
             return False
         return best.mass_proof is not None
