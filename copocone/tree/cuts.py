@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from copocone.runtime.compiled import compiled
+from copocone.runtime.compiled import compiled, inlined
 from copocone.tree.problem_data import Terms
 
 # The most coordinates in a cut.
@@ -20,15 +20,17 @@ WIDTH = 7
 NO_CUTS = np.zeros((0, WIDTH), dtype=np.int32)
 # For each coordinate, a round adds this many triangles, and makes this many searches for cuts of 5 and of 7.
 TRIANGLES = 10
-SEARCHES = {5: 8, 7: 4}
-# A search ends after this many sweeps, since in a large iterate rounding can look like a gain forever.
+SEARCHES = {5: 12, 7: 10}
+# A search ends after this many sweeps, in case the iterate is not quite symmetric.
 MAX_SWEEPS = 20
 # A cut is added only if it is violated by this much. The larger it is, the more it costs ADMM, and the more it needs.
 MIN_VIOLATION = 1e-7
 MIN_TRIANGLE_VIOLATION = 100 * MIN_VIOLATION
 MIN_CLIQUE_VIOLATION = 1e-3
-# The local search takes a swap only if it gains more than rounding could.
-MIN_SWAP_GAIN = 1e-9
+# The local search counts in 16 bits, with this many steps to 1, so that a sum of WIDTH entries cannot overflow.
+QUANTA = 4096
+# Its loops are fastest if their length is a multiple of this.
+LANES = 64
 # Cuts are compared by their products with this vector. A collision only loses a cut.
 _HASH = np.random.default_rng(0).integers(2**62, size=WIDTH)
 
@@ -44,10 +46,11 @@ def separate(
     variable_block = np.ascontiguousarray(Y[:first_slack, :first_slack])
     candidates = [_most_violated(*_mccormick(Y, scales), max(TRIANGLES * len(Y), len(Y) ** 2 // 8))]
     candidates.append(_most_violated(*_triangles(variable_block), TRIANGLES * first_slack))
+    short = _quantised(variable_block)
     for size, count in SEARCHES.items():
         if rng is not None and first_slack >= size:
             starts = rng.random((count * first_slack, size))
-            candidates.append(_most_violated(*_local_search(variable_block, starts), count * first_slack))
+            candidates.append(_most_violated(*_local_search(variable_block, short, starts), count * first_slack))
     cuts = np.concatenate(candidates)
     _, first_indices = np.unique(np.concatenate([known, cuts]) @ _HASH, return_index=True)
     new = first_indices[first_indices >= len(known)] - len(known)
@@ -110,69 +113,81 @@ def _triangles(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cuts[:count], violations[:count]
 
 
+def _quantised(Y: np.ndarray) -> np.ndarray:
+    """Return Y in short integers, with its rows padded to a whole number of vector registers."""
+    short = np.zeros((len(Y), -(-len(Y) // LANES) * LANES), dtype=np.int16)
+    short[:, : len(Y)] = np.rint(QUANTA * np.fmin(np.fmax(Y, -1), 1))
+    return short
+
+
 @compiled
-def _local_search(Y: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _local_search(Y: np.ndarray, short: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return violated cuts and their violations, from a local search for each row of random numbers in `starts`.
 
-    It swaps one signed coordinate at a time, while that increases the violation. `gradient` is Y @ signs.
+    It swaps one signed coordinate at a time, while that increases the violation in `short`, the quantised Y.
+    `gradient` is short @ signs, and `outside` is 1 for the coordinates that are not in the cut.
     """
-    order = len(Y)
+    order, width = short.shape
     size = starts.shape[1]
     count = 0
     cuts = np.zeros((len(starts), WIDTH), dtype=np.int32)
     violations = np.empty(len(starts))
     members = np.empty(size, dtype=np.int64)
-    signs = np.zeros(order)
-    gradient = np.empty(order)
+    signs = np.zeros(order, dtype=np.int16)
+    outside = np.ones(width, dtype=np.int16)
+    gradient = np.empty(width, dtype=np.int16)
     for start in starts:
-        signs[:] = 0.0
-        gradient[:] = 0.0
+        gradient[:] = 0
         for a in range(size):
             j = int(start[a] * order)
-            while signs[j] != 0:
+            while not outside[j]:
                 j = (j + 1) % order
             members[a] = j
-            signs[j] = -1.0 if gradient[j] > 0 else 1.0
-            _add(gradient, Y[j], signs[j])
+            outside[j] = 0
+            signs[j] = -1 if gradient[j] > 0 else 1
+            _add(gradient, short, j, signs[j])
         idle = 0
         for swap in range(MAX_SWEEPS * size):
             a = swap % size
             j = members[a]
-            _add(gradient, Y[j], -signs[j])
-            best = j
-            gain = -signs[j] * gradient[j] + MIN_SWAP_GAIN
-            signs[j] = 0.0
-            idle = idle + 1
-            for k in range(order):
-                if abs(gradient[k]) > gain and signs[k] == 0:
-                    best = k
-                    gain = abs(gradient[k])
-                    idle = 1
-            members[a] = best
-            signs[best] = -1.0 if gradient[best] > 0 else 1.0
-            _add(gradient, Y[best], signs[best])
+            _add(gradient, short, j, -signs[j])
+            outside[j] = 1
+            gain = np.int16(0)
+            for k in range(width):
+                gain = max(gain, np.int16(np.int16(abs(gradient[k])) * outside[k]))
+            idle += 1
+            if gain > -signs[j] * gradient[j]:
+                j = 0
+                while abs(gradient[j]) * outside[j] != gain:
+                    j += 1
+                members[a] = j
+                signs[j] = -1 if gradient[j] > 0 else 1
+                idle = 1
+            outside[j] = 0
+            _add(gradient, short, j, signs[j])
             if idle >= size:
                 break
-        total = size - 1.0
-        for member in members:
-            total += signs[member] * gradient[member] - Y[member, member]
-        if total < -MIN_CLIQUE_VIOLATION:
-            a = 0
-            first_sign = 0.0
-            for j in range(order):
-                if signs[j] != 0:
-                    first_sign = first_sign or signs[j]
-                    cuts[count, a] = int(first_sign * signs[j]) * (j + 1)
-                    a += 1
-            violations[count] = -total
+        violation = 1.0 - size
+        for a in range(size):
+            outside[members[a]] = 1
+            for b in range(a):
+                violation -= 2 * signs[members[a]] * signs[members[b]] * Y[members[a], members[b]]
+        if violation > MIN_CLIQUE_VIOLATION:
+            first_sign = signs[members.min()]
+            for j in members:
+                position = 0
+                for other in members:
+                    position += other < j
+                cuts[count, position] = first_sign * signs[j] * (j + 1)
+            violations[count] = violation
             count += 1
     return cuts[:count], violations[:count]
 
 
-@compiled
-def _add(gradient: np.ndarray, row: np.ndarray, sign: float) -> None:
+@inlined
+def _add(gradient: np.ndarray, short: np.ndarray, j: int, sign: int) -> None:
     for k in range(len(gradient)):
-        gradient[k] += sign * row[k]
+        gradient[k] += sign * short[j, k]
 
 
 def terms_of(cuts: np.ndarray) -> Terms:
@@ -209,7 +224,7 @@ def relabelled(cuts: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.nd
 
     `numbers` holds each coordinate's signed number in the child: 1 or -1 if it is now fixed, and 0 if it is gone.
     """
-    new = np.sign(cuts) * np.append(0, numbers).astype(np.int32)[np.abs(cuts)]
+    new = _renumbered(cuts, numbers)
     is_complete = ((new == 0) == (cuts == 0)).all(axis=1)
     repeats_constant = (np.abs(new) == 1).sum(axis=1) > 1
     kept = is_complete & ~repeats_constant
@@ -218,3 +233,7 @@ def relabelled(cuts: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.nd
     keys = np.where(new == 0, np.iinfo(np.int32).max, np.abs(new))
     new = np.take_along_axis(new, np.argsort(keys, axis=1), axis=1)
     return new * np.sign(new[:, :1]), kept
+
+
+def _renumbered(cuts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    return np.sign(cuts) * np.append(0, numbers).astype(np.int32)[np.abs(cuts)]
