@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from copocone.engines.splitting.with_cuts import FIRST_BALANCE, CutSplitting, Rows
+from copocone.engines.splitting.hildreth import Rows
+from copocone.engines.splitting.with_cuts import FIRST_BALANCE, CutSplitting, Tuning
 from copocone.runtime.compiled import compiled
 from copocone.standard.trust_region import TrustRegion
 from copocone.tree import cuts
@@ -20,8 +21,12 @@ from copocone.tree.problem_data import Terms
 from copocone.tree.subproblem import DIVISOR_FLOOR, Multipliers, Subproblem
 
 # The iterations of a round. With linear rows ADMM converges more slowly, and cuts that are chosen early do not last.
-ITERATIONS = 26
+ITERATIONS = 29
 LONG_ITERATIONS = 50
+# Where most variables are two-valued, the iterate rests near a vertex while the multipliers have far to go. Equal steps
+# would then keep raising the penalty, until the bound is mostly noise. Other programs need a more accurate iterate.
+DISCRETE = Tuning(period=7, dual_step_ratio=2.0, min_balance=2.0)
+CONTINUOUS = Tuning(period=4, dual_step_ratio=0.6, min_balance=0.1)
 # Up to this order a round is long and in double precision, since the interpreter's overhead dominates.
 SMALL_ORDER = 24
 # Cuts on five and seven coordinates are separated from this round on, counted from the root.
@@ -54,6 +59,8 @@ class WarmStart:
     #: The number of rounds since the root, and the estimate of the bound after each round on this box.
     rounds: int
     estimates: tuple[float, ...]
+    #: The best estimate of the last pass, which is -inf before the first.
+    value: float
 
     @property
     def nbytes(self) -> int:
@@ -87,7 +94,8 @@ class Relaxation:
             basis = np.linalg.qr(self._t_to_w @ np.column_stack([subspace.origin, subspace.directions]))[0]
         C = self._w_to_t.T @ self.C @ self._w_to_t
         Y = self._t_to_w @ warm.Y @ self._t_to_w.T
-        self._splitting = CutSplitting(C, basis, Y, warm.balance)
+        is_discrete = 2 * subproblem.two_valued.sum() > len(subproblem.free)
+        self._splitting = CutSplitting(C, basis, Y, warm.value, warm.balance, DISCRETE if is_discrete else CONTINUOUS)
 
     @property
     def warm(self) -> WarmStart:
@@ -100,6 +108,7 @@ class Relaxation:
             balance=self._splitting.balance,
             rounds=self.rounds,
             estimates=tuple(self.estimates),
+            value=self._best_estimate,
         )
 
     @property
@@ -208,7 +217,9 @@ def _cold_start(subproblem: Subproblem) -> WarmStart:
     diagonal = np.zeros(subproblem.order - 1)
     products = np.zeros(len(subproblem.data.products.lower))
     multipliers = Multipliers(diagonal, products, cuts.NO_CUTS, np.zeros(0))
-    return WarmStart(subproblem.labels, subproblem.centres, subproblem.radii, Y, multipliers, FIRST_BALANCE, 0, ())
+    return WarmStart(
+        subproblem.labels, subproblem.centres, subproblem.radii, Y, multipliers, FIRST_BALANCE, 0, (), -np.inf
+    )
 
 
 def _transferred(warm: WarmStart, child: Subproblem) -> WarmStart:
@@ -230,7 +241,9 @@ def _transferred(warm: WarmStart, child: Subproblem) -> WarmStart:
     shrink = 1 / np.sqrt(np.maximum(Y.diagonal(), 1))
     Y *= np.outer(shrink, shrink)
     multipliers = _transferred_multipliers(warm, child, old, new)
-    return WarmStart(child.labels, child.centres, child.radii, Y, multipliers, warm.balance, warm.rounds, ())
+    return WarmStart(
+        child.labels, child.centres, child.radii, Y, multipliers, warm.balance, warm.rounds, (), warm.value
+    )
 
 
 def _transferred_multipliers(warm: WarmStart, child: Subproblem, old: np.ndarray, new: np.ndarray) -> Multipliers:
