@@ -40,6 +40,9 @@ OFF_CENTRE_BY_ITERATE = 0.5
 MIN_SCALE = 1e-3
 MAX_SCALE = 2.0
 MIN_SLACK_COEFFICIENT = 1e-9
+# Y_00 = 1 is all that fixes the size of the coordinates that are measured from a bound. If they outweigh it, ADMM
+# swings between Y = 0 and a far too large Y. So they are shrunk until their part of the trace is at most this.
+MAX_TRACE = 3.0
 # A row that varies by at most this share of its constant is mostly rounding error, and is dropped.
 MIN_ROW_VARIATION = 1e-10
 # About the bytes of a warm start's Python objects.
@@ -84,7 +87,8 @@ class Relaxation:
         self._best_estimate = -np.inf
         self._seed = seed
 
-        self._offsets, self._scales = _offsets_and_scales(subproblem, warm.Y[0])
+        self._offsets, self._units = _offsets_and_scales(subproblem, warm.Y[0])
+        self._scales = self._units * _shrinkage(warm.Y, self._offsets, self._units)
         self._t_to_w = _affine_map(-self._offsets[1:] / self._scales[1:], 1 / self._scales[1:])
         self._w_to_t = _affine_map(self._offsets[1:], self._scales[1:])
         self._model_rows = _stacked(self._diagonal_rows(), self._product_rows())
@@ -149,7 +153,7 @@ class Relaxation:
         if not self.rounds:
             return pool, weights
         rng = np.random.default_rng([self._seed, self.rounds]) if self.rounds >= FIRST_ROUND_OF_LARGE_CUTS else None
-        new = cuts.separate(self.Y, self.subproblem.first_slack, self._scales, pool, rng)
+        new = cuts.separate(self.Y, self.subproblem.first_slack, self._units, pool, rng)
         return np.concatenate([pool, new]), np.append(weights, np.zeros(len(new)))
 
     def round(self, cutoff: float, stop: Callable[[], bool]) -> float:
@@ -202,6 +206,15 @@ def _offsets_and_scales(subproblem: Subproblem, t: np.ndarray) -> tuple[np.ndarr
     offsets[0] = 1.0
     scales[0] = 0.0
     return offsets, scales
+
+
+def _shrinkage(Y: np.ndarray, offsets: np.ndarray, scales: np.ndarray) -> float:
+    """Return the factor for all scales that keeps the coordinates with an offset within `MAX_TRACE`."""
+    shifted = np.flatnonzero(offsets[1:]) + 1
+    squares = (Y.diagonal() - 2 * offsets * Y[0] + offsets**2)[shifted] / scales[shifted] ** 2
+    # A slack that is far from its side counts as no more than a variable at its other bound.
+    trace = np.minimum(squares, 4).sum()
+    return float(np.sqrt(max(1.0, trace / MAX_TRACE)))
 
 
 def _affine_map(offsets: np.ndarray, factors: np.ndarray) -> np.ndarray:
