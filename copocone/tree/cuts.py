@@ -235,5 +235,17 @@ def relabelled(cuts: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.nd
     return new * np.sign(new[:, :1]), kept
 
 
+def reduced_to_bounds(cuts: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the child's coordinates whose bounds some triangles have become, and a mask that marks those in `cuts`.
+
+    Such a triangle has two members that are fixed at the same sign. `numbers` is as in `relabelled`.
+    """
+    new = _renumbered(cuts[:, :3], numbers)
+    constants = np.where(np.abs(new) == 1, new, 0).sum(axis=1)
+    coordinates = np.abs(new).max(axis=1) - 1
+    is_bound = (cuts[:, 3] == 0) & (np.abs(constants) == 2) & (coordinates > 0)
+    return coordinates[is_bound], is_bound
+
+
 def _renumbered(cuts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     return np.sign(cuts) * np.append(0, numbers).astype(np.int32)[np.abs(cuts)]

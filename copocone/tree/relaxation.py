@@ -43,6 +43,8 @@ MIN_SLACK_COEFFICIENT = 1e-9
 # Y_00 = 1 is all that fixes the size of the coordinates that are measured from a bound. If they outweigh it, ADMM
 # swings between Y = 0 and a far too large Y. So they are shrunk until their part of the trace is at most this.
 MAX_TRACE = 3.0
+# A variance counts as larger by this when a child's start is conditioned on its variable, since Y is inaccurate.
+VARIANCE_RIDGE = 1e-2
 # A row that varies by at most this share of its constant is mostly rounding error, and is dropped.
 MIN_ROW_VARIATION = 1e-10
 # About the bytes of a warm start's Python objects.
@@ -249,7 +251,7 @@ def _transferred(warm: WarmStart, child: Subproblem) -> WarmStart:
     T[0, 0] = 1
     T[new, 0] = (warm.centres[old] - child.centres[new]) / radii
     T[new, old] = warm.radii[old] / radii
-    Y = T @ warm.Y @ T.T
+    Y = T @ _conditioned(warm, child) @ T.T
     # Restore Y_jj <= 1, and keep Y PSD.
     shrink = 1 / np.sqrt(np.maximum(Y.diagonal(), 1))
     Y *= np.outer(shrink, shrink)
@@ -257,6 +259,22 @@ def _transferred(warm: WarmStart, child: Subproblem) -> WarmStart:
     return WarmStart(
         child.labels, child.centres, child.radii, Y, multipliers, warm.balance, warm.rounds, (), warm.value
     )
+
+
+def _conditioned(warm: WarmStart, child: Subproblem) -> np.ndarray:
+    """Return the parent's Y, read as the moments of a normal distribution, given the values that the child has fixed.
+
+    The other variables move with the fixed ones, so the linear rows still about hold.
+    """
+    is_variable = (warm.labels > 0) & (warm.labels <= child.data.program.n)
+    mean = warm.Y[0]
+    covariance = warm.Y - np.outer(mean, mean)
+    for k in np.flatnonzero(is_variable & ~np.isin(warm.labels, child.labels)):
+        value = (child.midpoint[warm.labels[k]] - warm.centres[k]) / max(warm.radii[k], DIVISOR_FLOOR)
+        slopes = covariance[k] / (abs(covariance[k, k]) + VARIANCE_RIDGE)
+        mean = np.clip(mean + slopes * (value - mean[k]), -1, 1)
+        covariance -= np.outer(slopes, covariance[k])
+    return covariance + np.outer(mean, mean)
 
 
 def _transferred_multipliers(warm: WarmStart, child: Subproblem, old: np.ndarray, new: np.ndarray) -> Multipliers:
@@ -277,6 +295,9 @@ def _transferred_multipliers(warm: WarmStart, child: Subproblem, old: np.ndarray
     numbers[old] = new + 1
     pool, kept = cuts.relabelled(parent.cuts, numbers)
     weights = parent.weights * ratios[np.abs(parent.cuts)].prod(axis=1)
+    # A cut that has become 2 (1 + t_j) >= 0 is (1 + t_j)^2 + (1 - t_j^2), so the row t_j^2 <= 1 takes its weight.
+    coordinates, is_bound = cuts.reduced_to_bounds(parent.cuts, numbers)
+    diagonal -= np.bincount(coordinates - 1, weights[is_bound], len(diagonal))
     return Multipliers(diagonal, parent.products, pool, weights[kept])
 
 
