@@ -30,7 +30,7 @@ def test_the_root_of_a_partitioning_problem_converges():
     Q = np.kron(np.diag(weights, 1) + np.diag(weights, -1), np.eye(3)) / 2
     A = np.kron(np.eye(vertices), np.ones(3))
     model = cc.problems.burer(Q, A_eq=A, b_eq=np.ones(vertices), binary=range(3 * vertices))
-    assert estimate_after(relaxation_of(model), 10) == pytest.approx(weights[weights < 0].sum(), rel=1e-2)
+    assert estimate_after(relaxation_of(model), 4) == pytest.approx(weights[weights < 0].sum(), rel=1e-2)
 
 
 def test_a_childs_start_moves_the_variables_that_a_row_ties_to_the_fixed_one():
