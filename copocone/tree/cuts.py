@@ -174,11 +174,11 @@ def _local_search(Y: np.ndarray, short: np.ndarray, starts: np.ndarray) -> tuple
                 violation -= 2 * signs[members[a]] * signs[members[b]] * Y[members[a], members[b]]
         if violation > MIN_CLIQUE_VIOLATION:
             first_sign = signs[members.min()]
-            for j in members:
+            for member in members:
                 position = 0
                 for other in members:
-                    position += other < j
-                cuts[count, position] = first_sign * signs[j] * (j + 1)
+                    position += int(other < member)
+                cuts[count, position] = first_sign * signs[member] * (member + 1)
             violations[count] = violation
             count += 1
     return cuts[:count], violations[:count]
