@@ -144,7 +144,7 @@ class NodeRelaxation(Protocol):
 
     @property
     def root_work(self) -> float:
-        """About the seconds that the root takes."""
+        """About the seconds until the root has a first bound."""
 
     @property
     def least_share(self) -> float:

@@ -23,8 +23,8 @@ from copocone.tree.proof import Proof
 #: Returns a relaxation of a program, or None if that kind does not apply to it.
 Maker = Callable[[ProblemData], NodeRelaxation | None]
 
-# A relaxation starts once the others have done this multiple of the work of its root.
-START_AFTER = 1.0
+# A relaxation with dear nodes keeps pace with the leader while its root is open, up to this multiple of `root_work`.
+ROOT_ALLOWANCE = 6
 # A relaxation that trails gets this share of the leader's work, times this power of the ratios of their gaps.
 MOST_SHARE = 0.3
 GAP_POWER = 2
@@ -81,7 +81,7 @@ class Race:
     def next(self, cutoff: float) -> OpenNodes | None:
         """Return the search that should get the next job, or None if no node is open."""
         trees = [tree for tree in self.trees if tree.queue]
-        if self._waiting and sum(tree.work for tree in self.trees) >= START_AFTER * self._waiting[0][1].root_work:
+        if self._waiting and sum(tree.work for tree in self.trees) >= self._waiting[0][1].root_work:
             return self._start()
         if len(trees) < 2:
             return trees[0] if trees else None
@@ -100,8 +100,9 @@ def _bound_at(tree: OpenNodes, work: float) -> float:
 
 def _share(tree: OpenNodes, leader: OpenNodes, cutoff: float) -> float:
     """Return the share of the leader's work that a trailing search may have."""
-    if tree.work < tree.relaxation.root_work and tree.root is not None:
-        return 1 / START_AFTER
+    is_early = tree.root is not None and tree.work < ROOT_ALLOWANCE * tree.relaxation.root_work
+    if is_early and not tree.relaxation.is_cheap:
+        return 1.0
     own_gap = cutoff - _bound_at(tree, math.inf)
     # The leader's gap counts both as it is and as it was at equal work.
     gaps = (max(cutoff - _bound_at(leader, work), 0.0) for work in (tree.work, math.inf))

@@ -36,8 +36,6 @@ MAX_ROUNDS = 400
 # After this many rounds a node returns to the queue, so that its bound is reported and the cutoff can improve.
 ROUNDS_PER_PASS = 12
 FIRST_PASS_ROUNDS = 3
-# The root takes about this many rounds.
-USUAL_ROOT_ROUNDS = 15
 # About the bytes that a proof takes for each of its cuts and coordinates.
 CUT_BYTES = 40
 COORDINATE_BYTES = 32
@@ -122,7 +120,7 @@ class SemidefiniteRelaxation:
 
     def __init__(self, data: ProblemData) -> None:
         self.data = data
-        self.root_work = _work(data.order, USUAL_ROOT_ROUNDS)
+        self.root_work = _work(data.order, FIRST_PASS_ROUNDS)
 
     def process(self, job: Job, node: Node, box: Box, result: NodeResult, stop: Callable[[], bool]) -> None:
         result.work += _work(order=0, rounds=1)
@@ -187,7 +185,7 @@ def confine(
 
 def _work(order: int, rounds: int) -> float:
     """Return about the seconds that these rounds take on a typical core."""
-    return rounds * (1e-3 + 1.5e-6 * order**2 + 5e-9 * order**3)
+    return rounds * (1e-3 + 1e-6 * order**2 + 3e-9 * order**3)
 
 
 def _branch(relaxation: Relaxation, lagrangian: Lagrangian, value: float, job: Job) -> Branching | None:

@@ -25,10 +25,13 @@ LEAST_TOTAL_GAIN = 3.0
 # The root, and another node, return to the queue at most this often.
 MOST_ROOT_PASSES = 12
 MOST_PASSES = 3
-# One pass of tightening by linear programs gets about this many seconds.
+# One pass of tightening by linear programs gets about this many seconds under quadratic rows, and this many otherwise.
 TIGHTENING_WORK = 0.5
+SHORT_TIGHTENING_WORK = 0.02
 # A program is sparse with up to this many products for each variable.
 SPARSE_PRODUCTS = 5
+# The bound of a denser one is seldom good. Its root counts as dearer, by this share for each further product.
+DENSITY_PENALTY = 1.0
 # About the seconds that a node takes outside HiGHS.
 NODE_SECONDS = 4e-4
 
@@ -53,7 +56,8 @@ class LinearRelaxation:
         program = self.data.program
         products = product_count(self.data)
         rows = program.A.shape[0] + len(self.data.products.lower)
-        return SOLVE_SECONDS + ITERATION_SECONDS * (products + rows) * (program.n + rows + 3 * products)
+        work = SOLVE_SECONDS + ITERATION_SECONDS * (products + rows) * (program.n + rows + 3 * products)
+        return work * (1 + DENSITY_PENALTY * max(products / program.n - SPARSE_PRODUCTS, 0))
 
     @cached_property
     def least_share(self) -> float:
@@ -93,7 +97,8 @@ class LinearRelaxation:
         is_tighter = program.narrow_by_reduced_costs() >= LEAST_TOTAL_GAIN
         if is_root and may_return and not is_first:
             variables = self._nonlinear_variables(box)
-            gain = program.narrow_by_optimising(variables, TIGHTENING_WORK)
+            work = TIGHTENING_WORK if self.data.program.quadratic_rows else SHORT_TIGHTENING_WORK
+            gain = program.narrow_by_optimising(variables, work)
             is_tighter |= gain > LEAST_MEAN_GAIN * len(variables)
         result.narrow(program.narrowings, job.cutoff)
         x = program.columns[: len(box.lb)]
