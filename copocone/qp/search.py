@@ -33,6 +33,9 @@ from copocone.standard.quadratic_program import QuadraticProgram
 STARTS = 50
 BOX_STARTS = 30
 FIRST_POINT_STARTS = 6
+# Under quadratic rows, a usual search ends once it has met its best value this often, to this share of its terms.
+MOST_REPEATS = 15
+REPEAT_TOLERANCE = 1e-7
 # Beyond this many variables each start is expensive, so there are fewer, down to the least number.
 SMALL = 100
 LEAST_STARTS = 5
@@ -134,14 +137,22 @@ class Search:
         starts = self.effort.rounds(max(LEAST_STARTS, round(STARTS * min(1, (SMALL / program.n) ** 2))))
         if starts > 2 and program.convex:
             starts = 2
+        repeats_left = self.effort.rounds(MOST_REPEATS)
         for target in islice(self._targets(), starts):
             self.effort.clock.check()
             try:
-                yield from self._points_near(target)
+                for x in self._points_near(target):
+                    repeats_left -= bool(program.quadratic_rows) and self._repeats_best(x)
+                    yield x
             except Unbounded as ray:
                 yield ray
-            if self.infeasible:
+            if self.infeasible or repeats_left <= 0:
                 return
+
+    def _repeats_best(self, x: np.ndarray) -> bool:
+        program = self.program
+        tolerance = REPEAT_TOLERANCE * program.cost_map.sizes(x)[0]
+        return self.best is not None and abs(program.cost(x) - program.cost(self.best)) <= tolerance
 
     def _points_near(self, target: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the points of one start."""
