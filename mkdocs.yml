@@ -28,6 +28,7 @@ nav:
   - Tutorial: index.md
   - Guides:
       - Proving an optimum: optima.md
+      - Controlling a run: controls.md
       - Choosing a cone: cones.md
       - Symmetry: symmetry.md
       - Reformulations: reformulations.md

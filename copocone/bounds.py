@@ -85,6 +85,8 @@ class Step:
         The number of nodes of the tree that had been bounded.
     open_nodes : int
         The number of nodes that were still open.
+    x : ndarray or None
+        The best feasible point at that time, as in `Bounds.x`. It is None until there is one, and for a `Program`.
     """
 
     name: str
@@ -94,6 +96,7 @@ class Step:
     _floor: float = field(default=0.0, repr=False, compare=False)
     nodes: int = field(default=0, compare=False)
     open_nodes: int = field(default=0, compare=False)
+    x: np.ndarray | None = field(default=None, repr=False, compare=False)
 
     @property
     def gap(self) -> float:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +16,8 @@ from copocone.bounds import Bounds
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
 from copocone.errors import InputError, TooLargeError
+from copocone.formats.programs.lp_writer import encoded_lp
+from copocone.formats.programs.model_writer import MODEL_WRITERS
 from copocone.proofs.certify import certify
 from copocone.reformulation.detected_family import with_search
 from copocone.reformulation.lifted import Lifted
@@ -24,10 +28,12 @@ from copocone.run.progress import Progress
 from copocone.run.reduction import stated_face
 from copocone.run.refinement import Refinement
 from copocone.run.sandwich import Sandwich
+from copocone.run.start import checked_start
 from copocone.run.symmetric import check_size
 from copocone.run.timeline import interruptible
 from copocone.runtime import arguments
 from copocone.runtime.clock import Clock
+from copocone.runtime.saving import write_atomically
 from copocone.standard.form import StandardForm, checked_form
 from copocone.symmetry.group import symmetry_of
 
@@ -151,8 +157,8 @@ class Model:
         time_limit : float, optional
             Seconds, after which the best bounds so far are returned. It is [overshot only a little](limits.md#time).
         progress : callable or bool, optional
-            A function that is called with each `Step`. Otherwise a run of over a second shows its progress on a
-            terminal, unless this is False.
+            A function that is called with each `Step`, and may raise `StopIteration` to end the run. True prints
+            [a log](controls.md#the-log) to standard error, and False nothing. By default only a terminal gets the log.
         seed : int
             The seed of the random searches. One seed gives one result, on one machine and without a time limit.
         max_iterations : int, optional
@@ -203,6 +209,8 @@ class Model:
         executor: Executor | None = None,
         inner: Cone | None = None,
         symmetry: Any = True,
+        start: Any = None,
+        node_limit: int | None = None,
     ) -> Bounds:
         """Return bounds that are strengthened, the cheapest step first, until they [meet](optima.md) or time runs out.
 
@@ -218,8 +226,8 @@ class Model:
         solver : str
             An [engine](cones.md#engines), or a solver that PICOS knows. "auto" chooses one for each side.
         progress : callable or bool, optional
-            A function that is called with each `Step`. Otherwise a run of over a second shows its progress on a
-            terminal, unless this is False.
+            A function that is called with each `Step`, and may raise `StopIteration` to end the run. True prints
+            [a log](controls.md#the-log) to standard error, and False nothing. By default only a terminal gets the log.
         seed : int
             The seed of the random searches. One seed gives one result, on one machine and without a time limit.
         executor : concurrent.futures.Executor or Dask client, optional
@@ -229,6 +237,11 @@ class Model:
         symmetry : bool or sequence of permutations
             True finds the program's [symmetry](symmetry.md) and reduces the relaxations by it, and False ignores it.
             Permutations of the rows of X, counted from 0, are checked and taken as the generators of the group.
+        start : array_like or dict, optional
+            A [point to begin with](controls.md#a-start-point): a vector like `Bounds.x`, or values by name, where a
+            missing name stands for 0. One that is not feasible gets a warning, and serves as a guess.
+        node_limit : int, optional
+            The [most nodes](controls.md#a-node-limit) of the tree. A run that reaches it is "bounded", with a note.
 
         Returns
         -------
@@ -238,7 +251,7 @@ class Model:
         Raises
         ------
         InputError
-            If an option is not valid.
+            If an option is not valid, or `start` has the wrong length or an unknown name.
         SolverError
             If every engine fails, and there is no bound on either side.
 
@@ -259,10 +272,12 @@ class Model:
             executor=executor,
             certify=certify,
             symmetry=symmetry,
+            node_limit=node_limit,
         )
+        point = None if start is None else checked_start(start, self._form, self._family)
         cone = None if inner is None else registry.resolve(inner, 0, "inner", "inner")
         sandwich = Sandwich(self._form, *self._detected(options), scale_free=cone is None or cone.scale_free)
-        return Refinement(ModelSteps(sandwich), cone).run()
+        return Refinement(ModelSteps(sandwich, point), cone).run()
 
     def _detected(self, options: Options) -> tuple[Family, Options]:
         """The family with whatever structure a plain model shows, and the options with the time that is left."""
@@ -316,6 +331,44 @@ class Model:
         family = self._family if self._family.stated is None else self._family.stated.family
         face = stated_face(self._stated, family) if chosen.side == "inner" else None
         return relax(self._stated, face, family.sign, chosen, side)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to a file that `copocone.read` [reads back](formats.md#writing-a-model).
+
+        Parameters
+        ----------
+        path : str or path
+            The file. With the suffix `.lp` it holds the quadratic program, in your own variables, rows and sense. With
+            `.json`, `.npz` or `.mat` it holds the standard form: `C`, `A`, `b` and `senses`. A file that exists is
+            replaced in a single step.
+
+        Raises
+        ------
+        InputError
+            If the suffix is none of those, the model has no LP form, or the file cannot be written.
+        TooLargeError
+            If the file's content is past a [limit](limits.md).
+
+        Examples
+        --------
+        >>> import copocone as cc
+        >>> cc.problems.box_qp([[-1, 2], [2, -2]]).write("box.lp")
+        >>> round(cc.read("box.lp").refine().upper, 3)
+        -2.0
+        """
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"path is of type {type(path).__name__}, but must be the name of a file")
+        suffix = PurePath(path).suffix.lower()
+        refusal = f"cannot write {os.fspath(path)!r}"
+        if suffix in MODEL_WRITERS:
+            content = MODEL_WRITERS[suffix](self.C, self.A, self.b, self.senses)
+        elif suffix != ".lp":
+            raise InputError(f"{refusal}: the suffix must be one of .lp, {', '.join(MODEL_WRITERS)}")
+        elif (data := self._family.as_program()) is None:
+            raise InputError(f"{refusal}: a model of the kind {self.problem!r} has no LP form, so use .json")
+        else:
+            content = encoded_lp(data)
+        write_atomically(path, content)
 
     def _statements(self) -> list[dict[str, Any]]:
         """Each way in which a certificate may state this model's problem."""

@@ -24,6 +24,7 @@ from copocone.reformulation.region_minimum import region_minimum
 from copocone.run.general.cone_engines import OURS
 from copocone.run.general.detected_run import LARGE_ORDER, Pair, run_as_standard_form
 from copocone.run.general.program_run import ProgramRun
+from copocone.run.general.program_start import START_IGNORED, start_vector
 from copocone.run.general.program_steps import ProgramSteps
 from copocone.run.general.side import Cones, Role
 from copocone.run.model_steps import ModelSteps
@@ -150,8 +151,8 @@ class Program:
         time_limit : float, optional
             Seconds, after which the best bounds so far are returned. It is [overshot only a little](limits.md#time).
         progress : callable or bool, optional
-            A function that is called with each `Step`. Otherwise a run of over a second shows its progress on a
-            terminal, unless this is False.
+            A function that is called with each `Step`, and may raise `StopIteration` to end the run. True prints
+            [a log](controls.md#the-log) to standard error, and False nothing. By default only a terminal gets the log.
         seed : int
             The seed of the random searches. One seed gives one result, on one machine and without a time limit.
         symmetry : bool or sequence of permutations
@@ -197,6 +198,8 @@ class Program:
         executor: Executor | None = None,
         inner: Cone | None = None,
         symmetry: Any = True,
+        start: Any = None,
+        node_limit: int | None = None,
     ) -> Bounds:
         """Return bounds that are strengthened, the cheapest step first, until they [meet](optima.md) or time runs out.
 
@@ -213,8 +216,8 @@ class Program:
         solver : str
             An [engine](cones.md#engines), or a solver that PICOS knows. "auto" chooses one for each side.
         progress : callable or bool, optional
-            A function that is called with each `Step`. Otherwise a run of over a second shows its progress on a
-            terminal, unless this is False.
+            A function that is called with each `Step`, and may raise `StopIteration` to end the run. True prints
+            [a log](controls.md#the-log) to standard error, and False nothing. By default only a terminal gets the log.
         seed : int
             The seed of the random searches.
         executor : concurrent.futures.Executor or Dask client, optional
@@ -223,6 +226,11 @@ class Program:
             An inner cone or hierarchy, a plugin's too, to solve first and to climb from its level.
         symmetry : bool or sequence of permutations
             As for `Model.bound`. It applies if the program is a [standard form](symmetry.md#where-it-applies).
+        start : dict, optional
+            The value of each variable by name, as in `Bounds.solution`. It is [used](controls.md#a-start-point) if the
+            program is a standard form in one completely positive matrix, and otherwise ignored with a warning.
+        node_limit : int, optional
+            The [most nodes](controls.md#a-node-limit) of the tree. A run that reaches it is "bounded", with a note.
 
         Returns
         -------
@@ -254,16 +262,33 @@ class Program:
         """
         tol = arguments.number(gap, "gap", strict=True)
         options = Options(
-            solver, tol, time_limit, progress, seed, executor=executor, certify=certify, reminds=True, symmetry=symmetry
+            solver,
+            tol,
+            time_limit,
+            progress,
+            seed,
+            executor=executor,
+            certify=certify,
+            reminds=True,
+            symmetry=symmetry,
+            node_limit=node_limit,
         )
+        point = None if start is None else start_vector(Reading(self._problem, self._added), start)
         named = None if inner is None else registry.resolve(inner, 0, "inner", "inner")
 
         def on_general_form(run: ProgramRun, solver: str) -> Bounds:
+            nonlocal point
+            if point is not None:
+                arguments.warn(START_IGNORED)
+                point = None
             steps = ProgramSteps(run, region_minimum, lambda cone: self._check_sizes((cone,), solver))
             return Refinement(steps, named).run()
 
         def on_standard_form(sandwich: Sandwich) -> Bounds:
-            return Refinement(ModelSteps(sandwich), named).run()
+            nonlocal point
+            steps = ModelSteps(sandwich, point)
+            point = None
+            return Refinement(steps, named).run()
 
         cones = named or registry.cone("P+N"), registry.cone("adaptive")
         return self._run(cones, options, on_general_form, wants_point=True, refine=on_standard_form)
@@ -351,7 +376,8 @@ class Program:
         # If the feasible set has no interior, the standard form's exact check may accept no point. The general form
         # may still find one that is feasible to a solver's tolerance.
         falls_short = bounds.status == "bounded" and (refine is not None or not bounds.solution)
-        if may_retry and wants_point and falls_short:
+        is_at_node_limit = bounds.inner is not None and bounds.inner.status == "node_limit"
+        if may_retry and wants_point and falls_short and not is_at_node_limit:
             with suppress(SolverError, TooLargeError):
                 general = as_general_form()
                 if general.solution and (not bounds.solution or general.gap < bounds.gap):

@@ -93,4 +93,4 @@ def check_options(options: dict[str, Any]) -> None:
         registry.resolve(values["inner"], 0, "inner", "inner")
     tol = values["tol"] if method is Model.bound else arguments.number(values["gap"], "gap", strict=True)
     shared = {name: values[name] for name in ("solver", "time_limit", "seed", "symmetry")}
-    Options(tol=tol, max_iterations=values.get("max_iterations"), **shared)
+    Options(tol=tol, max_iterations=values.get("max_iterations"), node_limit=values.get("node_limit"), **shared)

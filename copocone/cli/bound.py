@@ -22,6 +22,8 @@ FOR_CONES = ("inner", "outer", "r", "tol")
 @click.option("--tol", metavar="T", type=float, default=1e-6, show_default=True, help="The relative accuracy.")
 @click.option("--gap", metavar="G", type=float, help="Close the gap to this, by cuts, a tree or stronger cones.")
 @click.option("--time-limit", metavar="S", type=float, help="Seconds for each file.")
+@click.option("--node-limit", metavar="N", type=click.IntRange(min=0), help="With --gap, the most nodes of the tree.")
+@click.option("--start", metavar="FILE.sol", help="With --gap, begin with the point in this solution file.")
 @click.option("--seed", metavar="N", type=int, default=0, show_default=True, help="The seed of the searches.")
 @click.option("--no-symmetry", is_flag=True, help="Do not reduce the relaxations by the problem's symmetry.")
 @click.option("--certificate", metavar="OUT", help="Write an exact proof here; for several files, a folder.")
@@ -44,6 +46,10 @@ def bound(context: click.Context, /, **given: Any) -> None:
     if given["jobs"] and given["scheduler"]:
         raise click.UsageError("--jobs and --scheduler exclude each other")
     options = {name: given.pop(name) for name in (*FOR_CONES, "gap", "solver", "time_limit", "seed")}
+    if options["gap"] is None and (given["start"] is not None or given["node_limit"] is not None):
+        raise click.UsageError("--start and --node-limit need --gap, such as --gap 1e-4")
+    if (node_limit := given.pop("node_limit")) is not None:
+        options["node_limit"] = node_limit
     if given.pop("no_symmetry"):
         options["symmetry"] = False
     options.update({side: None for side in ("inner", "outer") if options[side].lower() == "none"})

@@ -16,7 +16,8 @@ from copocone.batch.table import Key, Table
 from copocone.cli import report
 from copocone.cli.files import check_apart, destinations, instances
 from copocone.cli.messages import FAILURE, complain, exit_status, explanation, printable, say, say_json
-from copocone.errors import CopoconeError
+from copocone.errors import CopoconeError, InputError
+from copocone.formats.programs.solution_file import encoded_solution, read_solution
 from copocone.formats.source import Source
 from copocone.run.progress import progress_bar
 from copocone.runtime import interrupts, plotting
@@ -31,6 +32,7 @@ class Request:
     problem: str | None
     sense: str | None
     options: dict[str, Any]
+    start: str | None
     solution: str | None
     certificate: str | None
     plot: str | None
@@ -52,6 +54,7 @@ class Bounding:
         check_options(request.options)
         self.files = instances(request.files, (request.output, request.certificate, request.plot, request.solution))
         self.several = len(self.files) > 1
+        self._start = None if request.start is None else self._read_start(request.start)
         plots = destinations(request.plot, self.files, ".png")
         self.plot_formats = {file: plotting.format_for(place) for file, place in plots.items()}
         #: For each kind of output, the path that each file's goes to.
@@ -73,6 +76,13 @@ class Bounding:
         if request.output:
             self._resume(request.output)
 
+    def _read_start(self, path: str) -> dict[str, float]:
+        if self.several:
+            raise InputError(f"--start is a point of one problem, but there are {len(self.files)} files")
+        if path == "-" and "-" in self.files:
+            raise InputError("the problem and --start cannot both come from standard input")
+        return read_solution(Source.load(path))
+
     def _resume(self, output: str) -> None:
         """Open the table of results, and drop the files that have their row and their outputs already."""
         self.table = table = Table(output)
@@ -82,6 +92,8 @@ class Bounding:
         files = [file for file in distinct if os.path.realpath(file) != own_table]
         check_writable(output, sparing=files)
         settings = {"problem": self.request.problem, "sense": self.request.sense, **self.request.options}
+        if self._start is not None:
+            settings["start"] = hashlib.sha256(encoded_solution(self._start)).hexdigest()
         options = " ".join(f"{name}={value}".lower() for name, value in sorted(settings.items()) if value is not None)
         for file in files:
             source = self._source(file)
@@ -122,6 +134,8 @@ class Bounding:
         request = self.request
         on_workers = (request.jobs or request.scheduler) and not self._shares_tree
         options = {**request.options, "progress": False if on_workers or self.several else None}
+        if self._start is not None:
+            options["start"] = self._start
         jobs = (
             job.Job(
                 self._source(file),

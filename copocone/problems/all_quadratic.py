@@ -12,6 +12,8 @@ from scipy import sparse
 
 from copocone.checks.evidence import Solution
 from copocone.engines.task import Outcome
+from copocone.formats.programs.names import distinct_words
+from copocone.formats.programs.program_data import ProgramData
 from copocone.model import Model, model_of
 from copocone.problems.mixed_binary import over_box
 from copocone.problems.simplex import simplex_form
@@ -127,3 +129,11 @@ class AllQuadratic(Family):
 
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
         return self.quadratic_data(self.Q, self.c) | constraint_data(self.given)
+
+    def as_program(self) -> ProgramData:
+        data = self.branching.as_program()
+        names = distinct_words(map(str, self.labels or data.names), str)
+        return replace(data, names=names, row_names=["sum", *(f"A[{k}]" for k in range(self.given.m))])
+
+    def from_start(self, x: np.ndarray, effort: Effort) -> Iterator[Found]:
+        return self.branching.from_start(x, effort)

@@ -13,10 +13,11 @@ from copocone import limits
 from copocone.checks.evidence import Solution
 from copocone.contract.sizes import check_liftable
 from copocone.exact.writing import numbers
+from copocone.formats.programs.program_data import ProgramData
 from copocone.model import Model, lifted_model
 from copocone.problems.mixed_binary import over_box
 from copocone.reformulation.lifted import Lifted
-from copocone.run.family import Effort
+from copocone.run.family import Effort, numbered
 from copocone.runtime import arguments
 from copocone.standard.form import StandardForm
 
@@ -66,6 +67,7 @@ class Assignment(Lifted):
 
     kind = "qap"
     presolves = False
+    named_offset = 1
 
     def __init__(self, F: np.ndarray, D: np.ndarray) -> None:
         self.F = F
@@ -110,3 +112,21 @@ class Assignment(Lifted):
 
     def point_data(self, solution: Solution) -> list[Any]:
         return solution.x.tolist()
+
+    def variable_names(self, form: StandardForm) -> list[Any]:
+        return numbered(len(self.F))
+
+    def as_program(self) -> ProgramData:
+        places = range(1, len(self.F) + 1)
+        names = [f"x({i},{k})" for i in places for k in places]
+        rows = [f"{kind}({i})" for kind in ("facility", "location") for i in places]
+        return replace(super().as_program(), names=names, row_names=rows, ordered_sets=())
+
+    def violations(self, form: StandardForm, x: np.ndarray) -> Iterator[str]:
+        for k in np.setdiff1d(np.arange(len(x)), x):
+            yield f"no facility is at location {k}, counted from 0"
+
+    def extended(self, x: np.ndarray) -> np.ndarray:
+        """Return the permutation matrix that is nearest to x. A concave cost moves few facilities."""
+        distances = np.abs(x[:, None] - np.arange(len(x)))
+        return np.eye(len(x))[optimize.linear_sum_assignment(np.sqrt(distances))[1]].ravel()

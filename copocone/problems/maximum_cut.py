@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from copocone.checks.evidence import Solution
 from copocone.exact.writing import upper_triangle
+from copocone.formats.programs.names import distinct_words
+from copocone.formats.programs.program_data import ProgramData
 from copocone.model import Model, lifted_model
 from copocone.problems.adjacency import adjacency, vertex_names
 from copocone.problems.mixed_binary import over_box
@@ -74,3 +77,13 @@ class Cut(Lifted):
 
     def point_data(self, solution: Solution) -> list[Any]:
         return solution.x.tolist()
+
+    def variable_names(self, form: StandardForm) -> list[Any]:
+        return self.names or self.program.names
+
+    def as_program(self) -> ProgramData:
+        names = distinct_words(map(str, self.names or self.program.names), str)
+        return replace(super().as_program(), ub=np.ones(len(names)), names=names)
+
+    def extended(self, x: np.ndarray) -> np.ndarray:
+        return 1 - x if x[-1] > 0.5 else x

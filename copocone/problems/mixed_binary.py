@@ -134,7 +134,10 @@ def burer(
         names=names,
     )
     first_quadratic_row = len(b_eq) + len(b_ub)
-    return lifted_model(Lifted(program, {first_quadratic_row + k: P for k, P in enumerate(products) if P.nnz}))
+    family = Lifted(program, {first_quadratic_row + k: P for k, P in enumerate(products) if P.nnz})
+    counts = {"A_eq": len(b_eq), "A_ub": len(b_ub), "quadratic": len(products)}
+    family.row_names = [f"{argument}[{i}]" for argument, count in counts.items() for i in range(count)]
+    return lifted_model(family)
 
 
 def read_quadratic_rows(rows: Any, n: int) -> tuple[list[sparse.csr_array], sparse.csr_array, np.ndarray, np.ndarray]:

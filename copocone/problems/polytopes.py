@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from copocone import limits
 from copocone.checks.evidence import Solution
 from copocone.checks.families import hull_error, hull_point
 from copocone.errors import InputError, shape_text
 from copocone.exact.writing import numbers
+from copocone.formats.programs.violations import FEASIBILITY_TOLERANCE
 from copocone.model import Model, model_of
-from copocone.run.family import Family
+from copocone.run.family import Family, numbered
 from copocone.runtime import arguments
 from copocone.standard.form import StandardForm, over_simplex
+
+# The active-set method takes about one step for each vertex. It is allowed this many.
+NNLS_STEPS = 100
 
 
 def polytope_qp(Q: Any, c: Any, vertices: Any, sense: str = "min") -> Model:
@@ -120,3 +126,28 @@ class Hull(Family):
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
         vertices = {} if self.kind == "l1-ball" else {"vertices": numbers(self.vertices)}
         return self.quadratic_data(self.Q, self.c) | vertices
+
+    def variable_names(self, form: StandardForm) -> list[Any]:
+        return self.labels or numbered(len(self.c))
+
+    def violations(self, form: StandardForm, x: np.ndarray) -> Iterator[str]:
+        if self.kind == "l1-ball":
+            if (norm := np.abs(x).sum()) > 1 + FEASIBILITY_TOLERANCE:
+                yield f"its l1 norm is {norm:.9g}, but must be at most 1"
+            return
+        distance = np.linalg.norm(self.start_point(x) @ self.vertices - x)
+        if distance > FEASIBILITY_TOLERANCE * max(np.abs(x).max(), 1):
+            yield f"its distance from the hull of the vertices is {distance:.3g}"
+
+    def start_point(self, x: np.ndarray) -> np.ndarray:
+        """Return the weights of the nearest point of the hull.
+
+        Least squares over w >= 0 of (V - x)'w = 0 and sum w = 1 gives a multiple of them.
+        """
+        is_half_ball = self.kind == "l1-ball" and len(self.vertices) == len(x)
+        if is_half_ball:
+            return np.abs(x) if x.any() else np.ones(len(x))
+        offsets = (self.vertices - x).T
+        matrix = np.vstack([offsets / (np.abs(offsets).max() or 1), np.ones(len(self.vertices))])
+        weights = optimize.nnls(matrix, np.eye(1, len(matrix), len(x))[0], maxiter=NNLS_STEPS * matrix.shape[1])[0]
+        return weights / weights.sum()

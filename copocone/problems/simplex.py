@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from copocone.checks.evidence import Solution
 from copocone.checks.families import simplex_point
+from copocone.formats.programs.names import distinct_words
+from copocone.formats.programs.program_data import ProgramData
 from copocone.model import Model, model_of
+from copocone.problems.mixed_binary import over_box
+from copocone.reformulation.user_program import program_data
 from copocone.run.family import Family
 from copocone.runtime import arguments
 from copocone.standard.form import EPS, StandardForm, over_simplex
@@ -71,3 +76,11 @@ class Simplex(Family):
 
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
         return self.quadratic_data(self.Q, self.c)
+
+    def as_program(self) -> ProgramData:
+        n = len(self.c)
+        box = over_box(self.Q, self.c, np.zeros(n), np.full(n, np.inf), maximise=self.maximise, integer=False)
+        program = replace(box, A=sparse.csr_array(np.ones((1, n))), row_lower=np.ones(1), row_upper=np.ones(1))
+        return replace(
+            program_data(program, {}, ["sum"]), names=distinct_words(map(str, self.labels or box.names), str)
+        )

@@ -7,20 +7,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from flint import fmpq
+from scipy import sparse
 
 from copocone.checks import families
 from copocone.checks.evidence import Bound, Solution
 from copocone.exact.lattice import lattice_of
 from copocone.exact.rational import directed, exactly, intended
 from copocone.exact.writing import numbers
+from copocone.formats.programs.names import distinct_words
+from copocone.formats.programs.program_data import ProgramData
+from copocone.formats.programs.violations import FEASIBILITY_TOLERANCE
+from copocone.formats.text.decoding import quote
 from copocone.model import Model, model_of
 from copocone.problems.adjacency import adjacency, vertex_names, vertex_weights
+from copocone.problems.mixed_binary import over_box
 from copocone.problems.unconstrained_binary import qubo
-from copocone.run.family import Effort, Family
+from copocone.reformulation.user_program import program_data
+from copocone.run.family import Effort, Family, numbered
 from copocone.standard.form import EPS, StandardForm, over_simplex
 
 # The search restarts this often, for this many steps a vertex each time. It sees the weights in this many parts.
@@ -204,3 +212,29 @@ class StableSets(Family):
 
     def point_data(self, solution: Solution) -> list[Any]:
         return np.flatnonzero(solution.x).tolist()
+
+    def variable_names(self, form: StandardForm) -> list[Any]:
+        return self.names or numbered(len(self.given[1]))
+
+    def as_program(self) -> ProgramData:
+        """Return the binary program with a row x_i + x_j <= 1 for each conflict."""
+        conflicts, weights = self.given
+        n = len(weights)
+        pairs = np.argwhere(np.triu(conflicts, 1))
+        ones = np.ones(len(pairs))
+        A = sparse.csr_array((np.ones(pairs.size), pairs.ravel(), np.arange(0, pairs.size + 1, 2)), (len(pairs), n))
+        box = over_box(np.zeros((n, n)), weights, np.zeros(n), np.ones(n), maximise=True, integer=True)
+        names = distinct_words(map(str, self.names or box.names), str)
+        return program_data(replace(box, A=A, row_lower=-np.inf * ones, row_upper=ones, names=names), {})
+
+    def violations(self, form: StandardForm, x: np.ndarray) -> Iterator[str]:
+        names = self.variable_names(form)
+        is_chosen = x > 0.5
+        for j in np.flatnonzero(np.abs(x - is_chosen) > FEASIBILITY_TOLERANCE):
+            yield f"{quote(names[j])} is {x[j]:.9g}, but must be 0 or 1"
+        relation = "not adjacent" if self.kind == "clique" else "adjacent"
+        for i, j in np.argwhere(self.given[0] & is_chosen & is_chosen[:, None]):
+            yield f"{quote(names[i])} and {quote(names[j])} are both chosen, but are {relation}"
+
+    def start_point(self, x: np.ndarray) -> np.ndarray:
+        return (x[self.used] > 0.5) * self.weights

@@ -88,10 +88,7 @@ class Qubo(Lifted):
 
     def __init__(self, Q: np.ndarray, c: np.ndarray, maximise: bool, names: list[Any] | None) -> None:
         super().__init__(over_box(Q, c, np.zeros(len(c)), np.ones(len(c)), maximise=maximise, integer=True))
-        self.names = names or self.program.names
+        self.labels = names
 
     def present(self, x: np.ndarray) -> np.ndarray:
         return x.astype(int)
-
-    def describe(self, x: np.ndarray) -> dict[str, Any]:
-        return {"x": dict(zip(self.names, x.tolist(), strict=True))}

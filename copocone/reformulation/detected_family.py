@@ -100,11 +100,24 @@ class DetectedProgram(Plain):
         return self.found.steps * exactly(self.presolved.scaling.units)
 
     def search(self, effort: Effort) -> Iterator[Solution]:
+        moments = None if effort.relaxed is None else self._moments(effort.relaxed)
+        return self._search(replace(effort, relaxed=moments))
+
+    def from_start(self, x: np.ndarray, effort: Effort) -> Iterator[Solution]:
+        program = self.found.program
+        x = self.start_point(x) / approximately(self._units)
+        if not (scale := approximately(self.found.normaliser * self.found.steps) @ x) > 0:
+            return
+        x = np.where(program.integer, (x / scale).round(), x / scale)
+        if (solution := self.solution(x)) is not None:
+            yield solution
+        effort.clock.check()
+        yield from self._search(effort.near(x))
+
+    def _search(self, effort: Effort) -> Iterator[Solution]:
         if self.reduction.suspect:
             return
-        program = self.reduction.reduced
-        moments = None if effort.relaxed is None else self._moments(effort.relaxed)
-        search = Search(program, None, replace(effort, relaxed=moments))
+        search = Search(self.reduction.reduced, None, effort)
         for x in search:
             if not isinstance(x, Unbounded) and (solution := self.solution(x)) is not None:
                 search.best = x

@@ -40,8 +40,15 @@ class Disjunctive(Lifted):
     """The family of a program given as plain data. Its results show the user's variables, and no auxiliary ones."""
 
     def __init__(self, data: ProgramData) -> None:
+        self._data = data
         self._names = data.names
         super().__init__(*complementarity_form(data))
+
+    def as_program(self) -> ProgramData:
+        return self._data
+
+    def extended(self, x: np.ndarray) -> np.ndarray:
+        return np.array(_Extension(self._data, x).values)
 
     def reported(self, x: np.ndarray) -> np.ndarray:
         return x[: len(self._names)]
@@ -52,23 +59,22 @@ class Disjunctive(Lifted):
 
 def complementarity_form(data: ProgramData) -> tuple[QuadraticProgram, dict[int, sparse.csr_array]]:
     """Return a program whose feasible points, cut to the user's variables, are those of `data`, and its products."""
-    extension = _Extension(data)
-    # These widen the bounds, from which the slacks get theirs.
-    for j in data.semicontinuous:
-        extension.add_semicontinuous(j)
-    for indicator in data.indicators:
-        extension.add_indicator(indicator)
-    for ordered in data.ordered_sets:
-        extension.add_set(ordered)
+    extension = _Extension(data, np.zeros(len(data.names)))
     n = len(extension.names)
     return extension.program(), {i: _padded(P, (n, n)) for i, P in data.products.items()}
 
 
 class _Extension:
-    """The program's variables and sides as they grow, and the entries that are added to its rows."""
+    """The program's variables and sides as they grow, and the entries that are added to its rows.
 
-    def __init__(self, data: ProgramData) -> None:
+    `values` extends the point x to the auxiliary variables, so that it is feasible if x is.
+    """
+
+    def __init__(self, data: ProgramData, x: np.ndarray) -> None:
         self.data = data
+        x = np.where(data.integer, x.round(), x)
+        self.values: list[float] = x.tolist()
+        self._activities = data.activities(x)
         self.names = list(data.names)
         self.lb: list[float] = data.lb.tolist()
         self.ub: list[float] = data.ub.tolist()
@@ -79,12 +85,20 @@ class _Extension:
         self.pairs: list[tuple[int, int]] = []
         self._taken = set(data.names)
         self._complements: dict[int, int] = {}
+        # These widen the bounds, from which the slacks get theirs.
+        for j in data.semicontinuous:
+            self.add_semicontinuous(j)
+        for indicator in data.indicators:
+            self.add_indicator(indicator)
+        for ordered in data.ordered_sets:
+            self.add_set(ordered)
 
-    def add_variable(self, name: str, lower: float, upper: float, *, integer: bool) -> int:
+    def add_variable(self, name: str, lower: float, upper: float, value: float, *, integer: bool) -> int:
         while name in self._taken:
             name += "'"
         self._taken.add(name)
         self.names.append(name)
+        self.values.append(value)
         self.lb.append(lower)
         self.ub.append(upper)
         self.integer.append(integer)
@@ -102,7 +116,8 @@ class _Extension:
             return
         self.lb[j] = min(lower, 0.0)
         self.ub[j] = max(upper, 0.0)
-        is_off = self.add_variable(f"{self.names[j]} is off", 0.0, 1.0, integer=True)
+        is_nearer_to_zero = abs(self.values[j]) < min(abs(lower), abs(upper)) / 2
+        is_off = self.add_variable(f"{self.names[j]} is off", 0.0, 1.0, float(is_nearer_to_zero), integer=True)
         self.pairs.append((j, is_off))
         if lower > 0:
             self.add_row({j: 1.0, is_off: lower}, lower, math.inf)
@@ -121,7 +136,9 @@ class _Extension:
         box: Any = {j: (_exact(self.lb[j]), _exact(self.ub[j])) for j in function.variables}
         below = _greatest_violation(function, self.row_lower[i], box)
         above = _greatest_violation(-function, -self.row_upper[i], box)
-        slack = self.add_variable(f"slack of {self.data.row_names[i]}", 0.0 - below, above, integer=False)
+        activity = self._activities[i]
+        excess = 0.0 if self.values[switch] else activity - min(max(activity, self.row_lower[i]), self.row_upper[i])
+        slack = self.add_variable(f"slack of {self.data.row_names[i]}", 0.0 - below, above, excess, integer=False)
         self.entries.append((i, slack, -1.0))
         self.pairs.append((switch, slack))
 
@@ -140,14 +157,15 @@ class _Extension:
         first = members[0]
         sums = [first]
         for j in members[1:]:
-            total = self.add_variable(f"{self.names[first]} + ... + {self.names[j]}", 0.0, math.inf, integer=False)
+            name = f"{self.names[first]} + ... + {self.names[j]}"
+            total = self.add_variable(name, 0.0, math.inf, self.values[sums[-1]] + self.values[j], integer=False)
             self.add_row({sums[-1]: 1.0, j: 1.0, total: -1.0}, 0.0, 0.0)
             sums.append(total)
         return sums
 
     def complement(self, j: int) -> int:
         if j not in self._complements:
-            self._complements[j] = self.add_variable(f"not {self.names[j]}", 0.0, 1.0, integer=True)
+            self._complements[j] = self.add_variable(f"not {self.names[j]}", 0.0, 1.0, 1 - self.values[j], integer=True)
             self.add_row({j: 1.0, self._complements[j]: 1.0}, 1.0, 1.0)
         return self._complements[j]
 

@@ -27,6 +27,7 @@ from copocone.exact.lifting import lift
 from copocone.exact.pivoting import Budget
 from copocone.exact.rational import exactly, intended, nearest
 from copocone.exact.writing import numbers, sparse_entries, triangle_entries, upper_triangle, written, written_step
+from copocone.formats.programs.program_data import ProgramData
 from copocone.qp import sizing
 from copocone.qp.active_set import Unbounded
 from copocone.qp.linear import infeasible_by_highs
@@ -36,6 +37,7 @@ from copocone.qp.refutation import refutation_or_point
 from copocone.qp.search import Search
 from copocone.reformulation.float_lift import FloatLift
 from copocone.reformulation.stated_model import StatedLift, stated_lift
+from copocone.reformulation.user_program import program_data
 from copocone.run.family import Effort, Family, Found
 from copocone.run.sandwich import Sandwich
 from copocone.standard.faces import Face
@@ -60,9 +62,12 @@ class Lifted(Family):
     exact = False
     #: False for a family whose certificate states the lift of the program as it stands.
     presolves = True
+    #: The user's name for each row, if there are any.
+    row_names: list[str] | None = None
 
     def __init__(self, program: QuadraticProgram, products: Products | None = None) -> None:
         check_liftable(_least_order(program))
+        self._statement = program, products or {}
         self.given = with_quadratic_rows(program, products or {})
         program, self.definitions = without_epigraph_variables(self.given) if self.presolves else (self.given, [])
         self.program = program
@@ -165,6 +170,26 @@ class Lifted(Family):
         search.best = incumbent
         yield from self._checked(search, iter(search))
 
+    def variable_names(self, form: StandardForm) -> list[Any]:
+        return self.labels or self.as_program().names
+
+    def as_program(self) -> ProgramData:
+        return program_data(*self._statement, self.row_names)
+
+    def extended(self, x: np.ndarray) -> np.ndarray:
+        """Return the program's variables, given a vector like `Bounds.x`."""
+        return x
+
+    def from_start(self, x: np.ndarray, effort: Effort) -> Iterator[Found]:
+        program = self.program
+        x = self.extended(x)
+        x = np.clip(np.where(program.integer, x.round(), x), program.lb, program.ub)
+        # Presolve may have cut off a feasible start, which counts all the same.
+        if (solution := self._solution_at(x)) is not None:
+            yield solution
+        effort.clock.check()
+        yield from self.search_near(effort.near(x))
+
     @property
     def has_unbounded_ranges(self) -> bool:
         return bool(np.isinf(self.reduced.ub - self.reduced.lb).any())
@@ -191,7 +216,8 @@ class Lifted(Family):
                 outcome.X = self.relaxed_from(tree.root) * sandwich.best.presolved.scaling.mass
 
     def _resolution(self, best: Solution) -> float:
-        return sizing.resolution(self.reduced, self.lift.W @ best.point)
+        assert best.own is not None
+        return sizing.resolution(self.reduced, best.own)
 
     def relaxed_from(self, moments: np.ndarray) -> np.ndarray:
         """Return the X of the model, given the moment matrix of (1, x)."""
@@ -228,7 +254,10 @@ class Lifted(Family):
 
     def solution(self, x: np.ndarray) -> Solution | None:
         """Return x as a solution, or None if it fails the check against the original constraints."""
-        point = gate.checked_point(self.program, np.clip(x, self.reduced.lb, self.reduced.ub) + 0.0)
+        return self._solution_at(np.clip(x, self.reduced.lb, self.reduced.ub))
+
+    def _solution_at(self, x: np.ndarray) -> Solution | None:
+        point = gate.checked_point(self.program, x + 0.0)
         if point is None:
             return None
         error = 2 * EPS * self.data_error() * np.abs(point.vector).sum() ** 2
@@ -258,7 +287,7 @@ class Lifted(Family):
         return self.lift.point(x)
 
     def describe(self, x: np.ndarray) -> dict[str, Any]:
-        return {"x": dict(zip(self.program.names, x.tolist(), strict=True))}
+        return {"x": dict(zip(self.labels or self.program.names, x.tolist(), strict=True))}
 
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
         program = self.given

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,14 +18,19 @@ from copocone.checks.evidence import Bound, Doubt, Solution, Verdict, outward
 from copocone.exact.lattice import Lattice
 from copocone.exact.rational import tidy
 from copocone.exact.writing import numbers, triangle_entries, written
+from copocone.formats.programs.program_data import ProgramData
+from copocone.formats.programs.violations import FEASIBILITY_TOLERANCE, violations
 from copocone.runtime.clock import Clock
 from copocone.standard.faces import Face
-from copocone.standard.form import EPS, StandardForm
+from copocone.standard.form import EPS, StandardForm, violation
 from copocone.standard.presolve import Presolved
 from copocone.standard.prior_bounds import PriorBounds
 from copocone.standard.scaling import Scaling
 
 Found = Solution | Verdict | Doubt
+
+# The share of a usual search that is spent near the user's start. With less, it may skip its repairs.
+START_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +49,10 @@ class Effort:
 
     def rounds(self, usual: int) -> int:
         return math.ceil(self.share * usual)
+
+    def near(self, x: np.ndarray) -> Effort:
+        """The effort of a short search from the user's start, given as the first row of the moment matrix of (1, x)."""
+        return replace(self, relaxed=np.append(1, x)[None], share=START_SHARE)
 
     def seed(self) -> int:
         return int(self.rng.integers(2**31))
@@ -89,10 +98,14 @@ class Family:
     branches = False
     #: Whether the problem is convex, so that P+N is likely to close the gap with no tree.
     convex = False
+    #: What a variable's value by name, as in a solution file, adds to its entry of `Bounds.x`.
+    named_offset = 0
     #: Whether the only constraint is <E, X> = 1.
     is_over_simplex = False
     #: None if the user sees the model on which a run works.
     stated: StatedModel | None = None
+    #: The user's label of each variable, if there are any.
+    labels: list[Any] | None = None
 
     @property
     def has_unbounded_ranges(self) -> bool:
@@ -188,6 +201,29 @@ class Family:
         """A feasible point in the words of the problem, for a report."""
         return {"x": {f"x{j + 1}": float(value) for j, value in enumerate(x)}}
 
+    def variable_names(self, form: StandardForm) -> list[Any]:
+        """The name of each entry of `Bounds.x`."""
+        return self.labels or numbered(form.n)
+
+    def as_program(self) -> ProgramData | None:
+        """The problem as a quadratic program in the user's own variables and rows, if it is one."""
+        return None
+
+    def violations(self, form: StandardForm, x: np.ndarray) -> Iterator[str]:
+        """A phrase for each constraint that a vector like `Bounds.x` violates by more than a solver's tolerance."""
+        data = self.as_program()
+        return iter(()) if data is None else violations(data, x)
+
+    def start_point(self, x: np.ndarray) -> np.ndarray:
+        """A v >= 0 for which X = vv' stands for a vector like `Bounds.x`, which need not be feasible."""
+        return np.maximum(x, 0)
+
+    def from_start(self, x: np.ndarray, effort: Effort) -> Iterator[Found]:
+        """The user's start if it is feasible, before any look at the clock, and then feasible points near it."""
+        point = self.start_point(x)
+        if point.any() and (solution := self.decode(point)) is not None:
+            yield solution
+
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
         """The problem as a certificate holds it. The verifier has its own statement of what that means."""
         raise NotImplementedError
@@ -229,10 +265,23 @@ class Plain(Family):
         total = self.sign * value + self.constant
         return outward(total, EPS * abs(self.constant) * math.isfinite(total), down)
 
+    def violations(self, form: StandardForm, x: np.ndarray) -> Iterator[str]:
+        for j in np.flatnonzero(x < -FEASIBILITY_TOLERANCE):
+            yield f"its entry {j} is {x[j]:.9g}, but must be at least 0"
+        values = form.A @ np.outer(x, x).ravel()
+        misses = violation(values, form.b, form.signs)
+        for i in np.flatnonzero(misses > FEASIBILITY_TOLERANCE * np.maximum(np.abs(values), 1)):
+            yield f"the row x'A[{i}]x is {values[i]:.9g}, but must be {form.senses[i]} {form.b[i]:.9g}"
+
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
         objective = {"sense": "max" if self.maximise != self.dual else "min", "constant": numbers(self.constant)}
         objective |= {"side": "dual"} if self.dual else {}
         return {"kind": self.kind, "C": numbers(form.C), **constraint_data(form), **objective}
+
+
+def numbered(n: int) -> list[str]:
+    """The names of variables that have none of their own."""
+    return [f"x{j + 1}" for j in range(n)]
 
 
 def constraint_data(form: StandardForm) -> dict[str, Any]:

@@ -46,8 +46,9 @@ class ModelSteps(Steps):
     best: ModelBounds
     search_name = "exact search"
 
-    def __init__(self, sandwich: Sandwich) -> None:
+    def __init__(self, sandwich: Sandwich, start: np.ndarray | None = None) -> None:
         family = sandwich.family
+        self.start = start
         self.sandwich = sandwich
         self.best = sandwich.best
         self.timeline = sandwich.timeline
@@ -55,6 +56,10 @@ class ModelSteps(Steps):
         self.relaxes_before_tree = family.convex or sandwich.options.solver != "auto"
         self.has_unbounded_ranges = family.branches and family.has_unbounded_ranges
         self.searches = family.searches
+
+    def begin(self) -> None:
+        if self.start is not None:
+            self.sandwich.start_from(self.start)
 
     def solve(self, cone: ConeApproximation, clock: Clock, *, first_look: bool = False, effort: float = 1.0) -> None:
         self.sandwich.solve(cone, clock, first_look=first_look, effort=effort)

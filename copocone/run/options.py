@@ -27,6 +27,9 @@ class Options:
     #: Whether a long run with no time limit, which shows no progress, warns that it is still going.
     reminds: bool = False
     symmetry: Wanted = True
+    node_limit: int | None = None
+    #: Whether each `Step` gets the best point. A `Program` has no `Bounds.x`, and so its steps have none.
+    reports_points: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "solver", choice.checked_solver(self.solver))
@@ -36,5 +39,7 @@ class Options:
         arguments.whole_number(self.seed, "seed")
         if self.time_limit is not None:
             arguments.number(self.time_limit, "time_limit")
+        if self.node_limit is not None:
+            arguments.whole_number(self.node_limit, "node_limit")
         if self.max_iterations is not None:
             arguments.whole_number(self.max_iterations, "max_iterations", least=1)

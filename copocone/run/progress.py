@@ -6,10 +6,12 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from copocone.bounds import Step, rounded
 from copocone.errors import InputError
+from copocone.runtime import interrupts
 
 # A run shorter than this shows nothing.
 QUIET_SECONDS = 1.0
@@ -46,7 +48,10 @@ class Reporter:
         self._last = time.monotonic()
         if self._function is not None:
             try:
-                self._function(step)
+                self._function(step if step.x is None else replace(step, x=step.x.copy()))
+            except StopIteration:
+                self._function = None
+                interrupts.request()
             except Exception as error:
                 raise CallbackFailed from error
         elif self._display and step.seconds > QUIET_SECONDS:

@@ -70,6 +70,9 @@ class Steps(ABC):
     def proof_search(self) -> Iterator[int] | None:
         """The search that proves the outer side's matrices copositive, if there is one. It yields its work."""
 
+    def begin(self) -> None:  # noqa: B027
+        """Take the user's start, if there is one."""
+
     def is_cheap_by_symmetry(self, cone: ConeApproximation) -> bool:
         """Whether a symmetry makes this cone cheaper than the root of the tree."""
         return False
@@ -94,14 +97,16 @@ class Refinement:
         self.adaptive = registry.cone("adaptive")
         steps.best.target_gap = steps.best.tol
         self._search = steps.proof_search()
+        self._search_rounds = 0
 
     def run(self) -> Bounds:
         return self.steps.run(self._until_settled)
 
     def _until_settled(self) -> None:
+        self.steps.begin()
         for step in self._schedule():
             step()
-            if self.steps.best.settled() or not self.clock.remaining:
+            if self.steps.best.settled() or not self.clock.remaining or self.steps.timeline.has_reached_node_limit:
                 return
 
     def _schedule(self) -> Iterator[Action]:
@@ -156,7 +161,7 @@ class Refinement:
             yield cone
 
     def _seek_proof(self, budget: float) -> None:
-        """Continue the proof search, from where it paused, for this much work."""
+        """Continue the proof search, from where it paused, for this much work. The node limit counts its rounds."""
         if self._search is None:
             return
         with self.steps.timeline.step("inner", self.steps.search_name) as outcome:
@@ -166,6 +171,10 @@ class Refinement:
                 outcome.iterations += 1
                 budget -= work
                 self.clock.check()
+                self._search_rounds += 1
+                if self._search_rounds >= self.steps.timeline.node_limit:
+                    outcome.status = "node_limit"
+                    return
                 if budget < 0:
                     return
             self._search = None

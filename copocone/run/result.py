@@ -37,6 +37,8 @@ def result_of(
     lower, upper = best.bounds()
     status = "optimal" if best.settled() else unsettled
     notes = [] if best.verdict else [*_doubts(best), *advice]
+    if timeline.has_reached_node_limit and not best.settled():
+        notes.insert(0, f"the node limit of {timeline.node_limit} was reached: raise it to close the gap further")
     seconds = timeline.history[-1].seconds if timeline.history else 0.0
     # Adding 0.0 turns -0.0 into 0.0.
     return Bounds(

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from copocone.bounds import Bounds
+from copocone.checks.evidence import Solution
 from copocone.checks.lower import Lower, entrywise_lower, repriced, safe_lower
 from copocone.checks.rays import entrywise_ray, refuted_by_zeros
 from copocone.contract import registry
@@ -31,6 +32,7 @@ from copocone.run.orbit_points import with_orbits
 from copocone.run.reduction import reduced
 from copocone.run.refinement import FIRST_OUTER_SHARE
 from copocone.run.result import check_progress, result_of
+from copocone.run.start import adaptive_row
 from copocone.run.symmetric import Reducer
 from copocone.run.timeline import Timeline
 from copocone.runtime import threads
@@ -81,8 +83,14 @@ class Sandwich:
     ) -> None:
         self.options = options
         self.family = family
+        #: The last solution that a step has shown, and the copy of its point that the steps share.
+        self._shown: tuple[Solution, np.ndarray] | None = None
+        #: The row of the user's start, with which the adaptive cone begins.
+        self._start: Outcome | None = None
         self.rng = np.random.default_rng(options.seed)
-        self.timeline = timeline or Timeline(options, lambda: (*self.best.bounds(), self.best.gap_floor))
+        self.timeline = timeline or Timeline(
+            options, lambda: (*self.best.bounds(), self.best.gap_floor), self._best_point
+        )
         self.clock = self.timeline.clock
         presolved = reduced(form, family, replace(self.clock, heartbeat=Clock().heartbeat), scale_free=scale_free)
         self.best: ModelBounds = ModelBounds(form, family, presolved, options.tol)
@@ -95,6 +103,29 @@ class Sandwich:
         self.outcomes: dict[str, Outcome] = {}
         self._sought_mass = self._sought_level_sets = False
         self.reducer = Reducer(form, presolved, options)
+
+    def _best_point(self) -> np.ndarray | None:
+        solution = self.best.solution
+        if solution is None or self.best.verdict is not None or not self.options.reports_points:
+            return None
+        if self._shown is None or self._shown[0] is not solution:
+            self._shown = solution, self.family.reported(solution.x).copy()
+        return self._shown[1]
+
+    def start_from(self, x: np.ndarray) -> None:
+        """Take the user's start if it is feasible, and search near it."""
+        best, family = self.best, self.family
+        if best.verdict is not None:
+            return
+        with self.timeline.step("outer", "start") as outcome:
+            outcome.engine = "local search"
+            if family.exact and (row := adaptive_row(family.start_point(x), best.presolved.scaling)) is not None:
+                self._start = Outcome(rows=row[0])
+                if not (family.decodes or family.searches):
+                    best.offer_weights(*row)
+            for found in family.from_start(x, Effort(self.rng, self.clock.share(FIRST_OUTER_SHARE))):
+                best.offer(found)
+            outcome.status = "finished"
 
     def bound(self, inner: ConeApproximation | None, outer: ConeApproximation | None) -> Bounds:
         self.best.cones = inner, outer
@@ -171,6 +202,8 @@ class Sandwich:
         if self.best.verdict is not None or (not clock.remaining and side in timeline.reports):
             return
         warm = self.outcomes.get(side) if timeline.last(side) == str(cone) else None
+        if cone.adaptive and side not in self.outcomes:
+            warm = self._start
         with timeline.step(side, cone) as outcome:
             if cone.adaptive and self.family.searches:
                 self._search(clock, outcome, FIRST_SEARCH_SHARE if first_look else effort)

@@ -10,6 +10,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import ParamSpec
 
+import numpy as np
+
 from copocone.bounds import Bounds, SideReport, Step
 from copocone.contract.approximation import ConeApproximation
 from copocone.engines.task import Outcome
@@ -44,12 +46,20 @@ def interruptible(call: Callable[Arguments, Bounds]) -> Callable[Arguments, Boun
 class Timeline:
     """The clock and the record of one run.
 
-    `bounds` returns the current lower and upper bound, and the floor of their relative gap. `history` holds each change
-    of the bounds, `reports` the last step of each side, and `failures` the messages of the engines that have failed.
+    `bounds` returns the current lower and upper bound, and the floor of their relative gap. `point` returns the best
+    feasible point. `history` holds each change of the bounds, `reports` the last step of each side, and `failures` the
+    messages of the engines that have failed.
     """
 
-    def __init__(self, options: Options, bounds: Callable[[], tuple[float, float, float]]) -> None:
+    def __init__(
+        self,
+        options: Options,
+        bounds: Callable[[], tuple[float, float, float]],
+        point: Callable[[], np.ndarray | None] = lambda: None,
+    ) -> None:
         self._bounds = bounds
+        self._point = point
+        self.node_limit = math.inf if options.node_limit is None else options.node_limit
         self._reporter = Reporter(options.progress)
         self._start = compilation.now()
         # The name of the running step. Bounds that arrive outside any step are recorded under this one.
@@ -77,6 +87,8 @@ class Timeline:
         finally:
             self._reporter.close()
             self._reporter = Reporter(False)
+        if self.has_reached_node_limit:
+            return "bounded"
         cut_short = any(report.status == "time_limit" for report in self.reports.values())
         return "time_limit" if cut_short or not self.clock.remaining else "bounded"
 
@@ -124,6 +136,10 @@ class Timeline:
     def status(self, side: str) -> str | None:
         return self.reports[side].status if side in self.reports else None
 
+    @property
+    def has_reached_node_limit(self) -> bool:
+        return self.status("inner") == "node_limit"
+
     def record(self) -> None:
         """Note the bounds, if they or the step have changed."""
         step = self._now()
@@ -133,7 +149,8 @@ class Timeline:
 
     def _now(self) -> Step:
         lower, upper, floor = map(float, self._bounds())
-        return Step(self._name, compilation.now() - self._start, lower, upper, floor, self.nodes, self.open_nodes)
+        seconds = compilation.now() - self._start
+        return Step(self._name, seconds, lower, upper, floor, self.nodes, self.open_nodes, self._point())
 
     def _heartbeat(self) -> None:
         if self._reporter.due:

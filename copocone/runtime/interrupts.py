@@ -47,6 +47,14 @@ def check() -> None:
         raise KeyboardInterrupt
 
 
+def request() -> None:
+    """Act as if Ctrl-C had come, in this thread."""
+    if _state.phase is None:
+        raise KeyboardInterrupt
+    _state.requested = True
+    check()
+
+
 def is_interrupt(error: BaseException) -> bool:
     """Whether the error is Ctrl-C or comes of it, like the SystemError of a compiled function that was returning."""
     if isinstance(error, KeyboardInterrupt) or (_state.requested and isinstance(error, Exception)):

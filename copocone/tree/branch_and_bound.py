@@ -51,6 +51,8 @@ MOST_UNBOUNDED_SPLITS = 5000
 NODES_AFTER_STUCK = 1000
 # It also gives up if it still has no finite bound after this many passes.
 MOST_PASSES_WITHOUT_BOUND = 3000
+# Under a node limit, one job may take this share of the nodes that are left, so that several can run at once.
+JOB_NODE_SHARE = 0.1
 
 
 def _is_bounded(data: ProblemData) -> bool:
@@ -160,8 +162,10 @@ class BranchAndBound:
             best.offer(empty_tree(self._dual_bound(), self._objective_limit))
         if best.verdict:
             self._outcome.status = best.verdict.status
+        elif best.settled():
+            self._outcome.status = "optimal"
         else:
-            self._outcome.status = "optimal" if best.settled() else "finished"
+            self._outcome.status = "finished" if self._nodes_left >= 1 else "node_limit"
 
     def _has_finished(self) -> bool:
         """Return whether a search has pruned all of its nodes."""
@@ -212,13 +216,29 @@ class BranchAndBound:
     def _submit_jobs(self) -> None:
         """Fill the pool with the nodes that the race chooses."""
         pool = self._pool
-        while pool.has_capacity and (tree := self._race.next(self._cutoff)) is not None:
+        while pool.has_capacity and (tree := self._next_search()) is not None:
             if (numbered := tree.next_job(self._cutoff, self._sandwich.options.seed)) is None:
                 if self._has_finished():
                     return
                 continue
             pool.clock = min(pool.clock, self._clock_of(tree), key=lambda clock: clock.deadline)
-            pool.start(*numbered, alone=not (tree.queue or pool.running))
+            number, job = numbered
+            job = replace(job, most_nodes=max(1.0, np.floor(JOB_NODE_SHARE * self._nodes_left)))
+            pool.start(number, job, alone=not (tree.queue or pool.running))
+
+    @property
+    def _nodes_left(self) -> float:
+        """The nodes that the limit allows beyond those that are done or may be done by running jobs."""
+        timeline = self._sandwich.timeline
+        if timeline.node_limit == math.inf:
+            return math.inf
+        return timeline.node_limit - timeline.nodes - sum(entry.job.most_nodes for entry in self._pool.running)
+
+    def _next_search(self) -> OpenNodes | None:
+        """Return the search that gets the next job. At the node limit, only a root that has begun goes on."""
+        if self._nodes_left >= 1:
+            return self._race.next(self._cutoff)
+        return next((tree for tree in self._race.trees if tree.queue and tree.root and tree.root[1].passes), None)
 
     def _record(self, results: list[tuple[int, NodeResult]]) -> None:
         """Record the results of the oldest job, queue its open nodes, and run the heuristic."""

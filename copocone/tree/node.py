@@ -169,6 +169,7 @@ class Job:
     plunge_below: float = -math.inf
     work: float = 0.0
     seconds: float = math.inf
+    most_nodes: float = math.inf
 
 
 def process_job(job: Job, stop: Callable[[], bool] | None = None) -> list[tuple[int, NodeResult]]:
@@ -192,7 +193,7 @@ def process_job(job: Job, stop: Callable[[], bool] | None = None) -> list[tuple[
             nodes += result.children
             work += result.work
             # The caller should see a feasible point at once, and each pass of the root.
-            if result.is_feasible or not open_indices or stop():
+            if result.is_feasible or not open_indices or len(results) >= job.most_nodes or stop():
                 break
             plunges = index in open_indices and nodes[index].depth and nodes[index].dual_bound < job.plunge_below
             if work >= max(job.work, PLUNGE_SECONDS * bool(plunges)):

@@ -49,6 +49,13 @@ class ProgramData:
     ordered_sets: tuple[OrderedSet, ...] = ()
     semicontinuous: tuple[int, ...] = ()
 
+    def activities(self, x: np.ndarray) -> np.ndarray:
+        """Return the value of each row at x."""
+        values = self.A @ x
+        for i, P in self.products.items():
+            values[i] += x @ (P @ x)
+        return values
+
     def __repr__(self) -> str:
         m, n = self.A.shape
         sense = "maximise" if self.maximise else "minimise"

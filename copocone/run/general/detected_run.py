@@ -63,7 +63,7 @@ def run_as_standard_form(
     prefers_general = dual or (options.solver == "auto" and _fixes_moments(detected.form))
     if prefers_general and any(face and len(face.normals) for face in faces_of(presolve, clock)):
         return None
-    options = replace(options, time_limit=None if options.time_limit is None else clock.remaining)
+    options = replace(options, time_limit=None if options.time_limit is None else clock.remaining, reports_points=False)
     if len(detected.orders) > 1 and not (scale_free and detected.form.n <= largest + SMALL_TOTAL):
         if refine is not None:
             return None
