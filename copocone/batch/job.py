@@ -12,8 +12,9 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from copocone.errors import CopoconeError
-from copocone.formats.programs.solution_file import encoded_solution
+from copocone.formats.programs.solution_file import encoded_solution, objective_entry, solution_words
 from copocone.formats.source import Source
+from copocone.formats.text.decoding import quote
 from copocone.runtime import interrupts
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def run(job: Job, announce: Callable[[JobResult], None] = lambda done: None) -> 
     with interrupts.deferred():
         bounds, done = _bounded(job, model, job.source.place(), began, messages)
         announce(done)
-        _add_outputs(job, bounds, done, job.source.place())
+        _add_outputs(job, model, bounds, done, job.source.place())
     return done
 
 
@@ -83,7 +84,7 @@ def _bounded(job: Job, model: Model, place: str, began: float, messages: list[st
     return bounds, done
 
 
-def _add_outputs(job: Job, bounds: Bounds, done: JobResult, place: str) -> None:
+def _add_outputs(job: Job, model: Model, bounds: Bounds, done: JobResult, place: str) -> None:
     from copocone.proofs.certificate import encoded
     from copocone.runtime import plotting
 
@@ -103,7 +104,9 @@ def _add_outputs(job: Job, bounds: Bounds, done: JobResult, place: str) -> None:
     if job.solution and bounds.x is None:
         done.warnings.append(f"{place}: no solution is written, since there is no feasible point in its variables")
     elif job.solution:
-        done.files["solution"] = encoded_solution(_variables(bounds, done.problem))
+        values = _variables(model, bounds)
+        done.files["solution"] = encoded_solution(values)
+        done.warnings += _renamings(list(values), place)
     if job.plot and not add("plot", partial(plotting.picture, bounds, job.plot, place), []):
         return
     if job.certificate and bounds._certify is None and bounds.status == "interrupted":
@@ -112,16 +115,21 @@ def _add_outputs(job: Job, bounds: Bounds, done: JobResult, place: str) -> None:
         add("certificate", lambda: encoded(bounds.certificate()), done.warnings)
 
 
-def _variables(bounds: Bounds, problem: str) -> dict[str, float]:
-    """Return the feasible point by the file's names, or else as x1, x2, and so on.
-
-    In a quadratic assignment problem, the value of a facility is its location, counted from 1.
-    """
+def _variables(model: Model, bounds: Bounds) -> dict[str, float]:
+    """Return the feasible point by the file's names, or else as x1, x2, and so on, and what SCIP needs beside it."""
     assert bounds.x is not None
-    if len(named := bounds.solution.get("x", {})) == len(bounds.x):
-        return named
-    offset = 1 if problem == "qap" else 0
-    return {f"x{j + 1}": value + offset for j, value in enumerate(bounds.x.tolist())}
+    family = model._family
+    values = dict(zip(family.variable_names(model._form), (bounds.x + family.named_offset).tolist(), strict=True))
+    data = family.as_program() if model.problem == "qp" else None
+    return values if data is None else values | objective_entry(data, bounds.x)
+
+
+def _renamings(names: list[str], place: str) -> list[str]:
+    """Return a warning if a name has changed by more than its spaces, because another has the same word."""
+    for name, word in zip(names, solution_words(names), strict=True):
+        if [word] != solution_words([name]):
+            return [f"{place}: the solution calls {quote(name)} {quote(word)}, since two names differ only in spaces"]
+    return []
 
 
 @contextmanager

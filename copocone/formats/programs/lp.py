@@ -2,11 +2,13 @@
 
 import difflib
 import math
+from dataclasses import replace
 
 from copocone.errors import InputError
 from copocone.formats.programs.lp_tokens import LINEAR_TERM, PRODUCT_TERM, Token, Tokens
 from copocone.formats.programs.program_data import ProgramData
 from copocone.formats.programs.scan import SET_KINDS, Condition, Row, Scan, Sum, infinite_if_huge
+from copocone.formats.programs.solution_file import LP_OBJECTIVE
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import quote
 from copocone.formats.text.numerals import to_float
@@ -25,7 +27,7 @@ KEYWORDS = ("bounds", "binaries", "binary", "generals", "general", "integers", "
 
 
 def read_lp(source: Source) -> ProgramData:
-    return _Scanner(source).run().program()
+    return replace(_Scanner(source).run().program(), objective_variable=LP_OBJECTIVE)
 
 
 class _Scanner:

@@ -4,11 +4,13 @@ import io
 import math
 import re
 from contextlib import suppress
+from dataclasses import replace
 
 from copocone.errors import InputError
 from copocone.formats.programs.mps_sets import SetReader
 from copocone.formats.programs.program_data import ProgramData
 from copocone.formats.programs.scan import Condition, Row, Scan, Sum
+from copocone.formats.programs.solution_file import MPS_OBJECTIVE
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import decode, quote
 from copocone.formats.text.numerals import is_number, to_float
@@ -43,7 +45,7 @@ def is_mps(text: str) -> bool:
 
 
 def read_mps(source: Source) -> ProgramData:
-    return _scan(source).program()
+    return replace(_scan(source).program(), objective_variable=MPS_OBJECTIVE)
 
 
 def _scan(source: Source) -> Scan:

@@ -48,6 +48,8 @@ class ProgramData:
     indicators: tuple[Indicator, ...] = ()
     ordered_sets: tuple[OrderedSet, ...] = ()
     semicontinuous: tuple[int, ...] = ()
+    #: The name of the variable that SCIP adds for x'Qx when it reads this file.
+    objective_variable: str | None = None
 
     def activities(self, x: np.ndarray) -> np.ndarray:
         """Return the value of each row at x."""

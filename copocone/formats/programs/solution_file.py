@@ -6,7 +6,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import dropwhile, takewhile
 from typing import Any
 
+import numpy as np
+
 from copocone.formats.programs.names import distinct_words
+from copocone.formats.programs.program_data import ProgramData
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import Line, lines, quote
 from copocone.formats.text.numerals import is_number, to_float
@@ -15,7 +18,11 @@ from copocone.formats.text.numerals import is_number, to_float
 HEADINGS = ("solution status:", "objective value:", "=obj=")
 NO_SOLUTION = ("no solution available", "=infeas=")
 # SCIP adds variables with these names, or with names that start so, when it reads a model.
-SCIP_VARIABLES = ("quadobjvar", "qmatrixvar", "indslack_")
+LP_OBJECTIVE = "quadobjvar"
+MPS_OBJECTIVE = "qmatrixvar"
+SCIP_VARIABLES = (LP_OBJECTIVE, MPS_OBJECTIVE, "indslack_")
+# SCIP allows a row an absolute violation of 1e-6. A rounding error below this needs no allowance.
+HARMLESS_ROUNDING = 1e-7
 # In a line of HiGHS's table, the value follows the index and two bounds.
 PRIMAL_COLUMN = 3
 
@@ -26,6 +33,21 @@ def encoded_solution(values: Mapping[Any, float]) -> bytes:
     return "".join(
         f"{word} {number_text(value)}\n" for word, value in zip(words, values.values(), strict=True)
     ).encode()
+
+
+def objective_entry(data: ProgramData, x: np.ndarray) -> dict[str, float]:
+    """Return the variable that SCIP adds for a quadratic objective, with its value, or nothing if it adds none.
+
+    SCIP bounds that variable by x'Qx, so a large value is moved to the feasible side by its rounding error.
+    """
+    name = data.objective_variable
+    if name is None or name in data.names or not data.Q.any():
+        return {}
+    value = float(x @ data.Q @ x)
+    error = (np.count_nonzero(data.Q) + 2) * np.finfo(float).eps * float(np.abs(x) @ np.abs(data.Q) @ np.abs(x))
+    if error > HARMLESS_ROUNDING:
+        value += -error if data.maximise else error
+    return {name: float(value)}
 
 
 def number_text(value: float) -> str:

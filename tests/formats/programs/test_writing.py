@@ -214,3 +214,31 @@ def test_the_command_warns_of_an_infeasible_start_and_keys_its_row_by_the_start(
     Path("start.sol").write_text("x 1\n")
     assert not run(*command).stderr and "node_limit=50" in Path("table.csv").read_text()
     assert "need --gap" in run("given.lp", "--node-limit", "5").stderr
+
+
+@pytest.mark.parametrize(("suffix", "sense", "scale"), list(product((".lp", ".mps"), ("min", "max"), (1, 1e11))))
+def test_scip_accepts_the_solution_of_a_quadratic_objective(suffix, sense, scale):
+    Path("p.lp").write_text(
+        f"{sense}\n - x + [ {2 * scale} x^2 + {scale} x * y + {2 * scale} y^2 ] / 2 + 5\n"
+        "st\n c: x + 1.1 y >= 2\nbounds\n x <= 3.3\n y <= 3.7\nend\n"
+    )
+    Path("p.mps").write_text(
+        f"NAME p\nOBJSENSE\n {sense.upper()}\nROWS\n N obj\n G c\nCOLUMNS\n x obj -1 c 1\n y c 1.1\nRHS\n r c 2 obj -5\n"
+        f"BOUNDS\n UP b x 3.3\n UP b y 3.7\nQUADOBJ\n x x {2 * scale}\n x y {scale / 2}\n y y {2 * scale}\nENDATA\n"
+    )
+    report = json.loads(run(f"p{suffix}", "--gap", "1e-6", "--solution", "p.sol", "--json").stdout)
+    model = scip(f"p{suffix}")
+    point = model.readSolFile("p.sol")
+    assert model.checkSol(point, printreason=False, original=True)
+    assert model.getSolObjVal(point) == pytest.approx(report["upper"], rel=1e-5)
+    assert list(report["solution"]["x"]) == ["x", "y"]
+
+
+def test_two_names_stay_apart_in_a_solution_and_in_a_start():
+    columns = "".join(f"    {name:<10}obj       {cost:>12}\n" for name, cost in (("a b", -1), ("a_b", -2), ("c d", -1)))
+    bounds = "".join(f" UP b         {name:<10}{top:>12}\n" for name, top in (("a b", 4), ("a_b", 3), ("c d", 1)))
+    Path("p.mps").write_text(f"NAME\nROWS\n N  obj\nCOLUMNS\n{columns}BOUNDS\n{bounds}ENDATA\n")
+    assert "calls 'a b' 'a_b_2'" in run("p.mps", "--solution", "p.sol").stderr
+    assert Path("p.sol").read_text() == "a_b_2 4\na_b 3\nc_d 1\n"
+    first = cc.read("p.mps").refine(start=read_solution(Source.load("p.sol"))).history[0]
+    assert (first.name, first.x.tolist()) == ("start", [4, 3, 1])
