@@ -13,7 +13,7 @@ from copocone.formats.source import Source
 from copocone.formats.text.decoding import decode_verbatim
 from copocone.runtime.saving import write_atomically
 
-VERSION = 1
+VERSION = 2
 COLUMNS = (
     "file",
     "problem",
@@ -28,8 +28,11 @@ COLUMNS = (
     "message",
     "options",
     "sha256",
+    "relative_gap",
     "version",
 )
+# The columns that a table of version 1 lacks.
+LATER_COLUMNS = ("relative_gap",)
 # A row with one of these statuses is replaced when its file is run again.
 UNFINISHED = ("error", "interrupted")
 # A spreadsheet takes a cell that starts with one of these for a formula. An apostrophe in front keeps it text.
@@ -62,7 +65,7 @@ class Table:
             header, *rows = [next(csv.reader([line]), []) for line in lines]
         except csv.Error:
             header, rows = [], []
-        if not set(COLUMNS) <= set(header) or len(set(header)) < len(header):
+        if not set(COLUMNS) <= {*header, *LATER_COLUMNS} or len(set(header)) < len(header):
             raise source.error(
                 "this is not a table of copocone's, with commas between its columns: name another --output"
             )
@@ -85,8 +88,15 @@ class Table:
         return key._replace(file=os.path.abspath(key.file)) in self._finished
 
     def start(self, keys: Iterable[Key]) -> None:
-        """Write the table afresh, without the unfinished rows of the runs that are about to be repeated."""
+        """Write the table afresh, without the unfinished rows of the runs that are about to be repeated.
+
+        If rows are to come, an older table gains the columns that it lacks. They go before `version`, since a row whose
+        last cell is a version is known to be whole.
+        """
         again = {(os.path.abspath(key.file), key.options) for key in keys}
+        for name in LATER_COLUMNS:
+            if again and name not in self._columns:
+                self._columns.insert(self._columns.index("version"), name)
         kept = (row for row in self._rows if row["status"] not in UNFINISHED or self._key(row)[::2] not in again)
         write_atomically(self.path, self._encoded([dict(zip(self._columns, self._columns, strict=True)), *kept]))
 

@@ -41,7 +41,7 @@ def as_row(done: JobResult) -> dict[str, Any]:
     sides = {name: side for name, side in (("inner", bounds.inner), ("outer", bounds.outer)) if side}
     return {
         "problem": done.problem,
-        **{name: getattr(bounds, name) for name in ("status", "lower", "upper", "gap", "safe")},
+        **{name: getattr(bounds, name) for name in ("status", "lower", "upper", "gap", "relative_gap", "safe")},
         "seconds": round(done.seconds, 3),
         **{name: printable(f"{side.label} by {side.engine}: {side.status}") for name, side in sides.items()},
         "message": printable("; ".join(messages)),

@@ -107,11 +107,26 @@ def test_a_second_run_repeats_only_what_has_changed_or_failed(tmp_path, monkeypa
     assert ran() == ["a.csv"] and len(ran("--seed", 1)) == 3 and len(rows("out.csv")) == 7
 
 
-def test_a_table_of_version_1_keeps_opening_also_as_a_spreadsheet_saves_it(tmp_path, monkeypatch):
+def test_a_table_of_version_1_gains_the_relative_gap_with_its_next_row(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("one.txt").write_text("1\n")
-    lines = SAMPLE.read_text().splitlines()
-    for text in (SAMPLE.read_text(), "\ufeff" + f"{lines[0]},mine\r\n{lines[1]},kept\r\n\r\n"):
+    np.savetxt("small.txt", 1e-3 * cc.gallery.horn() + 1e-3)
+    shutil.copy(SAMPLE, "out.csv")
+    for skipped in ("1 of 2", "2 of 2"):
+        assert skipped in run("one.txt", "small.txt", "--problem", "stqp", "--output", "out.csv").stderr
+    old, new = rows("out.csv")
+    assert old == {**rows(SAMPLE)[0], "relative_gap": ""} and new["version"] == "2"
+    assert float(new["relative_gap"]) == pytest.approx(1 - 2 / 5**0.5, abs=1e-4)
+    assert list(new) == list(rows(SAMPLE.with_name("table_v2.csv"))[0])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_table_of_each_version_keeps_opening_also_as_a_spreadsheet_saves_it(version, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("one.txt").write_text("1\n")
+    sample = SAMPLE.with_name(f"table_v{version}.csv").read_text()
+    lines = sample.splitlines()
+    for text in (sample, "\ufeff" + f"{lines[0]},mine\r\n{lines[1]},kept\r\n\r\n"):
         Path("out.csv").write_bytes(text.encode())
         before, result = rows("out.csv"), run("one.txt", "--problem", "stqp", "--output", "out.csv")
         assert "1 of 1 files" in result.stderr and rows("out.csv") == before
@@ -119,7 +134,7 @@ def test_a_table_of_version_1_keeps_opening_also_as_a_spreadsheet_saves_it(tmp_p
 
 @pytest.mark.parametrize(
     "text",
-    ["my,own\ndata,here\n", SAMPLE.read_text().replace(",1\n", ",2\n"), SAMPLE.read_text().replace("\n", "\nx\n", 1)],
+    ["my,own\ndata,here\n", SAMPLE.read_text().replace(",1\n", ",3\n"), SAMPLE.read_text().replace("\n", "\nx\n", 1)],
 )
 def test_a_file_that_is_not_our_table_is_left_alone(text, tmp_path):
     (out := tmp_path / "out.csv").write_text(text)
