@@ -34,6 +34,7 @@ FOR_CONES = ("inner", "outer", "r", "tol")
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
 @click.option("--output", metavar="CSV", help="Add a row for each file here, and skip those that have one.")
+@click.option("--log", is_flag=True, help="Print the log, also if standard error is not a terminal.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each file.")
 @click.pass_context
 def bound(context: click.Context, /, **given: Any) -> None:

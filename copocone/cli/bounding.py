@@ -39,6 +39,7 @@ class Request:
     jobs: int | None
     scheduler: str | None
     output: str | None
+    log: bool
     as_json: bool
 
 
@@ -133,7 +134,11 @@ class Bounding:
     def _run_jobs(self) -> None:
         request = self.request
         on_workers = (request.jobs or request.scheduler) and not self._shares_tree
-        options = {**request.options, "progress": False if on_workers or self.several else None}
+        if request.log and on_workers:
+            complain("warning", "--log is ignored for files that run on workers")
+        is_logged = request.log and not on_workers
+        progress = True if is_logged else False if on_workers or self.several else None
+        options = {**request.options, "progress": progress}
         if self._start is not None:
             options["start"] = self._start
         jobs = (
@@ -148,7 +153,7 @@ class Bounding:
             )
             for file in self.files
         )
-        with self._pool() as pool, progress_bar(len(self.files)) as advance:
+        with self._pool() as pool, progress_bar(0 if is_logged else len(self.files)) as advance:
             if self._shares_tree:
                 # The one job runs in this process, and gives the nodes of its tree to the workers.
                 options["executor"] = pool.executor

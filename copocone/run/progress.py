@@ -9,11 +9,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from copocone.bounds import Step, rounded
+from copocone.bounds import Step
 from copocone.errors import InputError
+from copocone.run.log import Log
 from copocone.runtime import interrupts
 
-# A run shorter than this shows nothing.
+# A run shorter than this shows nothing, unless a log is asked for.
 QUIET_SECONDS = 1.0
 REFRESH_SECONDS = 0.25
 
@@ -25,19 +26,20 @@ class CallbackFailed(BaseException):
 
 
 class Reporter:
-    """Calls `progress` if it is a function. Otherwise shows a live line on a terminal, unless it is False."""
+    """Calls `progress` if it is a function. Otherwise keeps a log if it is True, or by default on a terminal."""
 
     def __init__(self, progress: Progress) -> None:
         if not (progress is None or isinstance(progress, bool) or callable(progress)):
             raise InputError(f"progress is {progress!r}, but must be a function, True, False or None")
         self._function = progress if callable(progress) else None
-        self._display = progress in (None, True) and _on_terminal(sys.stderr)
-        self._live: Any = None
+        self._log = None
+        if (progress is True and sys.stderr is not None) or (progress is None and _on_terminal(sys.stderr)):
+            self._log = Log(0.0 if progress else QUIET_SECONDS, is_live=_on_terminal(sys.stderr))
         self._last = time.monotonic()
 
     @property
     def is_silent(self) -> bool:
-        return not (self._function or self._display)
+        return not (self._function or self._log)
 
     @property
     def due(self) -> bool:
@@ -54,28 +56,12 @@ class Reporter:
                 interrupts.request()
             except Exception as error:
                 raise CallbackFailed from error
-        elif self._display and step.seconds > QUIET_SECONDS:
-            self._show(step)
-
-    def _show(self, step: Step) -> None:
-        from rich.console import Console
-        from rich.live import Live
-        from rich.text import Text
-
-        lower, upper = rounded(step.lower, up=False, digits=8), rounded(step.upper, up=True, digits=8)
-        nodes = f"  nodes {step.nodes} done, {step.open_nodes} open" if step.nodes else ""
-        text = Text(
-            f"{step.name}  lower {lower}  upper {upper}  gap {step.relative_gap:.1e}{nodes}  {step.seconds:.0f} s"
-        )
-        if self._live is None:
-            # Standard output may be a pipe, and is left alone.
-            self._live = Live(console=Console(stderr=True), transient=True, redirect_stdout=False)
-            self._live.start()
-        self._live.update(text, refresh=True)
+        elif self._log is not None:
+            self._log.add(step)
 
     def close(self) -> None:
-        if self._live is not None:
-            self._live.stop()
+        if self._log is not None:
+            self._log.close()
 
 
 @contextmanager
