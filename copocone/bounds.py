@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import html
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from copocone.errors import CertificateError
 from copocone.runtime import plotting
+from copocone.runtime.notebook import html_table
 
 if TYPE_CHECKING:
     from copocone.proofs.certificate import Certificate
@@ -25,6 +26,8 @@ CANCELLED = 1e-8
 ZERO_BESIDE_USUAL_TERM = 1e-12
 # The gap at such a value is measured against this share of the usual term. Any other value is itself the measure.
 GAP_FLOOR_SHARE = 0.1
+# A notebook shows this many entries of a solution.
+MOST_SHOWN = 50
 
 
 @dataclass(frozen=True)
@@ -255,18 +258,17 @@ class Bounds:
         return plotting.draw(self, self._lower_levels, by, ax)
 
     def _repr_html_(self) -> str:
-        cells = (
-            f"<tr><th>{name}</th><td style='text-align:left'>{html.escape(text)}</td></tr>"
-            for name, text in self._table()
-        )
-        return f"<table>{''.join(cells)}</table>"
+        solution = [(name, _value_text(value)) for name, value in islice(self.solution.items(), MOST_SHOWN)]
+        if len(self.solution) > MOST_SHOWN:
+            solution.append(("...", f"{len(self.solution) - MOST_SHOWN} more"))
+        return html_table([*self._table(), *solution])
 
     def _table(self) -> list[tuple[str, str]]:
         rows = [
             ("status", self.status),
             ("lower", rounded(self.lower, up=False)),
             ("upper", rounded(self.upper, up=True)),
-            ("gap", f"{self.relative_gap:.3g}"),
+            ("gap", f"{self.relative_gap:.3g} (relative)"),
             ("safe", "yes" if self.safe else f"no: {UNSAFE_VERDICT if self.status in VERDICTS else UNSAFE}"),
         ]
         rows += [("nodes", str(self.nodes))] if self.nodes else []
@@ -280,6 +282,20 @@ class Bounds:
         lower = rounded(self.lower, up=False)
         upper = rounded(self.upper, up=True)
         return f"<Bounds [{lower}, {upper}], {self.status}, {'safe' if self.safe else 'not safe'}>"
+
+
+def _value_text(value: Any) -> str:
+    """Return a member of `Bounds.solution` as text. A long one is cut short."""
+    if isinstance(value, np.ndarray):
+        return np.array2string(value, precision=6, suppress_small=True, threshold=2 * MOST_SHOWN)
+    if isinstance(value, dict):
+        words = [f"{name}={_value_text(entry)}" for name, entry in islice(value.items(), MOST_SHOWN)]
+    elif isinstance(value, list):
+        words = list(map(str, value[:MOST_SHOWN]))
+    else:
+        return f"{value:.9g}" if isinstance(value, float) else str(value)
+    rest = [f"and {len(value) - MOST_SHOWN} more"] if len(value) > MOST_SHOWN else []
+    return ", ".join(words + rest) or "none"
 
 
 def relative_gap(lower: float, upper: float, floor: float) -> float:

@@ -24,6 +24,11 @@ class CertificateError(CopoconeError):
     """A certificate does not prove its claim, or none can be made. The message gives the failing condition."""
 
 
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """'1 row', '2 rows'."""
+    return f"{count} {noun if count == 1 else plural or noun + 's'}"
+
+
 def shape_text(shape: tuple[int, ...]) -> str:
     """The shape of an array, for a message."""
     if len(shape) < 2:

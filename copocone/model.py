@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
@@ -15,7 +14,7 @@ from scipy import sparse
 from copocone.bounds import Bounds
 from copocone.contract import registry
 from copocone.contract.approximation import ConeApproximation
-from copocone.errors import InputError, TooLargeError
+from copocone.errors import InputError
 from copocone.formats.programs.lp_writer import encoded_lp
 from copocone.formats.programs.model_writer import MODEL_WRITERS
 from copocone.proofs.certify import certify
@@ -375,9 +374,7 @@ class Model:
         return [family.problem_data(self._form) for family in dict.fromkeys((self._family, self._family.branching))]
 
     def __repr__(self) -> str:
-        with suppress(TooLargeError):
-            return f"<Model ({self.problem}): order {self.n}, {self.m} constraint{'s' * (self.m != 1)}>"
-        return f"<Model ({self.problem})>"
+        return f"<Model ({self.problem}): {self._family.summary(self._form)}>"
 
 
 def model_of(form: StandardForm, family: Family) -> Model:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from copocone import limits
-from copocone.errors import InputError
+from copocone.errors import InputError, counted
 from copocone.runtime import arguments
 
 
@@ -76,3 +76,8 @@ def vertex_weights(graph: Any, weights: Any, names: list[Any] | None, n: int) ->
 def vertex_names(x: np.ndarray, names: list[Any] | None) -> list[Any]:
     """The vertices that a 0/1 vector marks: by name, or else counted from 1, as graph files count them."""
     return [int(j) + 1 if names is None else names[j] for j in np.flatnonzero(x)]
+
+
+def graph_summary(matrix: np.ndarray) -> str:
+    edges = np.count_nonzero(np.triu(matrix, 1))
+    return f"{counted(len(matrix), 'vertex', 'vertices')}, {counted(int(edges), 'edge')}"

@@ -12,6 +12,7 @@ from scipy import optimize, sparse
 from copocone import limits
 from copocone.checks.evidence import Solution
 from copocone.contract.sizes import check_liftable
+from copocone.errors import counted
 from copocone.exact.writing import numbers
 from copocone.formats.programs.program_data import ProgramData
 from copocone.model import Model, lifted_model
@@ -130,3 +131,6 @@ class Assignment(Lifted):
         """Return the permutation matrix that is nearest to x. A concave cost moves few facilities."""
         distances = np.abs(x[:, None] - np.arange(len(x)))
         return np.eye(len(x))[optimize.linear_sum_assignment(np.sqrt(distances))[1]].ravel()
+
+    def summary(self, form: StandardForm) -> str:
+        return counted(len(self.F), "facility", "facilities")

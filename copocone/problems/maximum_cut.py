@@ -12,7 +12,7 @@ from copocone.exact.writing import upper_triangle
 from copocone.formats.programs.names import distinct_words
 from copocone.formats.programs.program_data import ProgramData
 from copocone.model import Model, lifted_model
-from copocone.problems.adjacency import adjacency, vertex_names
+from copocone.problems.adjacency import adjacency, graph_summary, vertex_names
 from copocone.problems.mixed_binary import over_box
 from copocone.reformulation.lifted import Lifted
 from copocone.standard.form import StandardForm
@@ -87,3 +87,6 @@ class Cut(Lifted):
 
     def extended(self, x: np.ndarray) -> np.ndarray:
         return 1 - x if x[-1] > 0.5 else x
+
+    def summary(self, form: StandardForm) -> str:
+        return graph_summary(self.weights)

@@ -12,7 +12,7 @@ from scipy import optimize
 from copocone import limits
 from copocone.checks.evidence import Solution
 from copocone.checks.families import hull_error, hull_point
-from copocone.errors import InputError, shape_text
+from copocone.errors import InputError, counted, shape_text
 from copocone.exact.writing import numbers
 from copocone.formats.programs.violations import FEASIBILITY_TOLERANCE
 from copocone.model import Model, model_of
@@ -151,3 +151,7 @@ class Hull(Family):
         matrix = np.vstack([offsets / (np.abs(offsets).max() or 1), np.ones(len(self.vertices))])
         weights = optimize.nnls(matrix, np.eye(1, len(matrix), len(x))[0], maxiter=NNLS_STEPS * matrix.shape[1])[0]
         return weights / weights.sum()
+
+    def summary(self, form: StandardForm) -> str:
+        sizes = f"{'maximise' if self.maximise else 'minimise'}, {counted(len(self.c), 'variable')}"
+        return sizes if self.kind == "l1-ball" else f"{sizes}, {counted(len(self.vertices), 'vertex', 'vertices')}"

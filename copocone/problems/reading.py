@@ -126,7 +126,7 @@ def read(path: str | os.PathLike[str], problem: str | None = None, sense: str | 
     >>> from pathlib import Path
     >>> _ = Path("matrix.json").write_text("[[1, 0], [0, 1]]")
     >>> cc.read("matrix.json", problem="stqp")
-    <Model (stqp): order 2, 1 constraint>
+    <Model (stqp): minimise, 2 variables, 1 row>
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is of type {type(path).__name__}, but must be the name of a file")

@@ -24,7 +24,7 @@ from copocone.formats.programs.program_data import ProgramData
 from copocone.formats.programs.violations import FEASIBILITY_TOLERANCE
 from copocone.formats.text.decoding import quote
 from copocone.model import Model, model_of
-from copocone.problems.adjacency import adjacency, vertex_names, vertex_weights
+from copocone.problems.adjacency import adjacency, graph_summary, vertex_names, vertex_weights
 from copocone.problems.mixed_binary import over_box
 from copocone.problems.unconstrained_binary import qubo
 from copocone.reformulation.user_program import program_data
@@ -238,3 +238,6 @@ class StableSets(Family):
 
     def start_point(self, x: np.ndarray) -> np.ndarray:
         return (x[self.used] > 0.5) * self.weights
+
+    def summary(self, form: StandardForm) -> str:
+        return graph_summary(self.given[0] != (self.kind == "clique"))

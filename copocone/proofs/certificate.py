@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from copocone.errors import CertificateError, InputError
+from copocone.errors import CertificateError, CopoconeError, InputError
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import load_json
+from copocone.runtime.notebook import html_table
 from copocone.runtime.saving import write_atomically
 from copocone.verifier.claims import proved_statement
 from copocone.verifier.fields import FORMAT, VERSION
@@ -85,6 +86,12 @@ class Certificate:
         from copocone.proofs.explanation import explanation
 
         return explanation(self.statement, self.content)
+
+    def _repr_html_(self) -> str:
+        try:
+            return html_table([("verified", self.statement)])
+        except CopoconeError as error:
+            return html_table([("not verified", error)])
 
     def __repr__(self) -> str:
         content = self.content if isinstance(self.content, dict) else {}

@@ -15,6 +15,7 @@ import numpy as np
 
 from copocone.bounds import CANCELLED
 from copocone.checks.evidence import Bound, Doubt, Solution, Verdict, outward
+from copocone.errors import counted
 from copocone.exact.lattice import Lattice
 from copocone.exact.rational import tidy
 from copocone.exact.writing import numbers, triangle_entries, written
@@ -208,6 +209,11 @@ class Family:
     def as_program(self) -> ProgramData | None:
         """The problem as a quadratic program in the user's own variables and rows, if it is one."""
         return None
+
+    def summary(self, form: StandardForm) -> str:
+        """The size of the problem in the user's own terms, for a `repr`."""
+        data = self.as_program()
+        return f"order {form.n}, {counted(form.m, 'constraint')}" if data is None else data.summary()
 
     def violations(self, form: StandardForm, x: np.ndarray) -> Iterator[str]:
         """A phrase for each constraint that a vector like `Bounds.x` violates by more than a solver's tolerance."""

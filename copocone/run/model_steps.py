@@ -90,9 +90,9 @@ class ModelSteps(Steps):
 
     def grow_tree(self) -> None:
         sandwich, presolved = self.sandwich, self.best.presolved
-        if presolved.prior_bounds.bounded:
-            self.best.offer_lower(entrywise_lower(presolved.form, presolved.prior_bounds))
         with sandwich.timeline.step("inner", "tree") as outcome:
+            if presolved.prior_bounds.bounded:
+                self.best.offer_lower(entrywise_lower(presolved.form, presolved.prior_bounds))
             sandwich.outcomes["inner"] = outcome
             sandwich.family.grow_tree(sandwich, outcome)
 

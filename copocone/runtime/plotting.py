@@ -16,6 +16,12 @@ from copocone.runtime import extras
 FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 # The first bounds of a run may be far out. The picture shows at most this multiple of the median gap.
 WIDEST = 30
+# By time, it reaches this multiple of the last open gap beyond the final bounds, but at most this share of their size.
+GAP_MULTIPLE = 10
+SIZE_SHARE = 0.1
+# A relative gap below this looks closed, so an earlier one sets the scale of a run that has ended as optimal.
+LOOKS_CLOSED = 1e-3
+MARGIN = 0.05
 
 
 class _Mark(NamedTuple):
@@ -35,7 +41,8 @@ def draw(bounds: Any, lower_levels: Sequence[Callable[[], Any]], by: str | None,
         axes = extras.require("matplotlib.pyplot", "plot").subplots(figsize=(6, 3.8), layout="constrained")[1]
     level = len(lower_levels)
     last = _Mark("end", bounds.history[-1].seconds if bounds.history else 0.0, bounds.lower, bounds.upper)
-    if by == "time" or (by is None and not level):
+    is_by_time = by == "time" or (by is None and not level)
+    if is_by_time:
         steps = [*bounds.history, last]
         places, style = [step.seconds for step in steps], {"drawstyle": "steps-post", "marker": "."}
         axes.set_xlabel("seconds")
@@ -49,16 +56,32 @@ def draw(bounds: Any, lower_levels: Sequence[Callable[[], Any]], by: str | None,
     axes.plot(places, upper, label="upper bound", color="tab:red", **style)
     axes.plot(places, lower, label="lower bound", color="tab:blue", **style)
     axes.fill_between(places, lower, upper, color="0.9", step="post" if "drawstyle" in style else None)
-    gaps = (upper - lower)[upper > lower]
-    if len(gaps) > 2 and gaps.max() > (reach := WIDEST * max(np.median(gaps), 1e-3 * gaps.max())):
-        axes.set_ylim(
-            max(np.nanmin(lower), lower[-1] - reach) - reach / 20, min(np.nanmax(upper), upper[-1] + reach) + reach / 20
-        )
+    reach = _reach_by_time(bounds) if is_by_time else _reach_by_step((upper - lower)[upper > lower])
+    if np.isfinite(upper[-1] - lower[-1] + reach):
+        bottom = max(np.nanmin(lower), lower[-1] - reach)
+        top = min(np.nanmax(upper), upper[-1] + reach)
+        if top > bottom:
+            axes.set_ylim(bottom - MARGIN * (top - bottom), top + MARGIN * (top - bottom))
+    axes.ticklabel_format(axis="y", useOffset=False)
     axes.set_ylabel("objective")
     nodes = f", {bounds.nodes} nodes" if bounds.nodes > 1 else ""
-    axes.set_title(f"{bounds.status}, gap {bounds.relative_gap:.2g}{nodes}")
+    axes.set_title(f"{bounds.status}, relative gap {bounds.relative_gap:.2g}{nodes}")
     axes.legend()
     return axes
+
+
+def _reach_by_time(bounds: Any) -> float:
+    """How far the picture reaches beyond the final bounds, so that the final gap can be seen."""
+    gap = final_gap = bounds.upper - bounds.lower
+    if bounds.status == "optimal":
+        still_open = [step for step in (*bounds.history, bounds) if LOOKS_CLOSED <= step.relative_gap < np.inf]
+        gap = still_open[-1].upper - still_open[-1].lower if still_open else np.inf
+    size = max(abs(bounds.lower), abs(bounds.upper), bounds._floor) or np.inf
+    return max(final_gap, min(GAP_MULTIPLE * gap, SIZE_SHARE * size))
+
+
+def _reach_by_step(gaps: np.ndarray) -> float:
+    return WIDEST * max(np.median(gaps), 1e-3 * gaps.max()) if len(gaps) > 2 else np.inf
 
 
 def _levels(bounds: Any, lower_levels: Sequence[Callable[[], Any]]) -> list[_Mark]:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse
 
+from copocone.errors import counted
+
 
 @dataclass(frozen=True)
 class Indicator:
@@ -58,7 +60,23 @@ class ProgramData:
             values[i] += x @ (P @ x)
         return values
 
+    def summary(self) -> str:
+        """Return the sense, and the numbers of variables and rows of each kind."""
+        binary = int((self.integer & (self.lb >= 0) & (self.ub <= 1)).sum())
+        integer = int(self.integer.sum()) - binary
+        variables = {"binary": binary, "integer": integer, "semicontinuous": len(self.semicontinuous)}
+        rows = {"quadratic": len(self.products), "indicator": len(self.indicators)}
+        parts = ["maximise" if self.maximise else "minimise", _with_kinds(len(self.names), "variable", variables)]
+        if self.row_names:
+            parts.append(_with_kinds(len(self.row_names), "row", rows))
+        if self.ordered_sets:
+            parts.append(counted(len(self.ordered_sets), "SOS set"))
+        return ", ".join(parts)
+
     def __repr__(self) -> str:
-        m, n = self.A.shape
-        sense = "maximise" if self.maximise else "minimise"
-        return f"<ProgramData: {sense}, {n} variables ({self.integer.sum()} integer), {m} rows>"
+        return f"<ProgramData: {self.summary()}>"
+
+
+def _with_kinds(count: int, noun: str, kinds: dict[str, int]) -> str:
+    details = ", ".join(f"{number} {kind}" for kind, number in kinds.items() if number)
+    return f"{counted(count, noun)} ({details})" if details else counted(count, noun)

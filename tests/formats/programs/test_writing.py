@@ -223,8 +223,9 @@ def test_scip_accepts_the_solution_of_a_quadratic_objective(suffix, sense, scale
         "st\n c: x + 1.1 y >= 2\nbounds\n x <= 3.3\n y <= 3.7\nend\n"
     )
     Path("p.mps").write_text(
-        f"NAME p\nOBJSENSE\n {sense.upper()}\nROWS\n N obj\n G c\nCOLUMNS\n x obj -1 c 1\n y c 1.1\nRHS\n r c 2 obj -5\n"
-        f"BOUNDS\n UP b x 3.3\n UP b y 3.7\nQUADOBJ\n x x {2 * scale}\n x y {scale / 2}\n y y {2 * scale}\nENDATA\n"
+        f"NAME p\nOBJSENSE\n {sense.upper()}\nROWS\n N obj\n G c\nCOLUMNS\n x obj -1 c 1\n y c 1.1\n"
+        "RHS\n r c 2 obj -5\nBOUNDS\n UP b x 3.3\n UP b y 3.7\n"
+        f"QUADOBJ\n x x {2 * scale}\n x y {scale / 2}\n y y {2 * scale}\nENDATA\n"
     )
     report = json.loads(run(f"p{suffix}", "--gap", "1e-6", "--solution", "p.sol", "--json").stdout)
     model = scip(f"p{suffix}")
