@@ -45,6 +45,7 @@ log = logging.getLogger(__name__)
 # and last, when it can start from the inner relaxation's solution.
 MASS_SHARE = 0.3
 INNER_SHARE = 0.9
+START_TIME_SHARE = 0.5
 # That first look takes this many rounds of an adaptive cone, and one for each of the first constraints; or this
 # share of a problem's own search.
 FIRST_ROUNDS = 3
@@ -123,9 +124,11 @@ class Sandwich:
                 self._start = Outcome(rows=row[0])
                 if not (family.decodes or family.searches):
                     best.offer_weights(*row)
-            for found in family.from_start(x, Effort(self.rng, self.clock.share(FIRST_OUTER_SHARE))):
+            for found in family.from_start(x, Effort(self.rng, self.clock.share(START_TIME_SHARE))):
                 best.offer(found)
             outcome.status = "finished"
+        if best.incumbent is None:
+            best.notes["no point at or near the start was proved feasible"] = None
 
     def bound(self, inner: ConeApproximation | None, outer: ConeApproximation | None) -> Bounds:
         self.best.cones = inner, outer

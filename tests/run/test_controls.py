@@ -119,6 +119,12 @@ def test_an_infeasible_start_guides_the_first_point():
     assert step.x.tolist() == [1, 0, 1, 1]
 
 
+def test_a_note_says_that_a_start_has_given_no_point():
+    with pytest.warns(UserWarning, match="serves only as a guess"):
+        bounds = knapsack().refine(start=[6, 6, 0], time_limit=0)
+    assert "no point at or near the start was proved feasible" in bounds.notes
+
+
 def test_a_start_by_name_takes_a_missing_name_for_zero():
     import pandas as pd
 
