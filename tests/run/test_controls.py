@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 import picos
 import pytest
+from tree.mixed_programs import hard_knapsack
 
 import copocone as cc
 
@@ -53,10 +54,6 @@ def hard_qubo(n=14, seed=3):
     matrix = np.random.default_rng(seed).integers(-20, 21, (n, n))
     points = np.array(list(product((0, 1), repeat=n)))
     return problems.qubo(matrix), ((points @ matrix) * points).sum(axis=1).min()
-
-
-def hard_cut():
-    return problems.max_cut(nx.gnp_random_graph(40, 0.5, seed=1))
 
 
 # For each family: the model, a feasible point, its value, an infeasible point, and what that violates.
@@ -205,9 +202,10 @@ def test_a_program_says_when_it_has_no_use_for_a_start():
         assert program.refine(start={"t": 0}).lower == pytest.approx(0.5, abs=1e-4)
 
 
-@pytest.mark.parametrize("limit", [0, 1, 2])
+@pytest.mark.parametrize("limit", [0, 1, 2, 7])
 def test_a_node_limit_is_met_exactly_and_the_bounds_hold(limit):
-    model, optimum = hard_qubo()
+    model = hard_knapsack()
+    optimum = model.refine().lower
     bounds = model.refine(node_limit=limit)
     assert (bounds.status, bounds.nodes) == ("bounded", limit) and bounds.lower <= optimum <= bounds.upper
     assert bounds.notes == (f"the node limit of {limit} was reached: raise it to close the gap further",)
@@ -216,8 +214,8 @@ def test_a_node_limit_is_met_exactly_and_the_bounds_hold(limit):
 
 def test_a_node_limit_holds_on_workers():
     with ThreadPoolExecutor(2) as executor:
-        bounds = hard_cut().refine(node_limit=40, executor=executor)
-    assert bounds.nodes == 40 or (bounds.status == "optimal" and bounds.nodes < 40)
+        bounds = hard_knapsack().refine(node_limit=12, executor=executor)
+    assert (bounds.status, bounds.nodes) == ("bounded", 12)
 
 
 def test_a_node_limit_that_is_not_reached_leaves_no_note():
