@@ -10,10 +10,11 @@ import numpy as np
 from copocone import limits
 from copocone.errors import InputError, counted
 from copocone.runtime import arguments
+from copocone.runtime.labels import Labels
 
 
 def adjacency(graph: Any, *, weighted: bool) -> tuple[np.ndarray, list[Any] | None]:
-    """The symmetric matrix of a graph's edges, with a zero diagonal, and the names of a networkx graph's nodes.
+    """The symmetric matrix of a graph's edges, with a zero diagonal, and its vertices' names, if it has any.
 
     Without `weighted`, any nonzero entry in either triangle is an edge.
     """
@@ -34,7 +35,9 @@ def adjacency(graph: Any, *, weighted: bool) -> tuple[np.ndarray, list[Any] | No
             )
         except (TypeError, ValueError):
             raise InputError("graph has an edge whose weight is not a real number") from None
-    matrix = arguments.dense_matrix(graph, "graph")
+    vertices = Labels()
+    matrix = arguments.dense_matrix(vertices.square(graph, "graph"), "graph")
+    names = names or vertices.names
     if not weighted:
         if not np.isin(matrix, (0, 1)).all():
             arguments.warn("graph has entries other than 0 and 1: each that is not 0 counts as an edge")
@@ -51,12 +54,18 @@ def adjacency(graph: Any, *, weighted: bool) -> tuple[np.ndarray, list[Any] | No
     return matrix, names
 
 
-def vertex_weights(graph: Any, weights: Any, names: list[Any] | None, n: int) -> np.ndarray:
-    """A weight for each vertex: from a vector, a dictionary by node, or the name of the nodes' attribute."""
+def vertex_weights(graph: Any, weights: Any, names: list[Any] | None, n: int) -> tuple[np.ndarray, list[Any] | None]:
+    """A weight for each vertex, and the vertices' names, which a Series may be the first to give.
+
+    The weights come from a vector, a dictionary by node, or the name of the nodes' attribute.
+    """
     if weights is None:
-        return np.ones(n)
+        return np.ones(n), names
+    vertices = Labels(names or range(n), "the vertices of graph")
+    weights = vertices.vector(weights, "weights")
+    names = names or vertices.names
     if isinstance(weights, str | Mapping):
-        if names is None and isinstance(weights, str):
+        if isinstance(weights, str) and not hasattr(graph, "is_directed"):
             raise InputError(f"weights is {weights!r}, but only a networkx graph has attributes: give a vector")
         by_node = dict(graph.nodes(data=weights)) if isinstance(weights, str) else weights
         weights = [by_node.get(name) for name in names or range(n)]
@@ -70,7 +79,7 @@ def vertex_weights(graph: Any, weights: Any, names: list[Any] | None, n: int) ->
         k = invalid[0]
         vertex = repr(names[k]) if names else k
         raise InputError(f"the weight of vertex {vertex} is {vector[k]:g}, but must not be negative, nor next to 0")
-    return vector
+    return vector, names
 
 
 def vertex_names(x: np.ndarray, names: list[Any] | None) -> list[Any]:

@@ -21,6 +21,7 @@ from copocone.reformulation.lifted import Lifted
 from copocone.run.family import Effort, Family, Found, constraint_data
 from copocone.run.sandwich import Sandwich
 from copocone.runtime import arguments
+from copocone.runtime.labels import Labels
 from copocone.standard.form import StandardForm, checked_form
 from copocone.standard.quadratic_constraint import QuadraticConstraint
 
@@ -63,9 +64,10 @@ def all_quadratic(Q: Any, A: Any, b: Any, senses: Any = None, *, c: Any = None, 
     >>> model.refine().x.round(2).tolist()
     [0.8, 0.2]
     """
-    Q, c = arguments.quadratic(Q, c)
-    given = checked_form(Q, A, b, senses, name="Q")
-    family = AllQuadratic(Q, c, given, arguments.maximises(sense))
+    variables = Labels()
+    Q, c = arguments.quadratic(Q, c, variables)
+    given = checked_form(Q, A, b, senses, name="Q", variables=variables)
+    family = AllQuadratic(Q, c, given, arguments.maximises(sense), variables.names)
     simplex = simplex_form(Q, c, family.sign)
     rows = sparse.vstack([simplex.A, given.A], format="csr")
     b = np.append(1, given.b)
@@ -93,6 +95,7 @@ class AllQuadratic(Family):
     c: np.ndarray
     given: StandardForm
     maximise: bool
+    labels: list[Any] | None = None
 
     kind = "all-quadratic"
     decodes = searches = branches = True

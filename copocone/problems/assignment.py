@@ -20,6 +20,7 @@ from copocone.problems.mixed_binary import over_box
 from copocone.reformulation.lifted import Lifted
 from copocone.run.family import Effort, numbered
 from copocone.runtime import arguments
+from copocone.runtime.labels import Labels
 from copocone.standard.form import StandardForm
 
 RESTARTS = 20
@@ -41,7 +42,8 @@ def qap(flow: Any, distance: Any) -> Model:
     Returns
     -------
     Model
-        `Bounds.x` is p, counted from 0. `Bounds.solution["locations"]` is p counted from 1.
+        `Bounds.x` is p, counted from 0. `Bounds.solution["locations"]` is p counted from 1. The pandas labels of
+        `distance` name the locations, and those of `flow` make it a dictionary by facility.
 
     Raises
     ------
@@ -56,11 +58,13 @@ def qap(flow: Any, distance: Any) -> Model:
     >>> cc.problems.qap([[0, 1], [0, 0]], [[0, 5], [2, 0]]).bound().x.tolist()
     [1, 0]
     """
-    F = arguments.dense_matrix(flow, "flow")
-    D = arguments.dense_matrix(distance, "distance", ("flow", len(F)))
+    facilities = Labels()
+    locations = Labels()
+    F = arguments.dense_matrix(facilities.square(flow, "flow"), "flow")
+    D = arguments.dense_matrix(locations.square(distance, "distance"), "distance", ("flow", len(F)))
     limits.ORDER.check(F.size + 1, f"for {len(F)} facilities, the order of the model is")
     check_liftable(F.size + 1)
-    return lifted_model(Assignment(F, D))
+    return lifted_model(Assignment(F, D, facilities.names, locations.names))
 
 
 class Assignment(Lifted):
@@ -70,7 +74,11 @@ class Assignment(Lifted):
     presolves = False
     named_offset = 1
 
-    def __init__(self, F: np.ndarray, D: np.ndarray) -> None:
+    def __init__(
+        self, F: np.ndarray, D: np.ndarray, facilities: list[Any] | None = None, locations: list[Any] | None = None
+    ) -> None:
+        self.facilities = facilities
+        self.locations = locations or list(range(1, len(D) + 1))
         self.F = F
         self.D = D
         n = len(F)
@@ -106,7 +114,8 @@ class Assignment(Lifted):
         return x.reshape(self.F.shape).argmax(axis=1)
 
     def describe(self, x: np.ndarray) -> dict[str, Any]:
-        return {"locations": (x + 1).tolist()}
+        locations = [self.locations[k] for k in x]
+        return {"locations": dict(zip(self.facilities, locations, strict=True)) if self.facilities else locations}
 
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
         return {"kind": self.kind, "flow": numbers(self.F), "distance": numbers(self.D)}

@@ -14,6 +14,7 @@ from copocone.model import Model, lifted_model
 from copocone.reformulation.lifted import Lifted
 from copocone.runtime import arguments
 from copocone.runtime.decimals import symmetric_part
+from copocone.runtime.labels import Labels, distinct_names
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # Solvers and their files write an infinite bound as a number from this size on.
@@ -74,7 +75,8 @@ def burer(
     constant : float
         A constant term of the objective.
     names : sequence of str, optional
-        A different name for each variable, for `Bounds.solution`. By default they are x1, x2, and so on.
+        A different name for each variable, for `Bounds.solution`. By default they are the
+        [pandas labels](interfaces.md#pandas), or else x1, x2, and so on.
     quadratic : sequence of (P, q, sense, d)
         [Quadratic constraints](reformulations.md#quadratic-constraints). Each compares x'Px + q'x with the number d, by
         the sense "<=", ">=" or "==". q may be None.
@@ -108,17 +110,19 @@ def burer(
     >>> bounds.x.round(1).tolist()
     [1.0, 1.0, 1.0]
     """
-    Q, c = arguments.quadratic(Q, c)
+    variables = Labels()
+    Q, c = arguments.quadratic(Q, c, variables)
     n = len(Q)
-    A_eq, b_eq = _rows(A_eq, b_eq, "eq", n)
-    A_ub, b_ub = _rows(A_ub, b_ub, "ub", n)
-    lower = _variable_bounds(lb, "lb", n, -math.inf)
-    upper = _variable_bounds(ub, "ub", n, math.inf)
-    is_binary = _variable_mask(binary, "binary", n)
-    names = [f"x{j + 1}" for j in range(n)] if names is None else [str(name) for name in names]
-    if len(names) != n or len(set(names)) != n:
+    A_eq, b_eq = _rows(variables.columns(A_eq, "A_eq"), b_eq, "eq", n)
+    A_ub, b_ub = _rows(variables.columns(A_ub, "A_ub"), b_ub, "ub", n)
+    lower = _variable_bounds(variables.vector(lb, "lb"), "lb", n, -math.inf)
+    upper = _variable_bounds(variables.vector(ub, "ub"), "ub", n, math.inf)
+    is_binary = _variable_mask(binary, "binary", n, variables)
+    is_integer = _variable_mask(integer, "integer", n, variables)
+    products, linear, quadratic_lower, quadratic_upper = read_quadratic_rows(quadratic, n, variables)
+    labels = variables.names if names is None else [str(name) for name in names]
+    if labels is not None and not len(labels) == len(set(labels)) == n:
         raise InputError(f"names must hold {n} different names, one for each variable")
-    products, linear, quadratic_lower, quadratic_upper = read_quadratic_rows(quadratic, n)
     program = QuadraticProgram(
         Q=Q,
         c=c,
@@ -129,23 +133,27 @@ def burer(
         row_upper=np.concatenate([b_eq, b_ub, quadratic_upper]),
         lb=np.where(is_binary, np.maximum(lower, 0), lower),
         ub=np.where(is_binary, np.minimum(upper, 1), upper),
-        integer=is_binary | _variable_mask(integer, "integer", n),
+        integer=is_binary | is_integer,
         pairs=_pairs(complementarity, n),
-        names=names,
+        names=_names(labels, n),
     )
     first_quadratic_row = len(b_eq) + len(b_ub)
     family = Lifted(program, {first_quadratic_row + k: P for k, P in enumerate(products) if P.nnz})
     counts = {"A_eq": len(b_eq), "A_ub": len(b_ub), "quadratic": len(products)}
     family.row_names = [f"{argument}[{i}]" for argument, count in counts.items() for i in range(count)]
+    family.labels = labels
     return lifted_model(family)
 
 
-def read_quadratic_rows(rows: Any, n: int) -> tuple[list[sparse.csr_array], sparse.csr_array, np.ndarray, np.ndarray]:
+def read_quadratic_rows(
+    rows: Any, n: int, variables: Labels | None = None
+) -> tuple[list[sparse.csr_array], sparse.csr_array, np.ndarray, np.ndarray]:
     """Return the matrices, the linear parts, and the left- and right-hand sides of the quadratic constraints."""
     if rows is None:
         rows = ()
     if not isinstance(rows, Iterable) or isinstance(rows, str):
         raise InputError(f"quadratic is of type {type(rows).__name__}, but must be a list of (P, q, sense, d)")
+    variables = variables or Labels()
     products = []
     linear = []
     sides = []
@@ -154,7 +162,8 @@ def read_quadratic_rows(rows: Any, n: int) -> tuple[list[sparse.csr_array], spar
         if not isinstance(row, list | tuple) or len(row) != 4:
             raise InputError(f"{place} must be a tuple (P, q, sense, d)")
         P, q, sense, d = row
-        P = arguments.dense_matrix(P, f"P of {place}", ("Q", n))
+        P = arguments.dense_matrix(variables.square(P, f"P of {place}"), f"P of {place}", ("Q", n))
+        q = variables.vector(q, f"q of {place}")
         if not isinstance(sense, str) or sense not in SIDES:
             raise InputError(f"the sense of {place} is {sense!r}, but must be '<=', '>=' or '=='")
         products.append(sparse.csr_array(symmetric_part(P)))
@@ -196,10 +205,14 @@ def box_qp(Q: Any, c: Any = None, lb: Any = 0, ub: Any = 1, sense: str = "min") 
     >>> round(cc.problems.box_qp([[-1, 2], [2, -2]]).bound().lower, 3)
     -2.0
     """
-    Q, c = arguments.quadratic(Q, c)
-    lower = _variable_bounds(lb, "lb", len(Q), -math.inf)
-    upper = _variable_bounds(ub, "ub", len(Q), math.inf)
-    return lifted_model(Box(over_box(Q, c, lower, upper, maximise=arguments.maximises(sense), integer=False)))
+    variables = Labels()
+    Q, c = arguments.quadratic(Q, c, variables)
+    lower = _variable_bounds(variables.vector(lb, "lb"), "lb", len(Q), -math.inf)
+    upper = _variable_bounds(variables.vector(ub, "ub"), "ub", len(Q), math.inf)
+    labels = variables.names
+    family = Box(over_box(Q, c, lower, upper, maximise=arguments.maximises(sense), integer=False, labels=labels))
+    family.labels = labels
+    return lifted_model(family)
 
 
 class Box(Lifted):
@@ -207,21 +220,35 @@ class Box(Lifted):
 
 
 def over_box(
-    Q: np.ndarray, c: np.ndarray, lb: np.ndarray, ub: np.ndarray, *, maximise: bool, integer: bool
+    Q: np.ndarray,
+    c: np.ndarray,
+    lb: np.ndarray,
+    ub: np.ndarray,
+    *,
+    maximise: bool,
+    integer: bool,
+    labels: list[Any] | None = None,
 ) -> QuadraticProgram:
     """Return the quadratic program whose only constraints are bounds on its variables."""
     n = len(c)
     none = np.zeros(0)
-    names = [f"x{j + 1}" for j in range(n)]
+    names = _names(labels, n)
     pairs = np.zeros((0, 2), dtype=int)
     return QuadraticProgram(
         Q, c, 0.0, maximise, sparse.csr_array((0, n)), none, none, lb, ub, np.full(n, integer), pairs, names
     )
 
 
+def _names(labels: list[Any] | None, n: int) -> list[str]:
+    return distinct_names(labels) if labels else [f"x{j + 1}" for j in range(n)]
+
+
 def _rows(A: Any, b: Any, kind: str, n: int) -> tuple[sparse.csr_array, np.ndarray]:
     if (A is None) != (b is None):
         raise InputError(f"A_{kind} and b_{kind} must be given together")
+    rows = Labels()
+    A = rows.rows(A, f"A_{kind}")
+    b = rows.vector(b, f"b_{kind}")
     matrix = arguments.real_array([] if A is None else A, f"A_{kind}")
     matrix = np.atleast_2d(matrix) if matrix.size else np.zeros((0, n))
     if matrix.ndim != 2 or matrix.shape[1] != n:
@@ -250,11 +277,11 @@ def _indices(value: Any, name: str, n: int) -> np.ndarray:
     return array.astype(int)
 
 
-def _variable_mask(value: Any, name: str, n: int) -> np.ndarray:
+def _variable_mask(value: Any, name: str, n: int, variables: Labels) -> np.ndarray:
     value = () if value is None else value
     entries = list(value) if isinstance(value, list | tuple) or np.ndim(value) == 1 else [value]
     if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
-        return arguments.vector(value, name, n, f"Q is {n} x {n}") != 0
+        return arguments.vector(variables.vector(value, name), name, n, f"Q is {n} x {n}") != 0
     return np.isin(np.arange(n), _indices(value, name, n))
 
 

@@ -18,6 +18,7 @@ from copocone.formats.programs.violations import FEASIBILITY_TOLERANCE
 from copocone.model import Model, model_of
 from copocone.run.family import Family, numbered
 from copocone.runtime import arguments
+from copocone.runtime.labels import Labels
 from copocone.standard.form import StandardForm, over_simplex
 
 # The active-set method takes about one step for each vertex. It is allowed this many.
@@ -54,12 +55,13 @@ def polytope_qp(Q: Any, c: Any, vertices: Any, sense: str = "min") -> Model:
     >>> cc.problems.polytope_qp([[1, 0], [0, 1]], None, [[2, 0], [0, 2]]).bound().x.round(2).tolist()
     [1.0, 1.0]
     """
-    Q, c = arguments.quadratic(Q, c)
-    V = arguments.real_array(vertices, "vertices")
+    variables = Labels()
+    Q, c = arguments.quadratic(Q, c, variables)
+    V = arguments.real_array(variables.columns(vertices, "vertices"), "vertices")
     if V.ndim != 2 or V.shape[1] != len(Q) or not len(V):
         shape = shape_text(V.shape)
         raise InputError(f"vertices is {shape}, but Q is {len(Q)} x {len(Q)}: give one vertex in each row")
-    return Hull("polytope-qp", Q, c, V, arguments.maximises(sense)).model()
+    return Hull("polytope-qp", Q, c, V, arguments.maximises(sense), variables.names).model()
 
 
 def l1_ball(Q: Any, c: Any = None, sense: str = "min") -> Model:
@@ -93,11 +95,12 @@ def l1_ball(Q: Any, c: Any = None, sense: str = "min") -> Model:
     >>> round(cc.problems.l1_ball([[0, 1], [1, 0]]).bound().lower, 3)
     -0.5
     """
-    Q, c = arguments.quadratic(Q, c)
+    variables = Labels()
+    Q, c = arguments.quadratic(Q, c, variables)
     maximise = arguments.maximises(sense)
     units = np.eye(len(Q))
     half = not c.any() and ((Q >= 0) if maximise else (Q <= 0)).all()
-    return Hull("l1-ball", Q, c, units if half else np.vstack([units, -units]), maximise).model()
+    return Hull("l1-ball", Q, c, units if half else np.vstack([units, -units]), maximise, variables.names).model()
 
 
 @dataclass(eq=False)
@@ -107,6 +110,7 @@ class Hull(Family):
     c: np.ndarray
     vertices: np.ndarray
     maximise: bool
+    labels: list[Any] | None = None
 
     decodes = True
 

@@ -128,6 +128,7 @@ def read(path: str | os.PathLike[str], problem: str | None = None, sense: str | 
     >>> cc.read("matrix.json", problem="stqp")
     <Model (stqp): minimise, 2 variables, 1 row>
     """
+    arguments.refuse_foreign_model(path, "path")
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is of type {type(path).__name__}, but must be the name of a file")
     return model_in(Source.load(path), problem, sense)

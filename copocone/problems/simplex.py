@@ -17,6 +17,7 @@ from copocone.problems.mixed_binary import over_box
 from copocone.reformulation.user_program import program_data
 from copocone.run.family import Family
 from copocone.runtime import arguments
+from copocone.runtime.labels import Labels
 from copocone.standard.form import EPS, StandardForm, over_simplex
 
 
@@ -48,8 +49,9 @@ def stqp(Q: Any, c: Any = None, sense: str = "min") -> Model:
     >>> cc.problems.stqp([[1, 0], [0, 3]]).bound().x.round(2).tolist()
     [0.75, 0.25]
     """
-    Q, c = arguments.quadratic(Q, c)
-    family = Simplex(Q, c, arguments.maximises(sense))
+    variables = Labels()
+    Q, c = arguments.quadratic(Q, c, variables)
+    family = Simplex(Q, c, arguments.maximises(sense), variables.names)
     return model_of(simplex_form(Q, c, family.sign), family)
 
 
@@ -63,6 +65,7 @@ class Simplex(Family):
     Q: np.ndarray
     c: np.ndarray
     maximise: bool
+    labels: list[Any] | None = None
 
     kind = "stqp"
     decodes = True
@@ -72,7 +75,7 @@ class Simplex(Family):
         return Solution(found.value, found.safe, x=found.vector, point=found.vector)
 
     def describe(self, x: np.ndarray) -> dict[str, Any]:
-        return {"x": {f"x{j + 1}": float(x[j]) for j in np.flatnonzero(x)}}
+        return {"x": {label: value for label, value in super().describe(x)["x"].items() if value}}
 
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
         return self.quadratic_data(self.Q, self.c)

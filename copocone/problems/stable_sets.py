@@ -70,7 +70,7 @@ def stable_set(graph: Any, weights: Any = None) -> Model:
     'optimal'
     """
     edges, names = adjacency(graph, weighted=False)
-    return _model("stable-set", edges != 0, vertex_weights(graph, weights, names, len(edges)), names)
+    return _model("stable-set", edges != 0, *vertex_weights(graph, weights, names, len(edges)))
 
 
 def clique(graph: Any, weights: Any = None) -> Model:
@@ -104,7 +104,7 @@ def clique(graph: Any, weights: Any = None) -> Model:
     """
     edges, names = adjacency(graph, weighted=False)
     conflicts = (edges == 0) & ~np.eye(len(edges), dtype=bool)
-    return _model("clique", conflicts, vertex_weights(graph, weights, names, len(edges)), names)
+    return _model("clique", conflicts, *vertex_weights(graph, weights, names, len(edges)))
 
 
 def _model(kind: str, conflicts: np.ndarray, weights: np.ndarray, names: list[Any] | None) -> Model:

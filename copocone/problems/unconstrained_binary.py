@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from copocone.problems.mixed_binary import over_box
 from copocone.reformulation.lifted import Lifted
 from copocone.runtime import arguments
 from copocone.runtime.decimals import symmetric_part
+from copocone.runtime.labels import Labels
 
 
-def qubo(Q: Any, c: Any = None, sense: str = "min") -> Model:
-    """Return the model that optimises x'Qx + c'x over binary x.
+def qubo(Q: Any, c: Any = None, sense: str = "min", constant: float = 0) -> Model:
+    """Return the model that optimises x'Qx + c'x + constant over binary x.
 
     Parameters
     ----------
@@ -28,6 +30,8 @@ def qubo(Q: Any, c: Any = None, sense: str = "min") -> Model:
         The linear term. If Q is a dictionary, this may be one from names to numbers.
     sense : {"min", "max"}
         Whether to minimise or to maximise.
+    constant : float
+        A constant term of the objective, such as the offset of dimod's `to_qubo`.
 
     Returns
     -------
@@ -45,15 +49,17 @@ def qubo(Q: Any, c: Any = None, sense: str = "min") -> Model:
     >>> cc.problems.qubo({("a", "b"): 3}, {"a": -1, "b": -2}).bound().solution
     {'x': {'a': 0, 'b': 1}}
     """
-    names = None
     has_offset = isinstance(Q, tuple) and len(Q) == 2 and isinstance(Q[0], Mapping)
     if has_offset:
-        raise InputError("Q is a dictionary with an offset: pass Q[0], and add the offset to the bounds")
+        raise InputError("Q is a dictionary with an offset: pass Q[0], and constant=Q[1]")
+    names = None
     if isinstance(Q, Mapping):
         Q, c, names = _from_dictionaries(Q, c)
-    Q = arguments.dense_matrix(Q, "Q")
-    Q, c = arguments.quadratic(symmetric_part(Q), c)
-    return lifted_model(Qubo(Q, c, arguments.maximises(sense), names))
+    variables = Labels(names, "the names in Q")
+    Q = arguments.dense_matrix(variables.square(Q, "Q"), "Q")
+    Q, c = arguments.quadratic(symmetric_part(Q), c, variables)
+    constant = float(arguments.vector(constant, "constant", 1, "must be one number")[0])
+    return lifted_model(Qubo(Q, c, arguments.maximises(sense), names or variables.names, constant))
 
 
 def _from_dictionaries(Q: Mapping[Any, Any], c: Any) -> tuple[np.ndarray, Any, list[Any]]:
@@ -86,9 +92,12 @@ def _numbers(entries: Mapping[Any, Any], name: str) -> np.ndarray:
 class Qubo(Lifted):
     kind = "qubo"
 
-    def __init__(self, Q: np.ndarray, c: np.ndarray, maximise: bool, names: list[Any] | None) -> None:
-        super().__init__(over_box(Q, c, np.zeros(len(c)), np.ones(len(c)), maximise=maximise, integer=True))
-        self.labels = names
+    def __init__(
+        self, Q: np.ndarray, c: np.ndarray, maximise: bool, labels: list[Any] | None, constant: float = 0.0
+    ) -> None:
+        box = over_box(Q, c, np.zeros(len(c)), np.ones(len(c)), maximise=maximise, integer=True, labels=labels)
+        super().__init__(replace(box, constant=constant))
+        self.labels = labels
 
     def present(self, x: np.ndarray) -> np.ndarray:
         return x.astype(int)

@@ -12,16 +12,40 @@ from scipy import sparse
 from copocone import limits
 from copocone.errors import InputError, shape_text
 from copocone.runtime.decimals import symmetric_part
+from copocone.runtime.labels import Labels
 
 # An asymmetry below this, relative to the largest entry, is rounding, in single precision too.
 ROUNDING_ASYMMETRY = 1e-7
 # Products of two entries, and their sums, must stay finite.
 LARGEST_ENTRY = 1e150
 PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# For each modelling tool's package: its name, and the classes of its models.
+TOOLS = {
+    "picos": ("PICOS", {"Problem"}),
+    "cvxpy": ("CVXPY", {"Problem"}),
+    "pyomo": ("Pyomo", {"BlockData", "IBlock"}),
+    "dimod": ("dimod", {"BinaryQuadraticModel", "QuadraticModel", "ConstrainedQuadraticModel"}),
+}
+
+
+def tool_of(value: Any) -> str | None:
+    """The package of the modelling tool of which this is a model, if any. No tool is imported."""
+    for kind in type(value).__mro__:
+        package = kind.__module__.partition(".")[0]
+        if package in TOOLS and kind.__name__ in TOOLS[package][1]:
+            return package
+    return None
+
+
+def refuse_foreign_model(value: Any, name: str) -> None:
+    """Raise an error that points to `from_model`, if the argument is another tool's model."""
+    if (tool := tool_of(value)) is not None:
+        raise InputError(f"{name} is a {TOOLS[tool][0]} model: copocone.from_model makes a Model of it")
 
 
 def real_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
     """A float copy of an array of real numbers, which must be finite unless `infinite` allows otherwise."""
+    refuse_foreign_model(value, name)
     if sparse.issparse(value):
         limits.MEMORY.check(8 * math.prod(value.shape), f"as a dense array, {name} takes")
         value = value.toarray()
@@ -122,9 +146,11 @@ def vector(value: Any, name: str, length: int, reason: str, *, infinite: bool = 
     return array.ravel()
 
 
-def quadratic(Q: Any, c: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The data of x'Qx + c'x."""
-    Q = symmetric_matrix(Q, "Q")
+def quadratic(Q: Any, c: Any, variables: Labels | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The data of x'Qx + c'x. Any pandas labels are matched, and recorded in `variables`."""
+    variables = variables or Labels()
+    Q = symmetric_matrix(variables.square(Q, "Q"), "Q")
+    c = variables.vector(c, "c")
     n = len(Q)
     return Q, np.zeros(n) if c is None else vector(c, "c", n, f"Q is {n} x {n}")
 

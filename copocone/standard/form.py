@@ -12,6 +12,7 @@ from scipy import sparse
 from copocone.errors import InputError
 from copocone.runtime import arguments
 from copocone.runtime.decimals import decimal_mean
+from copocone.runtime.labels import Labels
 from copocone.runtime.sparse_rows import largest_in_rows
 from copocone.standard.given import Given
 
@@ -89,10 +90,15 @@ def over_simplex(C: np.ndarray, noise: float = 0.0) -> StandardForm:
     return StandardForm(C, sparse.csr_array(np.ones((1, C.size))), np.ones(1), np.zeros(1, dtype=int), noise)
 
 
-def checked_form(C: Any, A: Any, b: Any, senses: Any, name: str = "C") -> StandardForm:
+def checked_form(C: Any, A: Any, b: Any, senses: Any, name: str = "C", variables: Labels | None = None) -> StandardForm:
     """Return the standard form of the caller's arguments, or raise `InputError`."""
-    C = arguments.symmetric_matrix(C, name)
-    rows = _constraint_rows(_matrices(A), len(C), name)
+    variables = variables or Labels()
+    C = arguments.symmetric_matrix(variables.square(C, name), name)
+    matrices = [variables.square(matrix, f"A[{k}]") for k, matrix in enumerate(_matrices(A))]
+    rows = _constraint_rows(matrices, len(C), name)
+    constraints = Labels()
+    b = constraints.vector(b, "b")
+    senses = constraints.vector(senses, "senses")
     m = rows.shape[0]
     reason = f"A has {m} {'matrix' if m == 1 else 'matrices'}"
     return StandardForm(C, rows, arguments.vector([] if b is None else b, "b", m, reason), _signs(senses, m, reason))
