@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from copocone.decisions.decision import Decision
     from copocone.decisions.stacks import are_copositive
     from copocone.errors import CertificateError, CopoconeError, InputError, SolverError, TooLargeError
+    from copocone.interfaces.conversion import from_model
     from copocone.model import Model
     from copocone.problems.reading import read
     from copocone.program import Program
@@ -50,6 +51,7 @@ __all__ = [
     "cone",
     "cones",
     "control",
+    "from_model",
     "gallery",
     "hookimpl",
     "is_completely_positive",
@@ -73,6 +75,7 @@ _HOMES = {
     "errors": ("CertificateError", "CopoconeError", "InputError", "SolverError", "TooLargeError"),
     "contract.domain": ("Domain",),
     "contract.hookspecs": ("hookimpl",),
+    "interfaces.conversion": ("from_model",),
     "model": ("Model",),
     "program": ("Program",),
     "decisions.complete_positivity": ("is_completely_positive",),

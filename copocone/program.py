@@ -71,6 +71,7 @@ class Program:
 
     def __init__(self, problem: picos.Problem) -> None:
         if not isinstance(problem, picos.Problem):
+            arguments.refuse_foreign_model(problem, "problem")
             raise InputError(f"problem is of type {type(problem).__name__}, but must be a picos.Problem")
         self._problem = problem
         self._added: list[Added] = []
@@ -310,7 +311,11 @@ class Program:
 
         def run(reading: Reading, share: float) -> Bounds:
             timed = replace(options, time_limit=None if options.time_limit is None else share * clock.remaining)
-            return self._run_as_read(reading, cones, timed, named, on_general_form, wants_point, refine)
+            try:
+                return self._run_as_read(reading, cones, timed, named, on_general_form, wants_point, refine)
+            except SolverError:
+                reading.refuse_if_nonconvex()
+                raise
 
         if named not in OURS or (unmixed := reading.unmixed()) is None:
             return run(reading, 1.0)

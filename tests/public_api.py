@@ -1,6 +1,8 @@
 """Every public object, by the name under which a user reaches it."""
 
 import inspect
+from importlib import import_module
+from importlib.util import find_spec
 
 import copocone as cc
 
@@ -17,3 +19,8 @@ def public_objects(module):
 
 
 PUBLIC = public_objects(cc)
+# These are imported by their own names, and only where their tools are installed.
+INTERFACES = {tool: f"copocone.interfaces.{tool}" for tool in ("cvxpy", "dimod", "pyomo")}
+for tool, name in INTERFACES.items():
+    if find_spec(tool):
+        PUBLIC |= public_objects(import_module(name))

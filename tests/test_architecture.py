@@ -14,7 +14,7 @@ import copocone as cc
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-HEAVY = {"picos", "cvxopt", "highspy", "numba", "scs", "scipy", "matplotlib"}
+HEAVY = {"picos", "cvxopt", "highspy", "numba", "scs", "scipy", "matplotlib", "cvxpy", "dimod", "pyomo", "pandas"}
 
 
 def nodes(folder):

@@ -22,6 +22,8 @@ METHODS = {
     if not member.startswith("_") and kind is not cc.Domain
     # A function that is only the default of a field, such as Search.check, is not a method.
     if method.__name__ == member
+    # What a solver inherits from its modelling tool is documented there.
+    if method.__module__.startswith("copocone")
 }
 CALLABLES = FUNCTIONS | CONSTRUCTORS | METHODS
 DOCUMENTED = FUNCTIONS | CLASSES | METHODS

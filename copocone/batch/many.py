@@ -51,8 +51,10 @@ def bound_many(models: Iterable[Model], executor: Executor | None = None, **opti
     [0.5, 0.25]
     """
     check_options(options)
+    arguments.refuse_foreign_model(models, "models")
     jobs = list(models) if isinstance(models, Iterable) else [None]
     for k, model in enumerate(jobs):
+        arguments.refuse_foreign_model(model, f"models[{k}]")
         if not isinstance(model, Model):
             raise InputError(f"models must be a list of models, but models[{k}] is of type {type(model).__name__}")
     executor = arguments.executor(executor)

@@ -71,6 +71,7 @@ def are_copositive(matrices: Any) -> np.ndarray:
 
 
 def _checked(matrices: Any) -> np.ndarray:
+    arguments.refuse_foreign_model(matrices, "matrices")
     if np.ma.is_masked(matrices):
         raise InputError("matrices has masked entries")
     try:

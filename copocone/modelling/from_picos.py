@@ -19,6 +19,7 @@ from picos.constraints import (
     ComplexLMIConstraint,
     ConicQuadraticConstraint,
     LMIConstraint,
+    NonconvexQuadraticConstraint,
     RSOCConstraint,
     SOCConstraint,
 )
@@ -162,11 +163,19 @@ class Reading:
         return objective, readable
 
     def warn_of_added_signs(self) -> None:
-        """PICOS takes x^2 <= yz for a cone. That loses the points with y, z < 0, unless their bounds exclude those."""
+        if (found := self.added_signs()) is not None:
+            constraint, signs = found
+            arguments.warn(f"PICOS reads {constraint} as a cone, so the bounds assume {signs}")
+
+    def added_signs(self) -> tuple[Any, str] | None:
+        """Return the first constraint x^2 <= yz that loses points as a cone, and the signs that the cone assumes.
+
+        PICOS takes it for a cone, which has no points with y, z < 0. The variables' bounds may exclude those anyway.
+        """
         stated = self.problem.constraints.values()
         products = [constraint for constraint in stated if isinstance(constraint, ConicQuadraticConstraint)]
         if not products or not self.problem.options.assume_conic:
-            return
+            return None
         rows = [Affine.of(constraint.ge0) for constraint in stated if isinstance(constraint, AffineConstraint)]
         A, b = self._stacked([*rows, *(part for variable in self.offsets for _, part in _bounds(variable))])
         bounds = A[np.flatnonzero((np.diff(A.indptr) == 1) & (b <= 0))]
@@ -176,8 +185,20 @@ class Reading:
             F, f = self._stacked([Affine.of(factor) for factor in factors])
             if (f < 0).any() or (F.data < 0).any() or not np.isin(F.indices, nonnegative).all():
                 signs = " and ".join(dict.fromkeys(f"{factor.string} >= 0" for factor in factors))
-                arguments.warn(f"PICOS reads {constraint} as a cone, so the bounds assume {signs}")
-                return
+                return constraint, signs
+        return None
+
+    def refuse_if_nonconvex(self) -> None:
+        """Raise an error that points to `from_model`, if the problem has a nonconvex quadratic part."""
+        for constraint in self.unread:
+            if type(constraint) in (NonconvexQuadraticConstraint, ConicQuadraticConstraint):
+                is_stated = any(constraint is each for each in self.problem.constraints.values())
+                part = f"the constraint {constraint}" if is_stated else "the objective"
+                limit = ", but with no copositive or completely positive constraint" if self.added else ""
+                raise InputError(
+                    f"{part} is quadratic and not convex, and no solver has taken it. "
+                    f"copocone.from_model(problem) solves nonconvex quadratic problems{limit}"
+                ) from None
 
     def _form(self, cost: Affine, parts: list[tuple[int, Affine]]) -> GeneralForm:
         segments: list[Segment] = []

@@ -104,7 +104,7 @@ def _in_floats(program: QuadraticProgram, exact: ExactProgram) -> QuadraticProgr
 def _float_row(row: QuadraticRow, n: int) -> QuadraticConstraint:
     function, row_range = row
     lower, upper = float_bounds([row_range])
-    return QuadraticConstraint(*_float_parts(function, n), float(lower[0]), float(upper[0]))
+    return QuadraticConstraint(*_float_parts(function, n), float(lower[0]), float(upper[0]), row)
 
 
 def _float_parts(function: Quadratic, n: int) -> tuple[sparse.csr_array, np.ndarray]:

@@ -42,7 +42,10 @@ class Disjunctive(Lifted):
     def __init__(self, data: ProgramData) -> None:
         self._data = data
         self._names = data.names
-        super().__init__(*complementarity_form(data))
+        super().__init__(*self._stated_by(data))
+
+    def _stated_by(self, data: ProgramData) -> tuple[QuadraticProgram, dict[int, sparse.csr_array]]:
+        return complementarity_form(data)
 
     def as_program(self) -> ProgramData:
         return self._data

@@ -200,7 +200,8 @@ class Family:
 
     def describe(self, x: np.ndarray) -> dict[str, Any]:
         """A feasible point in the words of the problem, for a report."""
-        return {"x": {f"x{j + 1}": float(value) for j, value in enumerate(x)}}
+        labels = self.labels or [f"x{j + 1}" for j in range(len(x))]
+        return {"x": dict(zip(labels, map(float, x), strict=True))}
 
     def variable_names(self, form: StandardForm) -> list[Any]:
         """The name of each entry of `Bounds.x`."""

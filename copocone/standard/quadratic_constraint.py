@@ -18,12 +18,13 @@ _ONE = np.ones(1)
 
 @dataclass(frozen=True, eq=False)
 class QuadraticConstraint:
-    """lower <= x'Px + q'x <= upper, with P symmetric."""
+    """lower <= x'Px + q'x <= upper, with P symmetric. Computed data is the floats nearest to `unrounded`."""
 
     P: sparse.csr_array
     q: np.ndarray
     lower: float
     upper: float
+    unrounded: QuadraticRow | None = None
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -34,6 +35,8 @@ class QuadraticConstraint:
     @cached_property
     def exact(self) -> QuadraticRow:
         """The constraint in fractions."""
+        if self.unrounded is not None:
+            return self.unrounded
         entries = self.P.tocoo()
         values = exactly(entries.data, intended)
         Q: dict[int, Vector] = {}

@@ -16,6 +16,7 @@ from copocone.program import Program
 from copocone.proofs.general.statement import program_data
 from copocone.proofs.given_matrix import exact_matrix
 from copocone.run.general.detected_run import statements_of
+from copocone.runtime import arguments
 from copocone.verifier.fields import Field
 from copocone.verifier.matching import check_same
 
@@ -31,6 +32,7 @@ def check_against(problem: dict[str, Any], against: Any) -> None:
 
 def _statements(against: Any, kind: str) -> list[dict[str, Any]]:
     """Each way in which a certificate may state the problem."""
+    arguments.refuse_foreign_model(against, "against")
     is_file = isinstance(against, str | os.PathLike)
     if kind in MATRIX_KINDS and not isinstance(against, Model | Program):
         M = read_matrix(Source.load(against), exact=True) if is_file else against
