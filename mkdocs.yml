@@ -29,6 +29,7 @@ nav:
   - Guides:
       - Proving an optimum: optima.md
       - Controlling a run: controls.md
+      - Other modelling tools: interfaces.md
       - Choosing a cone: cones.md
       - Symmetry: symmetry.md
       - Reformulations: reformulations.md
