@@ -10,7 +10,7 @@ These terms are part of the certificate format: docs/certificates.md states each
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from flint import fmpq
@@ -65,7 +65,7 @@ def expanded(state: Deduction, term: Term, weight: fmpq) -> tuple[Polynomial, fm
         return [((i + 1, j + 1), ONE)], ZERO
     if kind == "product":
         (left, left_range), (right, right_range) = factor_of(state, first), factor_of(state, term[2])
-        products = [((i, j) if i <= j else (j, i), a * b) for i, a in left.items() for j, b in right.items()]
+        products = (((i, j) if i <= j else (j, i), a * b) for i, a in left.items() for j, b in right.items())
         return products, least_product(scaled(left_range, weight), right_range)
     root = term[2]
     other_root = root if kind == "tangent" else root + 1
@@ -76,24 +76,42 @@ def expanded(state: Deduction, term: Term, weight: fmpq) -> tuple[Polynomial, fm
 
 
 class Combination:
-    """At each feasible point of the box, `objective_weight` times the objective is at least `base` + `remainder`."""
+    """At each feasible point of the box, `objective_weight` times the objective is at least `base` + `remainder`.
 
-    def __init__(self, state: Deduction, objective_weight: fmpq, terms: Iterable[tuple[Term, fmpq]]) -> None:
+    Each number that is computed passes through `counted`, by which the verifier limits the work on long ones.
+    """
+
+    def __init__(
+        self,
+        state: Deduction,
+        objective_weight: fmpq,
+        terms: Iterable[tuple[Term, fmpq]],
+        counted: Callable[[fmpq], fmpq] = lambda number: number,
+    ) -> None:
         self.state = state
         self.objective_weight = objective_weight
+        self._counted = counted
         self.remainder: dict[Monomial, fmpq] = {}
         if objective_weight:
-            self.remainder = {monomial: objective_weight * a for monomial, a in monomials_of(state.objective)}
-        parts = []
+            self._add(objective_weight, monomials_of(state.objective))
+        self.base: fmpq | None = ZERO
         for term, weight in terms:
             polynomial, least = expanded(state, term, weight)
-            parts.append(least)
-            for monomial, a in polynomial:
-                self.remainder[monomial] = self.remainder.get(monomial, ZERO) - weight * a
-        self.base = _total(parts)
-        self._parts = {monomial: self._least(monomial, a) for monomial, a in self.remainder.items() if a}
-        self._unbounded = {monomial for monomial, least in self._parts.items() if least is None}
-        self._finite_sum = sum(filter(None, self._parts.values()), ZERO)
+            self.base = None if least is None or self.base is None else counted(self.base + least)
+            self._add(-weight, polynomial)
+        self._parts: dict[Monomial, fmpq] = {}
+        self._unbounded: set[Monomial] = set()
+        self._finite_sum = ZERO
+        for monomial, a in self.remainder.items():
+            if (least := self._least(monomial, a) if a else ZERO) is None:
+                self._unbounded.add(monomial)
+            elif least:
+                self._parts[monomial] = counted(least)
+                self._finite_sum = counted(self._finite_sum + least)
+
+    def _add(self, weight: fmpq, polynomial: Polynomial) -> None:
+        for monomial, a in polynomial:
+            self.remainder[monomial] = self._counted(self.remainder.get(monomial, ZERO) + weight * a)
 
     def _least(self, monomial: Monomial, coefficient: fmpq) -> fmpq | None:
         i, j = monomial
@@ -113,12 +131,9 @@ class Combination:
         """Return a range of x_j over the feasible points of the box whose objective is at most the cutoff."""
         slope = self.remainder.get((0, j + 1), ZERO)
         cutoff = self.state.cutoff if self.objective_weight else ZERO
-        if not slope or cutoff is None or self.base is None or self._unbounded - {(0, j + 1)}:
+        others_are_bounded = self._unbounded <= {(0, j + 1)}
+        if not slope or cutoff is None or self.base is None or not others_are_bounded:
             return None, None
-        others = self.base + self._finite_sum - (self._parts[0, j + 1] or ZERO)
-        bound = (self.objective_weight * cutoff - others) / slope
+        others = self._counted(self.base + self._finite_sum - self._parts.get((0, j + 1), ZERO))
+        bound = self._counted((self.objective_weight * cutoff - others) / slope)
         return (None, bound) if slope > 0 else (bound, None)
-
-
-def _total(parts: list[fmpq | None]) -> fmpq | None:
-    return None if any(part is None for part in parts) else sum(filter(None, parts), ZERO)

@@ -7,7 +7,7 @@ from flint import fmpq
 from copocone.exact.combination import Combination, Term
 from copocone.exact.deduction import Deduction
 from copocone.verifier.fields import Field, require
-from copocone.verifier.work import LONG_BITS, Tally
+from copocone.verifier.work import Tally
 
 #: The number of arguments of each kind of term, before its weight.
 TERMS = {"row": 1, "curved": 1, "pair": 1, "product": 2, "tangent": 2, "secant": 2}
@@ -16,14 +16,8 @@ TERMS = {"row": 1, "curved": 1, "pair": 1, "product": 2, "tangent": 2, "secant":
 def combination_of(state: Deduction, objective_weight: fmpq, given: Field, work: Tally) -> Combination:
     """Return the combination of these terms with a nonnegative multiple of the objective."""
     terms = [_term(state, entry) for entry in given.entries()]
-    steps = 0
-    for term, weight in terms:
-        bits = weight.height_bits() + sum(part.height_bits() for part in term[2:] if isinstance(part, fmpq))
-        steps += _monomials(state, term) * (1 + bits // LONG_BITS)
-    if objective_weight:
-        steps += state.objective.size * (1 + objective_weight.height_bits() // LONG_BITS)
-    work.add(steps)
-    return Combination(state, objective_weight, terms)
+    work.add(sum(_monomials(state, term) for term, _ in terms) + (state.objective.size if objective_weight else 0))
+    return Combination(state, objective_weight, terms, work.counted)
 
 
 def _term(state: Deduction, entry: Field) -> tuple[Term, fmpq]:

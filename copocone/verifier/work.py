@@ -96,6 +96,12 @@ class Tally:
         self._steps += steps
         check_steps(self._steps, self._what)
 
+    def counted(self, number: fmpq) -> fmpq:
+        """Return a number that has just been computed, after adding the steps that it took if it is long."""
+        if (bits := number.height_bits()) >= LONG_BITS:
+            self.add(addition_steps(bits))
+        return number
+
 
 def end_part() -> None:
     """Count the work since the last call against all that follows. A proof may have any number of such parts."""
