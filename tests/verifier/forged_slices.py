@@ -29,6 +29,7 @@ from copocone.verifier.exact_form import proved_face
 from copocone.verifier.fields import Field
 from copocone.verifier.lagrangian import Lagrangian, matrix_of
 from copocone.verifier.stated_program import StatedProgram
+from copocone.verifier.work import Tally
 
 SEEDS_PER_PROBLEM = 8
 
@@ -152,7 +153,7 @@ def strong_cases(state, depth=2):
     m = len(state.rows)
     farkas = (["empty", list(map(list, enumerate(y)))] for y in product((0, 1, -1), repeat=m))
     closing = [*farkas, ["broken", 0]]
-    if step := first_accepted(lambda step: steps._leaf(state, None, Field(step)), closing):
+    if step := first_accepted(lambda step: steps._leaf(state, None, Field(step), Tally("step")), closing):
         return [step]
     splits = [["split", j, 0] for j in state.integer if state.box[j] == (0, 1)]
     splits += [["pair", k] for k, pair in enumerate(state.pairs) if all(state.box[j] != (0, 0) for j in pair)]

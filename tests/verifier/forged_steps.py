@@ -7,9 +7,12 @@ which of them stays. To add a kind of step, add its proposer to `PROPOSERS`.
 from flint import fmpq
 
 from copocone.errors import CertificateError
+from copocone.exact.combination import expanded
 from copocone.verifier import steps
+from copocone.verifier.combination import TERMS, combination_of
 from copocone.verifier.fields import Field
 from copocone.verifier.lagrangian import Lagrangian, matrix_of
+from copocone.verifier.work import Tally
 
 SMALL = [-2, -1, -1, "-1/2", "-1/3", "1/3", "1/2", 1, 1, 2]
 
@@ -188,14 +191,66 @@ def confine(rng, state):
     return [["confine", found[0], [[j, str(lower), str(upper)] for j, (lower, upper) in ranges]]]
 
 
+def term(rng, state):
+    """Return a term of a combination without its weight. It may name a row that is missing, or a false secant."""
+    n = len(state.box)
+    kind = rng.choice([*TERMS, "product", "row"])
+    if kind == "product":
+        return [kind, rng.randrange(2 * (n + len(state.rows))), rng.randrange(2 * n)]
+    if kind in ("tangent", "secant"):
+        return [kind, rng.randrange(n), rng.choice([0, *SMALL])]
+    return [kind, rng.randrange(2) if kind == "row" else 0]
+
+
+def combination(rng, state, objective_weight):
+    """Return terms, and their combination. Most weights cancel a monomial, as they must where a bound is missing."""
+
+    def combined(terms):
+        return combination_of(state, fmpq(objective_weight), Field(terms, "terms"), Tally("terms"))
+
+    terms = []
+    found = combined(terms)
+    for _ in range(rng.randint(1, 8)):
+        new = term(rng, state)
+        if not first_accepted(combined, [[[*new, 1]]]):
+            continue
+        arguments = [*new[:2], Field(new[2]).number()] if new[0] in ("tangent", "secant") else new
+        polynomial = expanded(state, arguments, fmpq(1))[0]
+        left = found.remainder
+        weights = [str(left[key] / a) for key, a in polynomial if a and any(key) and left.get(key)]
+        new.append(rng.choice(weights if weights and rng.random() < 0.8 else SMALL))
+        if (trial := combined([*terms, new])).base is not None and (trial.least is not None or found.least is None):
+            terms.append(new)
+            found = trial
+    return terms, found
+
+
+def narrow_by_combination(rng, state):
+    """Narrow the state to the tightest ranges that the verifier accepts from some terms, and return the steps."""
+    objective_weight = rng.choice([0, 1] if state.cutoff is None else [0, 1, 1, 2])
+    terms, found = combination(rng, state, objective_weight)
+    j, side, values = new_bounds(rng, state)
+    claims = [[[j, value, None] if side == "lower" else [j, None, value]] for value in values]
+    shown = [(j, found.implied_range(j)) for j in range(len(state.box))]
+    shown = [[j, *(None if end is None else str(end) for end in ends)] for j, ends in shown if ends != (None, None)]
+    candidates = [["narrow", objective_weight, terms, claim] for claim in [*claims, shown] if claim]
+    step = first_accepted(lambda step: steps._narrow(state, Tally("step"), *Field(step).entries()[1:]), candidates)
+    return [step] if step else []
+
+
 def leaf(rng, state):
     """Return the strongest step that ends a case, or None."""
     candidates = [["empty", sparse(rng, len(state.rows))], ["broken", quadratic_row(rng, state)]]
+    candidates.append(["infeasible", combination(rng, state, 0)[0]])
     rng.shuffle(candidates)
     if state.cutoff is not None:
         candidates.append(["broken", "objective"])
-    if step := first_accepted(lambda step: steps._leaf(state, None, Field(step, "step")), candidates):
+    if step := first_accepted(lambda step: steps._leaf(state, None, Field(step, "step"), Tally("step")), candidates):
         return step
+    if rng.random() < 0.5:
+        terms, found = combination(rng, state, 1)
+        if found.least is not None:
+            return ["linear", terms, str(found.least)]
     if state.crossed or not (found := multipliers(rng, state)):
         return None
     return ["bound", found[0], str(found[1].value)]
@@ -206,6 +261,8 @@ def cases(rng, state, depth):
     taken = narrow(rng, state, rng.randint(0, 2))
     if rng.random() < 0.15:
         taken += confine(rng, state)
+    if rng.random() < 0.3:
+        taken += narrow_by_combination(rng, state)
     j = rng.randrange(len(state.box))
     step = rng.choice([["split", j, rng.choice([0, *SMALL])], ["ends", j], ["pair", 0]])
     try:

@@ -154,6 +154,12 @@ def features(content):
         found.add(f"case {step[0]}")
         if step[0] in ("bound", "confine"):
             found |= {f"multipliers.{name}" for name in ("cuts", "rows", "pairs", "curved") if step[1][name]}
+        if step[0] in ("linear", "infeasible", "narrow"):
+            terms = step[2 if step[0] == "narrow" else 1]
+            box = "unbounded" if any(None in bounds for bounds in problem.get("ranges", ())) else "bounded"
+            found |= {f"term {term[0]}, {box}" for term in terms} | {f"case {step[0]}, {box}"}
+    if "cases" not in inner and any(None in problem["ranges"][j] for j in problem.get("integer", ())):
+        found.add("lift of an unbounded integer")
     return found
 
 

@@ -7,9 +7,11 @@ from flint import fmpq
 from forging import false_certificates
 
 import copocone as cc
+from copocone.exact import combination
 from copocone.proofs.certificate import certificate_of
 from copocone.verifier import steps
 from copocone.verifier.claims import KINDS
+from copocone.verifier.combination import TERMS
 from copocone.verifier.exact_form import proved_lower
 from copocone.verifier.fields import require
 from copocone.verifier.quadratic import QuadraticProgram
@@ -22,6 +24,9 @@ MEMBERS = {
     *("inner.shift", "inner.patch", "inner.mass", "inner.face", "inner.vanishing", "inner.branching"),
     *("mass.slope", "face.squares", "face.vanishing"),
     *("multipliers.cuts", "multipliers.rows", "multipliers.pairs", "multipliers.curved"),
+    *(f"term {kind}, {box}" for kind in TERMS for box in ("bounded", "unbounded")),
+    *(f"case {kind}, unbounded" for kind in ("linear", "infeasible", "narrow")),
+    "lift of an unbounded integer",
 }
 
 
@@ -57,6 +62,21 @@ def test_the_forger_finds_a_bound_that_is_rounded_past_the_cutoff(monkeypatch):
     _, content = next(false_certificates(range(20000), Counter()))
     monkeypatch.undo()
     with pytest.raises(cc.CertificateError, match="past what inner shows"):
+        cc.verify(cc.Certificate(content))
+
+
+@pytest.mark.parametrize("kind", TERMS)
+def test_the_forger_finds_a_term_whose_least_value_is_too_high(monkeypatch, kind):
+    expanded = combination.expanded
+
+    def raised(state, term, weight):
+        polynomial, least = expanded(state, term, weight)
+        return polynomial, (least or fmpq(0)) + 1 if term[0] == kind else least
+
+    monkeypatch.setattr(combination, "expanded", raised)
+    _, content = next(false_certificates(range(20000), Counter()))
+    monkeypatch.undo()
+    with pytest.raises(cc.CertificateError):
         cc.verify(cc.Certificate(content))
 
 

@@ -73,10 +73,10 @@ def random_sides(rng):
     return rng.choice([[None, side], [None, side], [side - 2, None], [side, side], [side - 3, side]])
 
 
-def random_range(rng, is_integer):
+def random_range(rng):
     lower = rng.choice([-2, -1, 0, 0, 0, 1])
     upper = lower + rng.choice([0, 1, 1, 1, 2, 3])
-    if rng.random() < (0.9 if is_integer else 0.7):
+    if rng.random() < 0.7:
         return [lower, upper]
     return rng.choice([[lower, None], [None, upper], [None, None]])
 
@@ -96,7 +96,7 @@ class TinyProgram(Tiny):
             "constant": rng.choice([0, 0, 1, "-1/3"]),
             "sense": rng.choice(["min", "max"]),
             "rows": [{"terms": random_terms(rng, n), "range": random_sides(rng)} for _ in range(rng.randint(0, 2))],
-            "ranges": [random_range(rng, j in integer) for j in range(n)],
+            "ranges": [random_range(rng) for _ in range(n)],
             "integer": integer,
             "pairs": [[rng.randrange(n), n - 1]] if rng.random() < 0.3 else [],
             "curved": [],
