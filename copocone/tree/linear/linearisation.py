@@ -19,12 +19,15 @@ from scipy import sparse
 from copocone.checks.qp.linear_bounds import LinearProgram
 from copocone.exact.combination import Monomial, Term
 from copocone.exact.rational import binary
-from copocone.runtime.compiled import compiled
+from copocone.runtime.compiled import compiled, inlined
 from copocone.tree.problem_data import ProblemData, Terms
 from copocone.tree.tightening import times
 
 # A bound past this is not used in a row, since HiGHS could not scale it.
 LARGEST_ANCHOR = 1e11
+# Nor is a bound other than 0 below this, whose products may underflow. Their ranges are widened by the second number.
+SMALLEST_ANCHOR = 1e-140
+UNDERFLOW = 1e-300
 # Products of inequalities with bounds are left out if they would add more than this multiple of the other nonzeros.
 MOST_INEQUALITY_PRODUCTS = 1.0
 # An integer variable with a range up to this has all of its secants from the start.
@@ -253,6 +256,11 @@ class Linearisation:
         return int(self.first[column - self.n]) + 1, int(self.second[column - self.n]) + 1
 
 
+@inlined
+def _is_tiny(bound: float) -> bool:
+    return 0 < abs(bound) < SMALLEST_ANCHOR
+
+
 @compiled
 def _fill_rows(
     lb: np.ndarray,
@@ -279,8 +287,8 @@ def _fill_rows(
             values[1, parts.entries[k]] += abs(parts.coefficients[k] * anchor)
     for k in range(len(left)):
         a, b = left[k], right[k]
-        has_left = abs(bounds[a]) <= LARGEST_ANCHOR
-        has_right = abs(bounds[b]) <= LARGEST_ANCHOR
+        has_left = abs(bounds[a]) <= LARGEST_ANCHOR and not _is_tiny(bounds[a])
+        has_right = abs(bounds[b]) <= LARGEST_ANCHOR and not _is_tiny(bounds[b])
         # A factor that is 0 may be multiplied by any other, and one with no bound is the variable itself.
         is_left_zero = has_left and bounds[a] == bounds[a ^ 1]
         is_right_zero = has_right and bounds[b] == bounds[b ^ 1]
@@ -307,5 +315,8 @@ def _fill_ranges(lb: np.ndarray, ub: np.ndarray, first: np.ndarray, second: np.n
         i, j = first[p], second[p]
         least = min(min(times(lb[i], lb[j]), times(lb[i], ub[j])), min(times(ub[i], lb[j]), times(ub[i], ub[j])))
         most = max(max(times(lb[i], lb[j]), times(lb[i], ub[j])), max(times(ub[i], lb[j]), times(ub[i], ub[j])))
+        if _is_tiny(lb[i]) or _is_tiny(ub[i]) or _is_tiny(lb[j]) or _is_tiny(ub[j]):
+            least -= UNDERFLOW
+            most += UNDERFLOW
         ranges[0, n + p] = max(least, 0.0) if i == j else least
         ranges[1, n + p] = most
