@@ -26,6 +26,8 @@ BEYOND_VALUE = 4.0
 VAST = 1e5
 # An unbounded range is cut at most this many times as far from 0 as it begins.
 GROWTH = 16.0
+# Past this magnitude a float cannot tell an integer from the next, so an integer's range is split like any other.
+LARGEST_INTEGER = 2.0**53
 TINY = 1e-300
 
 
@@ -63,7 +65,8 @@ def is_wide(box: Box) -> np.ndarray:
     root_widths = np.minimum(program.ub - program.lb, VAST)
     least = MIN_RELATIVE_WIDTH * np.maximum(box.magnitudes, MIN_MAGNITUDE * root_widths)
     is_near = np.maximum(box.lb, -box.ub) < LARGEST_SPLIT
-    return np.where(np.isinf(widths), is_near, (widths > least) | (program.integer & (widths > 0)))
+    is_countable = program.integer & (box.magnitudes < LARGEST_INTEGER)
+    return np.where(np.isinf(widths), is_near, (widths > least) | (is_countable & (widths > 0)))
 
 
 def relative_widths(box: Box) -> np.ndarray:
@@ -95,7 +98,7 @@ def on_variable(box: Box, j: int, value: float, pull: float = 0.0) -> Branching:
     is_fractional = is_integer and value != round(value) and abs(value) < VAST
     if not is_fractional and (point := _by_magnitude(lower, upper, value)) is not None:
         value = point
-    elif not is_integer:
+    elif not is_integer or abs(value) >= LARGEST_INTEGER:
         margin = LEAST_SHARE * (upper - lower)
         value = min(max(value + pull * ((lower + upper) / 2 - value), lower + margin), upper - margin)
     if is_integer:
