@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -45,8 +46,9 @@ STALL_NODES = 300
 # A semidefinite node treats a bound of this magnitude as infinite, and takes this many bytes for each entry.
 INFINITE_BOUND = 1e50
 SEMIDEFINITE_BYTES = 350
-# With no time limit, the tree gives up after this many splits of unbounded ranges.
-MOST_UNBOUNDED_SPLITS = 5000
+# With no time limit, the tree gives up if the gap does not halve in this many passes, and a range that it has split is
+# still unbounded. To count splits would not do: each bounded piece may take twice as long as the one before it.
+MOST_PASSES_TO_HALVE = 10_000
 # Once a node is stuck, the others get this many more passes to find a better cutoff.
 NODES_AFTER_STUCK = 1000
 # It also gives up if it still has no finite bound after this many passes.
@@ -98,8 +100,6 @@ class BranchAndBound:
         self._objective_limit = data.objective_limit
         #: The solution of the root's semidefinite relaxation, as the moment matrix of (1, x).
         self.root: np.ndarray | None = None
-        #: An unbounded variable on which the tree has branched in vain.
-        self.unbounded_variable: int | None = None
 
         # Linear rows confine the relaxation to a face of the semidefinite cone, which changes the time of a node.
         on_a_face = bool(data.program.A.shape[0])
@@ -114,7 +114,10 @@ class BranchAndBound:
         makers = RELAXATIONS if self._has_time else RELAXATIONS[:1]
         self._race = Race(data, list(makers))
         self._pool = WorkerPool(sandwich.options.executor, data.program.n, self._clock_of(self._race.trees[0]))
-        self._unbounded_splits = 0
+        #: Marks the variables that have been split while they were unbounded.
+        self._was_split_unbounded = np.zeros(data.program.n, dtype=bool)
+        self._gap_to_halve = math.inf
+        self._halved_at = 0
         self._stuck_since: int | None = None
         self._reference_gap = math.inf
         self._reference_nodes = 0
@@ -173,14 +176,40 @@ class BranchAndBound:
         idle = [tree for tree in self._race.trees if not tree.queue and tree.relaxation not in busy]
         return any(not tree.stuck and tree.pruned_bound >= self._cutoff for tree in idle)
 
+    @property
+    def unbounded_variable(self) -> int | None:
+        """A variable on which the tree has branched in vain: it is stuck, or still unbounded in an open node."""
+        for tree in self._race.trees:
+            if tree.stuck:
+                return tree.stuck[0][1].stuck_on
+        split = np.flatnonzero(self._was_split_unbounded)
+        queued = (node for tree in self._race.trees for node in tree.queue)
+        for node in chain(queued, (entry.job.node for entry in self._pool.running)) if len(split) else ():
+            if (is_unbounded := np.isinf(node.ub[split] - node.lb[split])).any():
+                return int(split[is_unbounded.argmax()])
+        return None
+
+    def _is_endless(self) -> bool:
+        """Return whether the gap has not halved for `MOST_PASSES_TO_HALVE` passes, with an unbounded range open."""
+        lower, upper = self._best.bounds()
+        passes = self._outcome.iterations
+        if upper - lower < self._gap_to_halve / 2:
+            self._gap_to_halve = upper - lower
+            self._halved_at = passes
+        if passes - self._halved_at <= MOST_PASSES_TO_HALVE:
+            return False
+        self._halved_at = passes
+        return self.unbounded_variable is not None
+
     def _gives_up(self) -> bool:
         """Return whether branching on unbounded ranges is taken never to end."""
         passes = self._outcome.iterations
-        if passes > MOST_PASSES_WITHOUT_BOUND and self._unbounded_splits and self._dual_bound().value == -math.inf:
+        has_waited = passes > MOST_PASSES_WITHOUT_BOUND and self._was_split_unbounded.any()
+        if has_waited and self._dual_bound().value == -math.inf:
             return True
         if not all(tree.stuck for tree in self._race.trees):
             self._stuck_since = None
-            return self._unbounded_splits > MOST_UNBOUNDED_SPLITS and self._sandwich.clock.deadline == math.inf
+            return self._sandwich.clock.deadline == math.inf and self._is_endless()
         self._stuck_since = passes if self._stuck_since is None else self._stuck_since
         return passes - self._stuck_since > NODES_AFTER_STUCK
 
@@ -216,6 +245,8 @@ class BranchAndBound:
     def _submit_jobs(self) -> None:
         """Fill the pool with the nodes that the race chooses."""
         pool = self._pool
+        for search in self._race.trees:
+            search.reopen_stuck(self._cutoff)
         while pool.has_capacity and (tree := self._next_search()) is not None:
             if (numbered := tree.next_job(self._cutoff, self._sandwich.options.seed)) is None:
                 if self._has_finished():
@@ -252,10 +283,7 @@ class BranchAndBound:
             self._outcome.iterations += 1
             self._sandwich.timeline.nodes += result.bound is not None and not nodes[index].passes
             if result.branching and result.children[0].unbounded_splits > nodes[index].unbounded_splits:
-                self._unbounded_splits += 1
-                self.unbounded_variable = result.branching[1]
-        if tree.stuck:
-            self.unbounded_variable = tree.stuck[0][1].stuck_on
+                self._was_split_unbounded[result.branching[1]] = True
         self._report()
         for index, result in results:
             self._search_from(result, tree, at_root=nodes[index].depth == 0)

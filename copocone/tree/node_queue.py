@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import heapq
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from copocone import limits
@@ -36,6 +37,9 @@ class NodeQueue:
 
     def __len__(self) -> int:
         return len(self._heap) + len(self._stack)
+
+    def __iter__(self) -> Iterator[Node]:
+        return (entry.node for entries in (self._heap, self._stack) for entry in entries)
 
     @property
     def dual_bound(self) -> float:

@@ -42,11 +42,14 @@ class OpenNodes:
         own = (job.node.dual_bound for job in running if job.relaxation is self.relaxation)
         return min(self.pruned_bound, self.queue.dual_bound, *own, *(node.dual_bound for _, node, _ in self.stuck))
 
-    def next_job(self, cutoff: float, seed: int) -> tuple[int, Job] | None:
-        """Return the next node's number and job, after pruning the nodes that the cutoff has overtaken."""
+    def reopen_stuck(self, cutoff: float) -> None:
+        """Queue the stuck nodes again that were left at a worse cutoff."""
         for entry in [entry for entry in self.stuck if cutoff < entry[2]]:
             self.queue.add(*entry[:2], diving=False)
             self.stuck.remove(entry)
+
+    def next_job(self, cutoff: float, seed: int) -> tuple[int, Job] | None:
+        """Return the next node's number and job, after pruning the nodes that the cutoff has overtaken."""
         while self.queue:
             number, node = self.queue.pop()
             if node.dual_bound >= cutoff:
