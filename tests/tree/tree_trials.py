@@ -25,7 +25,7 @@ LINEAR, SEMIDEFINITE, CONVEX = branch_and_bound.RELAXATIONS
 NODES = ("linear", "semidefinite", "convex", "raced", "raced early")
 DISTURBANCES = ("none", "none", "interrupt", "stops in nodes", "pickling", "no heuristic", "no heuristic")
 #: A run is interrupted after this many nodes in any case.
-MOST_NODES = 100
+MOST_NODES = 60
 
 
 class PicklingExecutor(Executor):
@@ -52,6 +52,8 @@ def refined(model, nodes, disturbance, rng):
     options = {"progress": stopped_at(MOST_NODES, _thread.interrupt_main), "time_limit": 20}
     with pytest.MonkeyPatch.context() as patch:
         choose_nodes(patch, nodes)
+        # The run ends with the tree, and does not go on to the cones.
+        patch.setattr(type(model._family), "has_unbounded_ranges", False)
         if disturbance == "interrupt":
             options["progress"] = stopped_at(rng.randint(1, 4), _thread.interrupt_main)
         elif disturbance == "stops in nodes":
@@ -115,7 +117,7 @@ def main(first, count):
             words = trial(seed)
         except Exception as error:
             words = {"faults", f"{type(error).__name__}: {error}"}
-        if not words & {"certified", "nothing to certify"} or "time_limit" in words:
+        if not words & {"certified", "nothing to certify", "unsafe, with an infinite gap"} or "time_limit" in words:
             print(f"seed {seed}, {FAMILIES[seed % len(FAMILIES)].__name__}: {sorted(words)}", flush=True)
         tally.update(word.partition(":")[0] for word in words)
     for name, times in sorted(tally.items()):

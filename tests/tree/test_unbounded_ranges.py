@@ -1,0 +1,71 @@
+"""Each kind of node, on variables with no bounds and on data of extreme sizes."""
+
+import math
+from fractions import Fraction
+from itertools import product
+
+import numpy as np
+import pytest
+from tree.tree_trials import NODES, choose_nodes, only_rounding, trial
+from tree.unbounded_programs import FAMILIES
+
+import copocone as cc
+from copocone.checks.qp.linear_bounds import DualBound
+from copocone.tree import branch_and_bound
+from copocone.tree.linear.linearisation import NO_CUTS, Linearisation
+from copocone.tree.problem_data import problem_data
+
+XY = np.array([[0, 0.5], [0.5, 0]])
+SEEDS_PER_TEST = 3
+
+
+@pytest.mark.parametrize(("family", "nodes"), list(product(FAMILIES, NODES)))
+def test_every_step_of_a_run_encloses_the_optimum_and_its_certificate_verifies(family, nodes):
+    first = SEEDS_PER_TEST * NODES.index(nodes)
+    ends = [trial(seed, family, nodes) for seed in range(first, first + SEEDS_PER_TEST)]
+    assert any("certified" in words for words in ends)
+    assert not [word for words in ends for word in words if word.startswith("partly certified")]
+
+
+@pytest.fixture
+def tree_alone(monkeypatch):
+    """Leave out the local search and the cones."""
+    family = "copocone.reformulation.lifted.Lifted"
+    monkeypatch.setattr(f"{family}.search", lambda *_: iter(()))
+    monkeypatch.setattr(f"{family}.search_near", only_rounding)
+    monkeypatch.setattr(f"{family}.has_unbounded_ranges", False)
+
+
+@pytest.mark.parametrize("limit", ["MOST_PASSES_TO_HALVE", "NODES_AFTER_STUCK"])
+@pytest.mark.parametrize("c", [[1, 0], [0, 0]])
+def test_with_no_time_limit_the_search_for_a_rational_root_of_two_is_given_up(tree_alone, monkeypatch, limit, c):
+    monkeypatch.setattr(branch_and_bound, "MOST_PASSES_TO_HALVE", 1000)
+    monkeypatch.setattr(branch_and_bound, limit, 100)
+    row = (np.diag([1, -2]), None, "==", 0)
+    bounds = cc.problems.burer(np.zeros((2, 2)), c, lb=1, integer=[0, 1], quadratic=[row], names=["p", "q"]).refine()
+    assert bounds.status == "bounded" and bounds.upper == math.inf
+    assert any("range of 'p' has not ended" in note or "range of 'q' has not ended" in note for note in bounds.notes)
+
+
+def test_a_tree_whose_open_nodes_are_bounded_is_not_given_up(tree_alone, monkeypatch):
+    monkeypatch.setattr(branch_and_bound, "MOST_PASSES_TO_HALVE", 0)
+    row = (np.eye(2), None, "==", 1105)
+    bounds = cc.problems.burer(XY, lb=1, integer=[0, 1], quadratic=[row]).refine()
+    assert bounds.status == "optimal" and bounds.upper == 4 * 33
+
+
+def test_integers_that_floats_cannot_tell_apart_are_not_split_for_ever(monkeypatch):
+    choose_nodes(monkeypatch, "linear")
+    box = {"lb": 1e17, "ub": 1e17 + 64, "integer": [0, 1]}
+    bounds = cc.problems.burer(np.zeros((2, 2)), [1, -1], A_ub=[[-3, 3]], b_ub=[5], **box).refine()
+    assert bounds.lower <= -1 <= bounds.upper and cc.verify(bounds.certificate())
+
+
+@pytest.mark.parametrize(("lower", "upper"), [(0, 1e-170), (-1e-170, 0), (1e-170, 2e-170), (1e-161, 3.3e-161)])
+@pytest.mark.parametrize("weight", [1e100, -1e100])
+def test_a_linear_bound_holds_where_the_product_of_two_bounds_underflows(lower, upper, weight):
+    program = cc.problems.burer(weight * XY, lb=-1, ub=1)._family.program
+    lp = Linearisation(problem_data(program, 0.0)).on_box(np.full(2, float(lower)), np.full(2, float(upper)), NO_CUTS)
+    corners = [Fraction(weight) * Fraction(x) * Fraction(y) for x, y in product((lower, upper), repeat=2)]
+    for y in [np.zeros(len(lp.row_lower)), *(abs(weight) * np.eye(len(lp.row_lower)))]:
+        assert -math.inf < DualBound(lp, y, 1.0).value <= min(corners)
