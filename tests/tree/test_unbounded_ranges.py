@@ -1,19 +1,22 @@
 """Each kind of node, on variables with no bounds and on data of extreme sizes."""
 
 import math
+from concurrent.futures import ProcessPoolExecutor
 from fractions import Fraction
 from itertools import product
+from multiprocessing import get_context
 
 import numpy as np
 import pytest
 from tree.tree_trials import NODES, choose_nodes, only_rounding, trial
-from tree.unbounded_programs import FAMILIES
+from tree.unbounded_programs import FAMILIES, convex
 
 import copocone as cc
 from copocone.checks.qp.linear_bounds import DualBound
 from copocone.tree import branch_and_bound
 from copocone.tree.linear.linearisation import NO_CUTS, Linearisation
 from copocone.tree.problem_data import problem_data
+from copocone.tree.proof import Proof
 
 XY = np.array([[0, 0.5], [0.5, 0]])
 SEEDS_PER_TEST = 3
@@ -52,6 +55,25 @@ def test_a_tree_whose_open_nodes_are_bounded_is_not_given_up(tree_alone, monkeyp
     row = (np.eye(2), None, "==", 1105)
     bounds = cc.problems.burer(XY, lb=1, integer=[0, 1], quadratic=[row]).refine()
     assert bounds.status == "optimal" and bounds.upper == 4 * 33
+
+
+def test_the_results_of_a_worker_share_one_linearisation(tree_alone, monkeypatch):
+    choose_nodes(monkeypatch, "linear")
+    returned = []
+    add = Proof.add
+
+    def noting(proof, number, result, children):
+        returned.append(result.bound)
+        add(proof, number, result, children)
+
+    monkeypatch.setattr(Proof, "add", noting)
+    monkeypatch.setattr("copocone.tree.node.PLUNGE_SECONDS", 0.0)
+    case = convex(72)
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        bounds = case.model.refine(1e-6, executor=pool)
+    assert bounds.status == "optimal" and bounds.upper == pytest.approx(case.most, rel=1e-5)
+    assert len(returned) > 5 and len({id(bound.linearisation) for bound in returned if bound}) == 1
+    assert cc.verify(bounds.certificate())
 
 
 def test_integers_that_floats_cannot_tell_apart_are_not_split_for_ever(monkeypatch):

@@ -35,7 +35,11 @@ class PicklingExecutor(Executor):
 
     def submit(self, function, job):
         future = Future()
-        future.set_result(pickle.loads(pickle.dumps(function(pickle.loads(pickle.dumps(job))))))
+        try:
+            future.set_result(pickle.loads(pickle.dumps(function(pickle.loads(pickle.dumps(job))))))
+        except Exception as error:
+            # The pool would take an ordinary error for a broken executor, and go on without it.
+            pytest.fail(repr(error))
         return future
 
 
@@ -115,7 +119,7 @@ def main(first, count):
     for seed in range(first, first + count):
         try:
             words = trial(seed)
-        except Exception as error:
+        except (Exception, pytest.fail.Exception) as error:
             words = {"faults", f"{type(error).__name__}: {error}"}
         if not words & {"certified", "nothing to certify", "unsafe, with an infinite gap"} or "time_limit" in words:
             print(f"seed {seed}, {FAMILIES[seed % len(FAMILIES)].__name__}: {sorted(words)}", flush=True)

@@ -11,7 +11,9 @@ The pattern of the first two never changes. Their values are linear in the bound
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import uuid
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
@@ -116,6 +118,11 @@ class Linearisation:
         self._pattern(model.tocoo())
         #: The cuts that every node has: all secants of an integer's square, if they are few.
         self.standing_cuts = self._all_secants()
+        self._identity = uuid.uuid4()
+        _alive[self._identity] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (vars(self),)
 
     def _all_secants(self) -> Cuts:
         program = self.data.program
@@ -254,6 +261,16 @@ class Linearisation:
         if column < self.n:
             return 0, column + 1
         return int(self.first[column - self.n]) + 1, int(self.second[column - self.n]) + 1
+
+
+_alive: WeakValueDictionary[uuid.UUID, Linearisation] = WeakValueDictionary()
+
+
+def _restored(state: dict[str, Any]) -> Linearisation:
+    """Return this process's own copy, if it has one. A proof would otherwise keep a copy for each job of a worker."""
+    linearisation = Linearisation.__new__(Linearisation)
+    vars(linearisation).update(state)
+    return _alive.setdefault(linearisation._identity, linearisation)
 
 
 @inlined
