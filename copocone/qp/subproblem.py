@@ -20,6 +20,8 @@ WIDE_RANGE = 1e3
 LOOSE_UNIT = 8.0
 # A row is divided by the norm of its gradient, or by this share of its terms where the gradient nearly vanishes.
 LEAST_ROW_SCALE = 1e-2
+# A scale below this is not undone, since its reciprocal might overflow.
+LEAST_SCALE = 1e-300
 # A row without free variables is violated if it misses its side by this share of its terms.
 CONSTANT_ROW_TOLERANCE = 1e-9
 # These multiples of the identity keep a KKT matrix regular, where the objective is flat or the rows are dependent.
@@ -43,6 +45,11 @@ def local_units(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
     return np.ldexp(0.5, np.frexp(np.where(widths <= WIDE_RANGE * sizes, widths, LOOSE_UNIT * sizes))[1])
 
 
+def _reciprocals(scales: np.ndarray) -> np.ndarray:
+    """Return the factors that undo these scales. One that has overflowed gets 1, since 0 would drop its row."""
+    return 1 / np.where((scales > LEAST_SCALE) & (scales < np.inf), scales, 1.0)
+
+
 class Subproblem:
     """min objective(u) subject to lower <= rows(u) <= upper and lb <= u <= ub, where x[free] = units * u."""
 
@@ -63,14 +70,14 @@ class Subproblem:
         self.is_infeasible = bool(((least > given.upper + slack) | (greatest < given.lower - slack)).any())
         can_bind = ((least < given.lower) | (greatest > given.upper)) & (least < greatest)
         scales = np.maximum(rows.gradient_norms(self.start), LEAST_ROW_SCALE * rows.sizes(np.abs(self.start) + 1))
-        factors = can_bind / np.where(can_bind, scales, 1)
+        factors = can_bind * _reciprocals(scales)
         self.rows = rows.scaled(factors)
         self.lower = given.lower[can_bind] * factors[can_bind]
         self.upper = given.upper[can_bind] * factors[can_bind]
 
         objective = program.cost_map.restricted(x, free, self.units)
         scale = max(objective.gradient_norms(point)[0] for point in (self.start, self.start + LEAST_ROW_SCALE))
-        self.objective = objective.scaled(np.array([1 / (scale or 1)]))
+        self.objective = objective.scaled(_reciprocals(np.array([scale])))
 
         # The products of the rows and of the objective, which counts as row m.
         owner = np.concatenate([self.rows.row, self.objective.row + self.rows.m])
