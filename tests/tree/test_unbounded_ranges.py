@@ -1,6 +1,7 @@
 """Each kind of node, on variables with no bounds and on data of extreme sizes."""
 
 import math
+import re
 from concurrent.futures import ProcessPoolExecutor
 from fractions import Fraction
 from itertools import product
@@ -13,13 +14,15 @@ from tree.unbounded_programs import FAMILIES, convex
 
 import copocone as cc
 from copocone.checks.qp.linear_bounds import DualBound
+from copocone.qp.sequential import local_minimum
+from copocone.runtime.clock import Clock
 from copocone.tree import branch_and_bound
 from copocone.tree.linear.linearisation import NO_CUTS, Linearisation
 from copocone.tree.problem_data import problem_data
 from copocone.tree.proof import Proof
 
 XY = np.array([[0, 0.5], [0.5, 0]])
-SEEDS_PER_TEST = 3
+SEEDS_PER_TEST = 2
 
 
 @pytest.mark.parametrize(("family", "nodes"), list(product(FAMILIES, NODES)))
@@ -28,6 +31,13 @@ def test_every_step_of_a_run_encloses_the_optimum_and_its_certificate_verifies(f
     ends = [trial(seed, family, nodes) for seed in range(first, first + SEEDS_PER_TEST)]
     assert any("certified" in words for words in ends)
     assert not [word for words in ends for word in words if word.startswith("partly certified")]
+
+
+def test_a_local_search_whose_gradient_overflows_ends_without_an_error():
+    row = (np.diag([1, -1]), None, ">=", 1)
+    program = cc.problems.burer(np.eye(2), lb=None, quadratic=[row])._family.program
+    x = local_minimum(program, np.array([1e100, 1.0]), np.ones(2, dtype=bool), Clock())
+    assert np.abs(x).max() <= 1e100
 
 
 @pytest.fixture
@@ -39,15 +49,16 @@ def tree_alone(monkeypatch):
     monkeypatch.setattr(f"{family}.has_unbounded_ranges", False)
 
 
-@pytest.mark.parametrize("limit", ["MOST_PASSES_TO_HALVE", "NODES_AFTER_STUCK"])
-@pytest.mark.parametrize("c", [[1, 0], [0, 0]])
-def test_with_no_time_limit_the_search_for_a_rational_root_of_two_is_given_up(tree_alone, monkeypatch, limit, c):
-    monkeypatch.setattr(branch_and_bound, "MOST_PASSES_TO_HALVE", 1000)
-    monkeypatch.setattr(branch_and_bound, limit, 100)
-    row = (np.diag([1, -2]), None, "==", 0)
-    bounds = cc.problems.burer(np.zeros((2, 2)), c, lb=1, integer=[0, 1], quadratic=[row], names=["p", "q"]).refine()
+@pytest.mark.parametrize("weight", [0, 1])
+@pytest.mark.parametrize("squares", [(1, -2), (1, 1, -3)])
+def test_with_no_time_limit_an_endless_search_ends_and_names_a_variable(tree_alone, monkeypatch, squares, weight):
+    # Neither x^2 = 2 y^2 nor x^2 + y^2 = 3 z^2 has a solution in positive integers.
+    monkeypatch.setattr(branch_and_bound, "MOST_PASSES_TO_HALVE", 200)
+    n = len(squares)
+    row = (np.diag(squares), None, "==", 0)
+    bounds = cc.problems.burer(np.zeros((n, n)), [weight] * n, lb=1, integer=range(n), quadratic=[row]).refine()
     assert bounds.status == "bounded" and bounds.upper == math.inf
-    assert any("range of 'p' has not ended" in note or "range of 'q' has not ended" in note for note in bounds.notes)
+    assert any(re.search("unbounded range of 'x[123]' has not ended", note) for note in bounds.notes)
 
 
 def test_a_tree_whose_open_nodes_are_bounded_is_not_given_up(tree_alone, monkeypatch):

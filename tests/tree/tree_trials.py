@@ -12,6 +12,7 @@ import warnings
 from collections import Counter
 from concurrent.futures import Executor, Future
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pytest
@@ -19,10 +20,10 @@ from tree.mixed_programs import stopped_at
 from tree.unbounded_programs import FAMILIES
 
 import copocone as cc
-from copocone.tree import branch_and_bound, race, worker_pool
+from copocone.tree import branch_and_bound, worker_pool
 
 LINEAR, SEMIDEFINITE, CONVEX = branch_and_bound.RELAXATIONS
-NODES = ("linear", "semidefinite", "convex", "raced", "raced early")
+NODES = ("linear", "semidefinite", "convex", "raced", "raced early", "raced in reverse")
 DISTURBANCES = ("none", "none", "interrupt", "stops in nodes", "pickling", "no heuristic", "no heuristic")
 #: A run is interrupted after this many nodes in any case.
 MOST_NODES = 60
@@ -43,10 +44,19 @@ class PicklingExecutor(Executor):
         return future
 
 
+def _hurried(maker, power, data):
+    """Return a relaxation that seems so quick that it starts after one job. The power -1 reverses their order."""
+    if (relaxation := maker(data)) is not None:
+        relaxation.root_work = 1e-12 * relaxation.root_work**power
+    return relaxation
+
+
 def choose_nodes(patch, nodes):
     """Make the tree use one kind of node, with linear ones where that does not apply, or start the race early."""
-    if nodes == "raced early":
-        patch.setattr(race, "START_AFTER", 1e-9)
+    if nodes in ("raced early", "raced in reverse"):
+        power = 1 if nodes == "raced early" else -1
+        makers = tuple(partial(_hurried, maker, power) for maker in (LINEAR, SEMIDEFINITE, CONVEX))
+        patch.setattr(branch_and_bound, "RELAXATIONS", makers)
     elif nodes != "raced":
         maker = {"linear": LINEAR, "semidefinite": SEMIDEFINITE, "convex": CONVEX}[nodes]
         patch.setattr(branch_and_bound, "RELAXATIONS", (lambda data: maker(data) or LINEAR(data),))
@@ -91,8 +101,8 @@ def trial(seed, family=None, nodes=None):
     case = (family or FAMILIES[seed % len(FAMILIES)])(seed)
     bounds = refined(case.model, nodes or rng.choice(NODES), rng.choice(DISTURBANCES), rng)
     words = {bounds.status, "with nodes" if bounds.nodes else "without nodes"}
-    is_within_reach = case.reach == math.inf or (bounds.x is not None and np.abs(bounds.x).max() <= case.reach)
-    is_within_reach &= bounds.status != "unbounded" or case.reach == math.inf
+    has_point = bounds.x is not None and bounds.status != "unbounded"
+    is_within_reach = case.reach == math.inf or (has_point and np.abs(bounds.x - case.centre).max() <= case.reach)
     for step in [*bounds.history, bounds]:
         check_bounds(case, step.lower, step.upper, is_within_reach=is_within_reach)
     if not bounds.safe:

@@ -20,7 +20,7 @@ BY_SCIP = 1e-4
 
 @dataclass
 class Case:
-    """Within `reach` of 0, the optimum lies between `least` and `most`. They are infinite if nothing is feasible.
+    """Within `reach` of `centre`, the optimum lies between `least` and `most`. They are infinite if it has none.
 
     They are those of a minimum: `sign` is -1 if the model is maximised. `unit` is the scale of the objective.
     """
@@ -32,6 +32,7 @@ class Case:
     reach: float = REACH
     sign: int = 1
     unit: float = 1.0
+    centre: np.ndarray | float = 0.0
 
 
 def _by_enumeration(program):
@@ -67,15 +68,38 @@ def _with_rows(rng, Q, c, lb, ub, integer):
     return {"Q": Q, "c": c, **rows, "lb": lb, "ub": ub, "integer": integer, "complementarity": pairs, "sense": "min"}
 
 
-def convex(seed):
-    """A convex objective, at times a singular one, over free and one-sided variables, of which some are integers."""
+def _convex_program(seed):
     rng = np.random.default_rng(seed)
     n = int(rng.integers(2, 6))
     F = rng.integers(-2, 3, (n, n - rng.integers(2)))
     Q = (F @ F.T + np.diag(rng.random(n) < 0.7)) / rng.choice([1, 10])
     c = 2 * Q @ rng.integers(-25, 26, n) / 10
     integer = np.arange(rng.integers(max(n - 2, 1), min(n, 3) + 1))
-    return _by_enumeration(_with_rows(rng, Q, c.round(3), *_open_ranges(rng, n, 0.7), integer))
+    return _with_rows(rng, Q, c.round(3), *_open_ranges(rng, n, 0.7), integer)
+
+
+def convex(seed):
+    """A convex objective, at times a singular one, over free and one-sided variables, of which some are integers."""
+    return _by_enumeration(_convex_program(seed))
+
+
+def far_out(seed):
+    """A convex program without its pairs, moved far from 0."""
+    program = {**_convex_program(seed), "complementarity": []}
+    case = _by_enumeration(program)
+    Q = program["Q"]
+    c = program["c"]
+    centre = np.random.default_rng(seed).integers(-3000, 3000, len(c))
+    moved = {
+        "c": c - 2 * Q @ centre,
+        "constant": centre @ Q @ centre - c @ centre,
+        "b_ub": program["b_ub"] + program["A_ub"] @ centre,
+        "b_eq": program["b_eq"] + program["A_eq"] @ centre,
+        "lb": program["lb"] + centre,
+        "ub": program["ub"] + centre,
+    }
+    program |= {name: value.round(3) for name, value in moved.items()}
+    return replace(case, model=cc.problems.burer(**program), centre=centre)
 
 
 def indefinite(seed):
@@ -179,4 +203,4 @@ def rescaled(seed):
     return Case(cc.problems.burer(**program), value, value, BY_ENUMERATION, math.inf, sign, 10.0**objective)
 
 
-FAMILIES = (convex, indefinite, slack_pairs, quadratic_rows, disjunctions, rescaled)
+FAMILIES = (convex, far_out, indefinite, slack_pairs, quadratic_rows, disjunctions, rescaled)
