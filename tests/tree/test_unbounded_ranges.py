@@ -1,6 +1,7 @@
 """Each kind of node, on variables with no bounds and on data of extreme sizes."""
 
 import math
+import random
 import re
 from concurrent.futures import ProcessPoolExecutor
 from fractions import Fraction
@@ -22,14 +23,15 @@ from copocone.tree.problem_data import problem_data
 from copocone.tree.proof import Proof
 
 XY = np.array([[0, 0.5], [0.5, 0]])
-SEEDS_PER_TEST = 2
+SEEDS = (1, 2, 3)
 
 
-@pytest.mark.parametrize(("family", "nodes"), list(product(FAMILIES, NODES)))
-def test_every_step_of_a_run_encloses_the_optimum_and_its_certificate_verifies(family, nodes):
-    first = SEEDS_PER_TEST * NODES.index(nodes)
-    ends = [trial(seed, family, nodes) for seed in range(first, first + SEEDS_PER_TEST)]
-    assert any("certified" in words for words in ends)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_step_of_a_run_encloses_the_optimum_and_its_certificate_verifies(family):
+    cases = [family(seed) for seed in SEEDS]
+    rng = random.Random(0)
+    ends = [trial(case, nodes, rng) for case in cases for nodes in NODES]
+    assert any(words >= {"optimal", "certified", "with nodes"} for words in ends)
     assert not [word for words in ends for word in words if word.startswith("partly certified")]
 
 

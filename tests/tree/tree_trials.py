@@ -1,6 +1,6 @@
 """Runs of the tree on seeded programs, with each kind of node, and stopped anywhere.
 
-In the folder `tests`, `python -m tree.tree_trials FIRST COUNT` makes one run for each seed and prints a tally.
+In the folder `tests`, `python -m tree.tree_trials FIRST COUNT` makes a few runs for each seed and prints a tally.
 """
 
 import _thread
@@ -27,6 +27,9 @@ NODES = ("linear", "semidefinite", "convex", "raced", "raced early", "raced in r
 DISTURBANCES = ("none", "none", "interrupt", "stops in nodes", "pickling", "no heuristic", "no heuristic")
 #: A run is interrupted after this many nodes in any case.
 MOST_NODES = 60
+RUNS_PER_SEED = 3
+#: The script lists each run that ends in another way.
+USUAL_ENDS = {"certified", "nothing to certify", "unsafe, with an infinite gap"}
 
 
 class PicklingExecutor(Executor):
@@ -95,11 +98,9 @@ def check_bounds(case, lower, upper, *, is_within_reach):
     assert upper >= case.least - slack or not is_within_reach, f"the value {upper} is past the bound {case.least}"
 
 
-def trial(seed, family=None, nodes=None):
+def trial(case, nodes, rng):
     """Make one run and check it. Return the words that describe its end."""
-    rng = random.Random(seed)
-    case = (family or FAMILIES[seed % len(FAMILIES)])(seed)
-    bounds = refined(case.model, nodes or rng.choice(NODES), rng.choice(DISTURBANCES), rng)
+    bounds = refined(case.model, nodes, rng.choice(DISTURBANCES), rng)
     words = {bounds.status, "with nodes" if bounds.nodes else "without nodes"}
     has_point = bounds.x is not None and bounds.status != "unbounded"
     is_within_reach = case.reach == math.inf or (has_point and np.abs(bounds.x - case.centre).max() <= case.reach)
@@ -127,13 +128,17 @@ def trial(seed, family=None, nodes=None):
 def main(first, count):
     tally = Counter(faults=0)
     for seed in range(first, first + count):
-        try:
-            words = trial(seed)
-        except (Exception, pytest.fail.Exception) as error:
-            words = {"faults", f"{type(error).__name__}: {error}"}
-        if not words & {"certified", "nothing to certify", "unsafe, with an infinite gap"} or "time_limit" in words:
-            print(f"seed {seed}, {FAMILIES[seed % len(FAMILIES)].__name__}: {sorted(words)}", flush=True)
-        tally.update(word.partition(":")[0] for word in words)
+        family = FAMILIES[seed % len(FAMILIES)]
+        case = family(seed)
+        rng = random.Random(seed)
+        for nodes in rng.sample(NODES, RUNS_PER_SEED):
+            try:
+                words = trial(case, nodes, rng)
+            except (Exception, pytest.fail.Exception) as error:
+                words = {"faults", f"{type(error).__name__}: {error}"}
+            if not words & USUAL_ENDS or "time_limit" in words:
+                print(f"seed {seed}, {family.__name__}, {nodes}: {sorted(words)}", flush=True)
+            tally.update(["runs", *(word.partition(":")[0] for word in words)])
     for name, times in sorted(tally.items()):
         print(f"{times:8} {name}")
     return 1 if tally["faults"] else 0
