@@ -24,7 +24,7 @@ from copocone.tree import branch_and_bound, worker_pool
 
 LINEAR, SEMIDEFINITE, CONVEX = branch_and_bound.RELAXATIONS
 NODES = ("linear", "semidefinite", "convex", "raced", "raced early", "raced in reverse")
-DISTURBANCES = ("none", "none", "interrupt", "stops in nodes", "pickling", "no heuristic", "no heuristic")
+DISTURBANCES = ("none", "node limit", "interrupt", "stops in nodes", "pickling", "no heuristic", "no heuristic")
 #: A run is interrupted after this many nodes in any case.
 MOST_NODES = 60
 RUNS_PER_SEED = 3
@@ -73,6 +73,8 @@ def refined(model, nodes, disturbance, rng):
         patch.setattr(type(model._family), "has_unbounded_ranges", False)
         if disturbance == "interrupt":
             options["progress"] = stopped_at(rng.randint(1, 4), _thread.interrupt_main)
+        elif disturbance == "node limit":
+            options["node_limit"] = rng.randint(1, 8)
         elif disturbance == "stops in nodes":
             stop = worker_pool.WorkerPool._stop_here
             patch.setattr(worker_pool.WorkerPool, "_stop_here", lambda pool: stop(pool) or rng.random() < 0.3)
