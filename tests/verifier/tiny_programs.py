@@ -178,7 +178,12 @@ class TinyProgram(Tiny):
         x = list(map(Fraction, enclosure["point"]))
         endpoints = [[*x[:j], x[j] + sign * Fraction(radius), *x[j + 1 :]] for sign in (-1, 1)]
         row = self.rows[k]
-        crosses = (row_at(row, endpoints[0]) - level) * (row_at(row, endpoints[1]) - level) <= 0
+        before, after = (row_at(row, point) - level for point in endpoints)
+        crosses = before * after <= 0
+        if crosses and before != after and before + after == 2 * (row_at(row, x) - level):
+            # A row that is linear on the interval has a known root, and the other rows need hold only there.
+            root = x[j] - Fraction(radius) * (before + after) / (after - before)
+            endpoints = [[*x[:j], root, *x[j + 1 :]]]
         is_unlocked = j not in self.data["integer"] and within(level, row["range"])
         if not (crosses and is_unlocked and all(self.is_feasible(point, row) for point in endpoints)):
             return None
