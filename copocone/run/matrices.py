@@ -58,7 +58,8 @@ class ModelMatrices:
     @cached_property
     def _relaxed(self) -> np.ndarray | None:
         if self.iterate is None:
-            return None
+            # Only a semidefinite root has a matrix. After other nodes, P+N is solved for one.
+            return self._solved.relaxed if self.by_tree else None
         X = self.best.presolved.scaling.original(self.iterate)
         if (stated := self.best.family.stated) is None:
             return X

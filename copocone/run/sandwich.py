@@ -51,6 +51,8 @@ START_TIME_SHARE = 0.5
 FIRST_ROUNDS = 3
 FIRST_CONSTRAINTS = 50
 FIRST_SEARCH_SHARE = 0.2
+# However wide the gap that is wanted, a relaxation is solved to this, or else its bound would say little.
+LOOSEST_TOLERANCE = 1e-4
 # Up to order 1000 a second BLAS thread gains nothing on an idle machine, and on a busy one it costs a hundredfold.
 THREADED_ORDER = 1500
 
@@ -68,9 +70,10 @@ def _inner_side(cone: ConeApproximation | None, options: Options, form: Standard
 
 
 class Sandwich:
-    """`outcomes` holds the last useful outcome of each side, from which later steps start.
+    """A run on a standard form, which bounds its optimum from below by inner cones and from above by outer ones.
 
-    A run that is part of another shares its `timeline`.
+    `outcomes` holds the last useful outcome of each side, from which later steps start. A run that is part of another
+    shares its `timeline`.
     """
 
     def __init__(
@@ -93,7 +96,8 @@ class Sandwich:
             options, lambda: (*self.best.bounds(), self.best.gap_floor), self._best_point
         )
         self.clock = self.timeline.clock
-        presolved = reduced(form, family, replace(self.clock, heartbeat=Clock().heartbeat), scale_free=scale_free)
+        # The timeline's heartbeat reads the best bounds, which do not exist yet.
+        presolved = reduced(form, family, Clock(self.clock.deadline), scale_free=scale_free)
         self.best: ModelBounds = ModelBounds(form, family, presolved, options.tol)
         self.best.on_change = self.timeline.record
         self.best.offer(family.verdict())
@@ -196,7 +200,7 @@ class Sandwich:
 
     @property
     def closed(self) -> bool:
-        """Whether no search could improve on the feasible point by more than the tolerance."""
+        """Whether the run is settled, or its bound has reached the cutoff, so that no search could gain enough."""
         return self.best.settled() or self.best.lower_value >= self.best.cutoff
 
     def solve(self, cone: ConeApproximation, clock: Clock, *, first_look: bool = False, effort: float = 1.0) -> None:
@@ -235,7 +239,7 @@ class Sandwich:
         options = self.options
         if cone.side == "inner":
             self.seek_mass(clock, cone)
-        rounds = first_look and FIRST_ROUNDS + min(best.form.m, FIRST_CONSTRAINTS)
+        rounds = FIRST_ROUNDS + min(best.form.m, FIRST_CONSTRAINTS) if first_look else None
         presolved = best.presolved
         task = Task(
             form=presolved.form,
@@ -243,7 +247,7 @@ class Sandwich:
             recorder=best,
             prior_bounds=presolved.prior_bounds,
             known_face=presolved.face,
-            tol=options.tol if best.target_gap is None else min(options.tol, 1e-4) / 2,
+            tol=options.tol if best.target_gap is None else min(options.tol, LOOSEST_TOLERANCE) / 2,
             clock=clock,
             max_iterations=min(filter(None, (rounds, options.max_iterations)), default=None),
             rng=self.rng,
