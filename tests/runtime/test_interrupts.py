@@ -50,10 +50,10 @@ def swallowed(task):
 def test_ctrl_c_in_an_engine_is_no_failure_and_further_ones_lose_nothing(engine, monkeypatch):
     result_of = sandwich.result_of
 
-    def pressed_again(*arguments):
+    def pressed_again(*arguments, **fields):
         press()
         press()
-        return result_of(*arguments)
+        return result_of(*arguments, **fields)
 
     monkeypatch.setattr(interrupts, "UNWINDING_SECONDS", 0.0)
     monkeypatch.setattr(iteration, "solve", engine)
