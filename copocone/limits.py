@@ -63,6 +63,13 @@ REPLAY_WORK = Limit("COPOCONE_MAX_REPLAY_WORK", 5e9, "steps")
 
 # A run takes about this many bytes for each entry of a dense matrix: its copies, and the arrays of a relaxation.
 RUN_BYTES = 200
+# With no lift, it takes about this many for each variable and each nonzero: in fractions, and in a linear program.
+NONZERO_BYTES = 1500
+
+
+def check_nonzeros(number: int, what: str) -> None:
+    """Refuse a quadratic program that even linear nodes could not hold. `what` is a clause that describes it."""
+    MEMORY.check(NONZERO_BYTES * int(number), f"{what}: even with no lift, a run needs about")
 
 
 def check_densifiable(order: int, what: str) -> None:

@@ -6,6 +6,7 @@ import os
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import PurePath
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,6 +41,8 @@ if TYPE_CHECKING:
     import picos
 
 Cone = str | ConeApproximation
+
+NO_LIFT = "the model is too large for a cone, so the dual bound is from linear programs at most: refine strengthens it"
 
 
 class Model:
@@ -80,6 +83,17 @@ class Model:
     def __init__(self, C: Any, A: Any = None, b: Any = None, senses: Any = None) -> None:
         self._form = checked_form(C, A, b, senses)
         self._family: Family = Plain()
+
+    @cached_property
+    def _form(self) -> StandardForm:
+        """The form on which the cones are solved. A large quadratic program is lifted only when this is read."""
+        return self._family.standard_form()
+
+    @property
+    def _light_form(self) -> StandardForm:
+        """The form to hand a family that is asked about its own problem. For that, a large lift is not built."""
+        unlifted = self._family.unlifted
+        return self._form if unlifted is None else unlifted.standard_form()
 
     @property
     def _stated(self) -> StandardForm:
@@ -124,7 +138,7 @@ class Model:
     @interruptible
     def bound(
         self,
-        inner: Cone | None = "P+N",
+        inner: Cone | None = registry.DEFAULT_INNER,
         outer: Cone | None = "adaptive",
         r: int = 0,
         *,
@@ -138,7 +152,8 @@ class Model:
     ) -> Bounds:
         """Return a lower and an upper bound on the optimum, from an inner and an outer cone.
 
-        On Ctrl-C, the best bounds so far are returned.
+        On Ctrl-C, the best bounds so far are returned. If a quadratic program is too large to lift and no cone is
+        named, the dual bound is that of its [linear relaxation](limits.md#programs-with-no-lift).
 
         Parameters
         ----------
@@ -191,6 +206,11 @@ class Model:
         """
         cones = registry.both_sides(inner, outer, r)
         options = Options(solver, tol, time_limit, progress, seed, max_iterations, certify=certify, symmetry=symmetry)
+        is_bare = isinstance(inner, registry.Unnamed) and outer == "adaptive" and options.solver == "auto"
+        if is_bare and not self._family.fits and (family := self._family.unlifted) is not None:
+            bounds = _without_lift(family, replace(options, root_only=True))
+            is_open = bounds.status in ("bounded", "time_limit", "interrupted")
+            return replace(bounds, notes=(*bounds.notes, NO_LIFT)) if is_open else bounds
         for cone in filter(None, cones):
             check_size(self._form, cone, options)
         scale_free = all(cone.scale_free for cone in cones if cone)
@@ -273,8 +293,12 @@ class Model:
             symmetry=symmetry,
             node_limit=node_limit,
         )
-        point = None if start is None else checked_start(start, self._form, self._family)
+        point = None if start is None else checked_start(start, self._light_form, self._family)
         cone = None if inner is None else registry.resolve(inner, 0, "inner", "inner")
+        asks_for_lift = cone is not None or options.solver != "auto" or not isinstance(options.symmetry, bool)
+        family = None if asks_for_lift else self._family.unlifted
+        if family is not None and not (family.fits and family.needs_cone):
+            return _without_lift(family, options, point)
         sandwich = Sandwich(self._form, *self._detected(options), scale_free=cone is None or cone.scale_free)
         return Refinement(ModelSteps(sandwich, point), cone).run()
 
@@ -371,10 +395,10 @@ class Model:
 
     def _statements(self) -> list[dict[str, Any]]:
         """Each way in which a certificate may state this model's problem."""
-        return [family.problem_data(self._form) for family in dict.fromkeys((self._family, self._family.branching))]
+        return [family.problem_data(self._light_form) for family in dict.fromkeys((self._family, self._family.branching))]
 
     def __repr__(self) -> str:
-        return f"<Model ({self.problem}): {self._family.summary(self._form)}>"
+        return f"<Model ({self.problem}): {self._family.summary(self._light_form)}>"
 
 
 def model_of(form: StandardForm, family: Family) -> Model:
@@ -385,4 +409,15 @@ def model_of(form: StandardForm, family: Family) -> Model:
 
 
 def lifted_model(family: Lifted) -> Model:
-    return model_of(family.standard_form(), family)
+    """The model of a quadratic program. A large one is not lifted yet."""
+    if family.unlifted is None:
+        return model_of(family.standard_form(), family)
+    model = Model.__new__(Model)
+    model._family = family
+    return model
+
+
+def _without_lift(family: Family, options: Options, start: np.ndarray | None = None) -> Bounds:
+    """The bounds from the local search and the tree alone."""
+    sandwich = Sandwich(family.standard_form(), family, replace(options, symmetry=False))
+    return Refinement(ModelSteps(sandwich, start)).run()

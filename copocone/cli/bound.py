@@ -43,6 +43,7 @@ def bound(context: click.Context, /, **given: Any) -> None:
     A FILE may be a folder of instances, or - for standard input.
     """
     from copocone.cli.bounding import Bounding, Request
+    from copocone.contract import registry
 
     if given["jobs"] and given["scheduler"]:
         raise click.UsageError("--jobs and --scheduler exclude each other")
@@ -59,6 +60,8 @@ def bound(context: click.Context, /, **given: Any) -> None:
         options = _for_refine(options, stated)
     else:
         del options["gap"]
+        if "inner" not in stated:
+            options["inner"] = registry.DEFAULT_INNER
         if options["r"] and not stated & {"inner", "outer"}:
             complain("warning", "-r has no effect on the default cones, which have no levels: try --inner K")
     context.exit(Bounding(Request(options=options, **given)).run())

@@ -147,6 +147,13 @@ def _lookup(name: str, argument: str) -> type[ConeApproximation]:
     )
 
 
+class Unnamed(str):
+    """The name of a cone that stands as a default, which the caller has not asked for."""
+
+
+DEFAULT_INNER = Unnamed("P+N")
+
+
 def both_sides(inner: Any, outer: Any, r: Any) -> tuple[ConeApproximation | None, ConeApproximation | None]:
     """The cones that the arguments of `bound` mean."""
     if inner is None and outer is None:

@@ -72,20 +72,24 @@ def check_fits(cone: ConeApproximation, n: int, estimate: Estimate, use: str) ->
     limits.MEMORY.check(estimate(size), what, what_fits(cone, n, lambda size: estimate(size) <= limits.MEMORY.value))
 
 
+def _lift_bytes(n: int) -> int:
+    """P+N has one block, and a row for each entry of a triangle."""
+    return first_order_bytes(Size(n * (n + 1) // 2, 2 * n * n, {n: 1}))
+
+
+def is_liftable(order: int) -> bool:
+    """Whether the default inner cone could be solved on a lift of this order."""
+    return order <= limits.ORDER.value and _lift_bytes(int(order)) <= limits.MEMORY.value
+
+
 def check_liftable(order: int) -> None:
     """Refuse a lift of this order, before it is built, if the default inner cone could not be solved on it."""
-
-    def needed(n: int) -> int:
-        """P+N has one block, and a row for each entry of a triangle."""
-        return first_order_bytes(Size(n * (n + 1) // 2, 2 * n * n, {n: 1}))
-
     order = int(order)
-    most = limits.MEMORY.value
     limits.ORDER.check(order, "with its slacks, the order of the model is")
-    if needed(order) > most:
-        largest = bisect.bisect_right(range(1, order), most, key=needed)
+    if not is_liftable(order):
+        largest = bisect.bisect_right(range(1, order), limits.MEMORY.value, key=_lift_bytes)
         what = f"with its slacks, the model has order {limits.count(order)}: to be bounded it needs about"
-        limits.MEMORY.check(needed(order), what, f"What would fit: an order up to {limits.count(largest)}.")
+        limits.MEMORY.check(_lift_bytes(order), what, f"What would fit: an order up to {limits.count(largest)}.")
 
 
 def what_fits(cone: ConeApproximation, n: int, fits: Callable[[Size], bool]) -> str:

@@ -78,7 +78,7 @@ def all_quadratic(Q: Any, A: Any, b: Any, senses: Any = None, *, c: Any = None, 
 class _OverSimplex(Lifted):
     """The lift is (1, x), and the simplex needs no first entry: the model's X is the rest."""
 
-    presolves = False
+    presolves = may_skip_lift = False
 
     def encoded(self, x: np.ndarray) -> np.ndarray:
         return x

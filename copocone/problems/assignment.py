@@ -71,7 +71,7 @@ class Assignment(Lifted):
     """x[n i + k] is 1 if facility i is at location k. Two variables of one row or one column have product 0."""
 
     kind = "qap"
-    presolves = False
+    presolves = may_skip_lift = False
     named_offset = 1
 
     def __init__(

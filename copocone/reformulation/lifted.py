@@ -6,6 +6,7 @@ bounds are valid. A point counts only after it has been checked against the prog
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,10 +15,11 @@ from typing import Any
 
 import numpy as np
 
+from copocone import limits
 from copocone.checks.evidence import NOT_SAFE, Bound, Doubt, Solution, Verdict, outward
 from copocone.checks.qp import gate, linear_points, rays
 from copocone.checks.qp.gate import Refutation
-from copocone.contract.sizes import check_liftable
+from copocone.contract.sizes import check_liftable, is_liftable
 from copocone.engines.task import Outcome
 from copocone.errors import CertificateError
 from copocone.exact.enclosure import Enclosure
@@ -36,6 +38,7 @@ from copocone.qp.presolve import QuadraticPresolve
 from copocone.qp.refutation import refutation_or_point
 from copocone.qp.search import Search
 from copocone.reformulation.float_lift import FloatLift
+from copocone.reformulation.no_lift import least_order, trivial_form
 from copocone.reformulation.stated_model import StatedLift, stated_lift
 from copocone.reformulation.user_program import program_data
 from copocone.run.family import Effort, Family, Found
@@ -48,6 +51,8 @@ from copocone.standard.quadratic_program import QuadraticProgram
 
 # A relaxation's point is read as a solution of the program if its integer variables are this close to integers.
 INTEGRALITY_TOLERANCE = 1e-6
+# A lift past this order takes seconds and hundreds of megabytes, so it is built only on demand.
+LARGE_ORDER = 2048
 
 
 class Lifted(Family):
@@ -64,9 +69,13 @@ class Lifted(Family):
     presolves = True
     #: The user's name for each row, if there are any.
     row_names: list[str] | None = None
+    #: False for a family whose own search or points are in terms of the lift.
+    may_skip_lift = True
 
     def __init__(self, program: QuadraticProgram, products: Products | None = None) -> None:
-        check_liftable(_least_order(program))
+        if not is_liftable(order := least_order(program)):
+            nonzeros = np.count_nonzero(program.Q) + program.A.nnz + sum(P.nnz for P in (products or {}).values())
+            limits.check_nonzeros(nonzeros + program.n, f"with its slacks, the model has order {limits.count(order)}")
         self._statement = program, products or {}
         self.given = with_quadratic_rows(program, products or {})
         program, self.definitions = without_epigraph_variables(self.given) if self.presolves else (self.given, [])
@@ -79,9 +88,33 @@ class Lifted(Family):
         state = self.reduction.state
         #: The integer variables with no bound. They are continuous in the lift.
         self._relaxed = [j for j in sorted(state.integer) if not is_finite(state.box[j])]
+
+    @cached_property
+    def lift(self) -> FloatLift:
+        """The lift of the presolved program, without its standard form. Its size follows the nonzeros."""
+        state = self.reduction.state
         exact = lift(replace(state.constraints, integer=sorted(state.integer - {*self._relaxed})), state.box)
-        check_liftable(exact.order)
-        self.lift = FloatLift(program, exact)
+        return FloatLift(self.program, exact)
+
+    @property
+    def fits(self) -> bool:  # type: ignore[override]
+        return is_liftable(least_order(self.reduced)) and is_liftable(self.lift.order)
+
+    @property
+    def unlifted(self) -> Lifted | None:  # type: ignore[override]
+        is_large = least_order(self.reduced) > LARGE_ORDER or self.lift.order > LARGE_ORDER or not self.fits
+        if not (is_large and self.may_skip_lift):
+            return None
+        other = copy.copy(self)
+        other.lifts = other.decodes = False
+        vars(other).pop("stated", None)
+        return other
+
+    @property
+    def needs_cone(self) -> bool:  # type: ignore[override]
+        # Linear nodes bound a convex objective exactly only if it is separable.
+        Q = self.reduced.Q
+        return np.count_nonzero(Q) > np.count_nonzero(Q.diagonal()) and self.reduced.convex
 
     @cached_property
     def _feasibility(self) -> Refutation | np.ndarray | None:
@@ -97,6 +130,9 @@ class Lifted(Family):
         return sizing.objective_lattice(self.reduced, self.data_error())
 
     def standard_form(self) -> StandardForm:
+        if not self.lifts:
+            return trivial_form(self.reduced)
+        check_liftable(self.lift.order)
         form = self.lift.form(self.data_error())
         self._structure = self.lift.prior_bounds(), self.lift.face(form.m)
         return form
@@ -105,12 +141,12 @@ class Lifted(Family):
     def stated(self) -> StatedLift | None:  # type: ignore[override]
         """The lift of the program as it was given, or None if that is the lift which a run uses."""
         if not self.presolves:
-            return None
+            return None if self.lifts else StatedLift(self.lift, self.lift, refuted=False, error=self.data_error())
         exact, is_relaxation = stated_lift(self.given)
         stated = FloatLift(self.given, exact)
         refuted = (is_relaxation or exact.incomplete) and isinstance(self._feasibility, Refutation)
         is_unchanged = exact == self.lift.exact and not self.definitions
-        if is_unchanged and not refuted:
+        if is_unchanged and self.lifts and not refuted:
             return None
         return StatedLift(stated, None if self.definitions else self.lift, refuted=refuted)
 
@@ -122,7 +158,7 @@ class Lifted(Family):
         return self.lift.tangent_multipliers(form, point) if self.convex else None
 
     def structure(self) -> tuple[PriorBounds | None, Face | None]:
-        return self._structure
+        return self._structure if self.lifts else (PriorBounds(), None)
 
     def verdict(self) -> Verdict | None:
         is_suspect = self.reduction.suspect or self.reduction.refutation
@@ -135,7 +171,7 @@ class Lifted(Family):
         return verdict if self._feasibility is None and not self.program.quadratic_rows else Doubt(verdict.status)
 
     def decode(self, point: np.ndarray) -> Solution | None:
-        if not point[0] > 0:
+        if not (self.lifts and point[0] > 0):
             return None
         x = self.lift.W @ (point / point[0])
         x = np.where(self.program.integer & (np.abs(x - x.round()) < INTEGRALITY_TOLERANCE), x.round(), x)
@@ -196,7 +232,7 @@ class Lifted(Family):
 
     @property
     def convex(self) -> bool:  # type: ignore[override]
-        return self.reduced.convex
+        return self.lifts and self.reduced.convex
 
     def grow_tree(self, sandwich: Sandwich, outcome: Outcome) -> None:
         from copocone.tree.branch_and_bound import BranchAndBound
@@ -212,7 +248,7 @@ class Lifted(Family):
                 sandwich.best.notes[f"branching on the unbounded range of {name!r} has not ended: give it bounds"] = (
                     None
                 )
-            if tree.root is not None:
+            if tree.root is not None and self.lifts:
                 outcome.X = self.relaxed_from(tree.root) * sandwich.best.presolved.scaling.mass
 
     def _resolution(self, best: Solution) -> float:
@@ -265,13 +301,14 @@ class Lifted(Family):
         x = point.vector
         return Solution(value, point.safe, self.present(x), self.encoded(x), x, point.proof)
 
-    def sizes(self, form: StandardForm, X: np.ndarray) -> tuple[float, float]:
-        x = self.lift.W @ X[0]
+    def sizes_at(self, solution: Solution) -> tuple[float, float]:
+        x = solution.own
+        assert x is not None
         return sizing.relative_error(self.reduced) * self.program.terms(x), sizing.typical_term(self.reduced, x)
 
     def advice(self, solution: Solution | None) -> Iterator[str]:
-        yield from sizing.loose_bounds(self.reduced, None if solution is None else self.lift.W @ solution.point)
-        if self._relaxed:
+        yield from sizing.loose_bounds(self.reduced, None if solution is None else solution.own)
+        if self._relaxed and self.lifts:
             names = sizing.named(self.program, np.array(self._relaxed))
             yield f"a cone sees an integer with no bound as continuous, and only refine branches on it: {names}"
 
@@ -284,7 +321,7 @@ class Lifted(Family):
 
     def encoded(self, x: np.ndarray) -> np.ndarray:
         """Return the lifted v of a feasible x."""
-        return self.lift.point(x)
+        return self.lift.point(x) if self.lifts else np.ones(1)
 
     def describe(self, x: np.ndarray) -> dict[str, Any]:
         return {"x": dict(zip(self.labels or self.program.names, x.tolist(), strict=True))}
@@ -331,15 +368,3 @@ def _enclosure_data(enclosure: Enclosure | None) -> Any:
     moving = {"radii": sparse_entries(enclosure.radii), "levels": sparse_entries(enclosure.levels)}
     point = written(enclosure.point)
     return {"point": point, **moving, "inverse": written(enclosure.inverse.tolist())} if enclosure.radii else point
-
-
-def _least_order(program: QuadraticProgram) -> int:
-    """Return an estimate from below of the lift's order, so that a huge program is refused before its presolve.
-
-    Each variable that is used and not fixed has an entry. If it is bounded and in no row, it also has a slack.
-    """
-    in_a_row = np.bincount(program.A.indices, minlength=program.n) > 0
-    is_used = in_a_row | program.Q.any(axis=0) | (program.c != 0)
-    has_entry = (program.lb < program.ub) & is_used
-    has_slack = has_entry & ~in_a_row & np.isfinite(program.ub - program.lb)
-    return 1 + int(has_entry.sum() + has_slack.sum())

@@ -46,9 +46,10 @@ def region_minimum(
     options = Options(tol=GAP, time_limit=time_limit, progress=lambda _: clock.heartbeat())
     try:
         family = Lifted(program)
+        form = family.standard_form()
     except TooLargeError:
         return None
-    sandwich = Sandwich(family.standard_form(), family, options)
+    sandwich = Sandwich(form, family, options)
     bounds = Refinement(ModelSteps(sandwich)).run()
     if bounds.status == "interrupted":
         raise KeyboardInterrupt

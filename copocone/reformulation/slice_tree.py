@@ -15,6 +15,7 @@ from copocone.checks.evidence import Solution
 from copocone.checks.faces import written_steps
 from copocone.checks.qp.gate import CasesBound
 from copocone.checks.slices import SliceProof, empty_slice, slice_bound
+from copocone.contract.sizes import check_liftable
 from copocone.engines.task import Outcome
 from copocone.errors import CertificateError
 from copocone.exact.rational import approximately, binary, directed, exactly, intended
@@ -43,6 +44,7 @@ class SliceTree:
         self.weight = (binary(found.weight) if proved is None else proved.weight) / binary(presolved.scaling.mass)
         Q = _rounded_down(self.weight * exactly(form.C, intended) * np.outer(self.units, self.units))
         self.lifted = Lifted(replace(found.program, Q=Q, constant=self._constant))
+        check_liftable(self.lifted.lift.order)
 
     def grow(self, run: Sandwich, outcome: Outcome, solution: Callable[[np.ndarray], Solution | None]) -> None:
         """Grow the tree until it settles. `solution` turns a point of the program into one of the model."""

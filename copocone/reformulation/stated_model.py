@@ -39,7 +39,6 @@ def stated_lift(program: QuadraticProgram) -> tuple[Lift, bool]:
     for j in constraints.integer:
         box[j] = _rounded_inward(box[j])
     exact = lift(replace(constraints, integer=bounded), box)
-    check_liftable(exact.order)
     return exact, bool(program.quadratic_rows) or len(bounded) < len(constraints.integer)
 
 
@@ -62,12 +61,13 @@ class StatedLift(Family, StatedModel):
     kind = "qp"
     exact = False
 
-    def __init__(self, stated: FloatLift, presolved: FloatLift | None, *, refuted: bool) -> None:
+    def __init__(self, stated: FloatLift, presolved: FloatLift | None, *, refuted: bool, error: float = 0.0) -> None:
+        check_liftable(stated.order)
         self._lift = stated
         self._presolved = presolved
         self.maximise = stated.program.maximise
         self.family = self
-        self.form = stated.form(0.0)
+        self.form = stated.form(error)
         if refuted:
             A = sparse.vstack([self.form.A, self.form.A[[0]]], format="csr")
             self.form = StandardForm(self.form.C, A, np.append(self.form.b, 0), np.append(self.form.signs, 0))

@@ -28,7 +28,7 @@ def advice(best: ModelBounds, timeline: Timeline) -> Iterator[str]:
         yield f"the best value is 0 beside the objective's terms, so the gap is relative to {best.gap_floor:.3g}"
     if not is_settled:
         yield from best.family.advice(best.solution)
-    if lacks_mass(best, timeline):
+    if lacks_mass(best, timeline) and best.family.lifts:
         yield "no bound on the sum of the entries of X was found: bound the variables to get safe bounds"
 
     inner = timeline.reports.get("inner")

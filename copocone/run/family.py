@@ -107,6 +107,13 @@ class Family:
     stated: StatedModel | None = None
     #: The user's label of each variable, if there are any.
     labels: list[Any] | None = None
+    #: Whether the standard form is within the limits, and whether a run works on it and not on a trivial relaxation.
+    fits = True
+    lifts = True
+    #: The same family for a run that does without the standard form, if that is large and the tree needs none.
+    unlifted: Family | None = None
+    #: Whether a cone is likely to close a gap that the tree would not.
+    needs_cone = False
 
     @property
     def has_unbounded_ranges(self) -> bool:
@@ -129,6 +136,10 @@ class Family:
     def value_to_user(self, upper: float) -> float:
         """The same for an upper bound."""
         return self.sign * upper
+
+    def standard_form(self) -> StandardForm:
+        """The form on which a run works, for a family that builds it on demand."""
+        raise NotImplementedError
 
     def decode(self, point: np.ndarray) -> Solution | None:
         """The feasible point that a nonnegative vector of the standard form suggests, if any."""
@@ -189,6 +200,10 @@ class Family:
         """
         blur = CANCELLED * float(np.vdot(np.abs(form.C), X))
         return blur, usual_size(form.C) * (float(X.sum()) or Scaling.of(form).mass ** -1)
+
+    def sizes_at(self, solution: Solution) -> tuple[float, float] | None:
+        """The same at a point of the problem, if they need no X."""
+        return None
 
     def advice(self, solution: Solution | None) -> Iterator[str]:
         """What in the problem's data may be the cause of a gap."""

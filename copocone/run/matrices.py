@@ -30,7 +30,7 @@ class ModelMatrices:
     by_tree: bool
 
     def __call__(self, name: str) -> np.ndarray | None:
-        if self.best.verdict is not None:
+        if self.best.verdict is not None or not self.best.family.fits:
             return None
         if name == "relaxed":
             return self._relaxed
@@ -38,8 +38,8 @@ class ModelMatrices:
 
     @cached_property
     def _outer(self) -> dict[str, np.ndarray | None]:
-        stated, solution = self.best.family.stated, self.best.solution
-        if stated is not None and solution is not None:
+        solution = self.best.solution
+        if solution is not None and (stated := self.best.family.stated) is not None:
             point = stated.point(solution)
             return {"X": np.outer(point, point), "factor": point[:, None]}
         X, factor = self.best.outer_point()
@@ -47,6 +47,8 @@ class ModelMatrices:
 
     @cached_property
     def _inner(self) -> dict[str, np.ndarray | None]:
+        if not self.best.family.lifts:
+            return {"y": self._solved.y, "S": self._solved.S}
         y, S = self.best.inner_point()
         if y is None or S is None:
             return {"y": None, "S": None}

@@ -67,9 +67,11 @@ class ModelBounds(BestBounds[Solution | Upper]):
         return max(abs(value), self.floor)
 
     def floor_at(self, point: Solution | Upper) -> float:
-        units = self.presolved.scaling.units
-        X = self._matrix_of(point) / units / units[:, None]
-        floor = floor_at(self.user_value_of(point), *self.family.sizes(self._balanced, X))
+        sizes = self.family.sizes_at(point) if isinstance(point, Solution) else None
+        if sizes is None:
+            units = self.presolved.scaling.units
+            sizes = self.family.sizes(self._balanced, self._matrix_of(point) / units / units[:, None])
+        floor = floor_at(self.user_value_of(point), *sizes)
         return floor if self.lattice is None else min(floor, nearest(self.lattice.step))
 
     @cached_property

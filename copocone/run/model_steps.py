@@ -54,7 +54,7 @@ class ModelSteps(Steps):
         self.timeline = sandwich.timeline
         self.branches = family.branches
         self.relaxes_before_tree = family.convex or sandwich.options.solver != "auto"
-        self.has_unbounded_ranges = family.branches and family.has_unbounded_ranges
+        self.has_unbounded_ranges = family.branches and family.lifts and family.has_unbounded_ranges
         self.searches = family.searches
 
     def begin(self) -> None:

@@ -30,6 +30,8 @@ class Options:
     node_limit: int | None = None
     #: Whether each `Step` gets the best point. A `Program` has no `Bounds.x`, and so its steps have none.
     reports_points: bool = True
+    #: Whether a tree has only linear nodes, and ends with its root.
+    root_only: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "solver", choice.checked_solver(self.solver))

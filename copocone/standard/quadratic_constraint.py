@@ -103,6 +103,10 @@ class QuadraticMap:
         """Return the sum of the absolute values of each function's terms."""
         return self._sums(np.abs(self._terms(x)))
 
+    def largest_term(self, x: np.ndarray) -> float:
+        """Return the greatest absolute value of a term at x."""
+        return float(np.abs(self._terms(x)).max(initial=0))
+
     def ranges(self, lb: np.ndarray, ub: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each function's least and greatest value over a box, term by term and up to rounding."""
         bounds = np.append(lb, 1.0), np.append(ub, 1.0)

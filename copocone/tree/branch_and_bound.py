@@ -111,7 +111,7 @@ class BranchAndBound:
         overrun = slowdown * time_estimates.overrun_seconds(data.order, on_a_face=on_a_face) + self._result_seconds
         self._semidefinite_reserve = max(0.0, overrun - time_estimates.GRACE)
         self._has_time = self._root_seconds + self._result_seconds <= sandwich.clock.remaining + time_estimates.GRACE
-        makers = RELAXATIONS if self._has_time else RELAXATIONS[:1]
+        makers = RELAXATIONS if self._has_time and not sandwich.options.root_only else RELAXATIONS[:1]
         self._race = Race(data, list(makers))
         self._pool = WorkerPool(sandwich.options.executor, data.program.n, self._clock_of(self._race.trees[0]))
         #: Marks the variables that have been split while they were unbounded.
@@ -147,6 +147,9 @@ class BranchAndBound:
             if not self._has_time and self._race.trees[0].relaxation.root_work > self._sandwich.clock.remaining:
                 self._search_instead()
             while not (best.settled() or self._has_stalled() or self._gives_up() or self._has_finished()):
+                if self._sandwich.options.root_only and self._race.trees[0].root is None:
+                    self._outcome.status = "paused"
+                    return
                 self._submit_jobs()
                 if not pool.running:
                     break
