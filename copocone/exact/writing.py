@@ -34,9 +34,10 @@ def triangle_entries(i: np.ndarray, j: np.ndarray, values: np.ndarray) -> list[l
     return [list(entry) for entry in zip(i[upper].tolist(), j[upper].tolist(), numbers(values[upper]), strict=True)]
 
 
-def upper_triangle(matrix: np.ndarray) -> list[list[Any]]:
-    i, j = np.nonzero(matrix)
-    return triangle_entries(i, j, matrix[i, j])
+def upper_triangle(matrix: Any) -> list[list[Any]]:
+    """The nonzeros of a dense or sparse symmetric matrix, likewise."""
+    i, j = matrix.nonzero()
+    return triangle_entries(i, j, matrix[i, j]) if len(i) else []
 
 
 def sparse_entries(vector: dict[int, fmpq]) -> list[list[Any]]:

@@ -6,52 +6,59 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from copocone import limits
 from copocone.errors import InputError, counted
-from copocone.runtime import arguments
+from copocone.runtime import arguments, storage
 from copocone.runtime.labels import Labels
 
 
-def adjacency(graph: Any, *, weighted: bool) -> tuple[np.ndarray, list[Any] | None]:
+def adjacency(graph: Any, *, weighted: bool, keep_sparse: bool = False) -> tuple[Any, list[Any] | None]:
     """The symmetric matrix of a graph's edges, with a zero diagonal, and its vertices' names, if it has any.
 
-    Without `weighted`, any nonzero entry in either triangle is an edge.
+    Without `weighted`, any nonzero entry in either triangle is an edge. The matrix is dense, unless a large sparse one
+    is to be kept.
     """
     names = None
     if hasattr(graph, "nodes") and hasattr(graph, "is_directed"):
-        import networkx
-
         names = list(graph.nodes)
         if not names:
             raise InputError("graph has no vertices")
         if graph.is_directed():
             raise InputError("graph is directed: pass graph.to_undirected()")
-        limits.ORDER.check(len(names), "the number of vertices of graph is")
-        limits.check_densifiable(len(names), "graph")
-        try:
-            graph = networkx.to_numpy_array(
-                graph, weight="weight" if weighted else None, multigraph_weight=sum if weighted else max
-            )
-        except (TypeError, ValueError):
-            raise InputError("graph has an edge whose weight is not a real number") from None
+        graph = _edge_matrix(graph, names, weighted=weighted)
     vertices = Labels()
-    matrix = arguments.dense_matrix(vertices.square(graph, "graph"), "graph")
+    matrix = (arguments.stored_matrix if keep_sparse else arguments.dense_matrix)(vertices.square(graph, "graph"), "graph")
     names = names or vertices.names
     if not weighted:
         if not np.isin(matrix, (0, 1)).all():
             arguments.warn("graph has entries other than 0 and 1: each that is not 0 counts as an edge")
         matrix = (matrix != 0).astype(float)
-    if (matrix != matrix.T).any():
-        triangular = not np.triu(matrix, 1).any() or not np.tril(matrix, -1).any()
+    if storage.count(matrix != matrix.T):
+        i, j, _ = storage.nonzeros(matrix)
+        triangular = (i <= j).all() or (i >= j).all()
         if triangular or not weighted:
             arguments.warn("graph is not symmetric, so an entry in either triangle counts as an edge")
-            matrix = np.where(matrix != 0, matrix, matrix.T)
-        matrix = arguments.symmetric_matrix(matrix, "graph")
+            matrix = matrix + (matrix.T - matrix.T * (matrix != 0))
+        matrix = arguments.symmetrised(matrix, "graph")
     if matrix.diagonal().any():
         arguments.warn("graph has entries on its diagonal: these loops are ignored")
-        np.fill_diagonal(matrix, 0)
+        matrix = matrix - sparse.diags_array(matrix.diagonal())
     return matrix, names
+
+
+def _edge_matrix(graph: Any, names: list[Any], *, weighted: bool) -> sparse.csr_array:
+    """The sparse matrix of a networkx graph. The weights of parallel edges add up."""
+    places = {name: k for k, name in enumerate(names)}
+    edges = list(graph.edges(data="weight", default=1))
+    i, j = np.array([[places[u], places[v]] for u, v, _ in edges], dtype=int).reshape(-1, 2).T
+    try:
+        weights = np.array([float(weight) if weighted else 1.0 for _, _, weight in edges])
+    except (TypeError, ValueError):
+        raise InputError("graph has an edge whose weight is not a real number") from None
+    upper = sparse.csr_array((weights, (np.minimum(i, j), np.maximum(i, j))), (len(names), len(names)))
+    matrix = sparse.csr_array(upper + sparse.triu(upper, 1).T)
+    return matrix if weighted else matrix.sign()
 
 
 def vertex_weights(graph: Any, weights: Any, names: list[Any] | None, n: int) -> tuple[np.ndarray, list[Any] | None]:

@@ -110,7 +110,7 @@ class AllQuadratic(Family):
         lower = np.where(given.signs < 0, -np.inf, given.b)
         upper = np.where(given.signs > 0, np.inf, given.b)
         quadratic_rows = tuple(
-            QuadraticConstraint(given.matrix(k).tocsr(), np.zeros(n), lower[k], upper[k]) for k in range(given.m)
+            QuadraticConstraint.of(given.matrix(k), np.zeros(n), lower[k], upper[k]) for k in range(given.m)
         )
         return _OverSimplex(
             replace(

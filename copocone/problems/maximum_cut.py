@@ -15,6 +15,7 @@ from copocone.model import Model, lifted_model
 from copocone.problems.adjacency import adjacency, graph_summary, vertex_names
 from copocone.problems.mixed_binary import over_box
 from copocone.reformulation.lifted import Lifted
+from copocone.runtime import storage
 from copocone.standard.form import StandardForm
 
 
@@ -46,7 +47,7 @@ def max_cut(graph: Any) -> Model:
     >>> bounds.status, round(bounds.lower)
     ('optimal', 4)
     """
-    return lifted_model(Cut(*adjacency(graph, weighted=True)))
+    return lifted_model(Cut(*adjacency(graph, weighted=True, keep_sparse=True)))
 
 
 class Cut(Lifted):
@@ -55,16 +56,20 @@ class Cut(Lifted):
     kind = "max-cut"
     presolves = False
 
-    def __init__(self, weights: np.ndarray, names: list[Any] | None) -> None:
+    def __init__(self, weights: storage.Matrix, names: list[Any] | None) -> None:
         self.weights = weights
         self.names = names
-        n = len(weights)
+        n = weights.shape[0]
+        # The linear term of a vertex is a sum with one term for each of its edges.
+        i, _, values = storage.nonzeros(weights)
+        degree = float(np.bincount(i, np.abs(values), n).max())
+        is_exact = not (values % 1).any() and degree < 2.0**53
+        self._error = 0.0 if is_exact else (1 + int(np.bincount(i).max())) * degree
         ub = 1.0 * (np.arange(n) < n - 1)
         super().__init__(over_box(-weights, weights.sum(axis=1), np.zeros(n), ub, maximise=True, integer=True))
 
     def data_error(self) -> float:
-        degree = float(np.abs(self.weights).sum(axis=1).max())
-        return len(self.weights) * degree if (self.weights % 1).any() or degree >= 2.0**53 else 0.0
+        return self._error
 
     def present(self, x: np.ndarray) -> np.ndarray:
         return x.astype(int)
@@ -73,7 +78,7 @@ class Cut(Lifted):
         return {"one side": vertex_names(x, self.names)}
 
     def problem_data(self, form: StandardForm) -> dict[str, Any]:
-        return {"kind": self.kind, "n": len(self.weights), "edges": upper_triangle(self.weights)}
+        return {"kind": self.kind, "n": self.program.n, "edges": upper_triangle(self.weights)}
 
     def point_data(self, solution: Solution) -> list[Any]:
         return solution.x.tolist()

@@ -15,6 +15,7 @@ from copocone.reformulation.lifted import Lifted
 from copocone.runtime import arguments
 from copocone.runtime.decimals import symmetric_part
 from copocone.runtime.labels import Labels, distinct_names
+from copocone.runtime.storage import Matrix
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # Solvers and their files write an infinite bound as a number from this size on.
@@ -111,8 +112,8 @@ def burer(
     [1.0, 1.0, 1.0]
     """
     variables = Labels()
-    Q, c = arguments.quadratic(Q, c, variables)
-    n = len(Q)
+    Q, c = arguments.quadratic(Q, c, variables, keep_sparse=True)
+    n = len(c)
     A_eq, b_eq = _rows(variables.columns(A_eq, "A_eq"), b_eq, "eq", n)
     A_ub, b_ub = _rows(variables.columns(A_ub, "A_ub"), b_ub, "ub", n)
     lower = _variable_bounds(variables.vector(lb, "lb"), "lb", n, -math.inf)
@@ -147,7 +148,7 @@ def burer(
 
 def read_quadratic_rows(
     rows: Any, n: int, variables: Labels | None = None
-) -> tuple[list[sparse.csr_array], sparse.csr_array, np.ndarray, np.ndarray]:
+) -> tuple[list[sparse.coo_array], sparse.csr_array, np.ndarray, np.ndarray]:
     """Return the matrices, the linear parts, and the left- and right-hand sides of the quadratic constraints."""
     if rows is None:
         rows = ()
@@ -155,22 +156,23 @@ def read_quadratic_rows(
         raise InputError(f"quadratic is of type {type(rows).__name__}, but must be a list of (P, q, sense, d)")
     variables = variables or Labels()
     products = []
-    linear = []
+    linear = [sparse.csr_array((0, n))]
     sides = []
     for k, row in enumerate(rows):
         place = f"quadratic[{k}]"
         if not isinstance(row, list | tuple) or len(row) != 4:
             raise InputError(f"{place} must be a tuple (P, q, sense, d)")
         P, q, sense, d = row
-        P = arguments.dense_matrix(variables.square(P, f"P of {place}"), f"P of {place}", ("Q", n))
+        P = arguments.stored_matrix(variables.square(P, f"P of {place}"), f"P of {place}", ("Q", n))
         q = variables.vector(q, f"q of {place}")
         if not isinstance(sense, str) or sense not in SIDES:
             raise InputError(f"the sense of {place} is {sense!r}, but must be '<=', '>=' or '=='")
-        products.append(sparse.csr_array(symmetric_part(P)))
-        linear.append(np.zeros(n) if q is None else arguments.vector(q, f"q of {place}", n, f"Q is {n} x {n}"))
+        products.append(sparse.coo_array(symmetric_part(P)))
+        q = np.zeros(n) if q is None else arguments.vector(q, f"q of {place}", n, f"Q is {n} x {n}")
+        linear.append(sparse.csr_array(q[None]))
         sides.append(arguments.vector(d, f"d of {place}", 1, "must be one number")[0] + np.array(SIDES[sense]))
     lower, upper = np.reshape(sides, (-1, 2)).T
-    return products, sparse.csr_array(np.reshape(linear, (-1, n))), lower, upper
+    return products, sparse.vstack(linear, format="csr"), lower, upper
 
 
 def box_qp(Q: Any, c: Any = None, lb: Any = 0, ub: Any = 1, sense: str = "min") -> Model:
@@ -206,9 +208,9 @@ def box_qp(Q: Any, c: Any = None, lb: Any = 0, ub: Any = 1, sense: str = "min") 
     -2.0
     """
     variables = Labels()
-    Q, c = arguments.quadratic(Q, c, variables)
-    lower = _variable_bounds(variables.vector(lb, "lb"), "lb", len(Q), -math.inf)
-    upper = _variable_bounds(variables.vector(ub, "ub"), "ub", len(Q), math.inf)
+    Q, c = arguments.quadratic(Q, c, variables, keep_sparse=True)
+    lower = _variable_bounds(variables.vector(lb, "lb"), "lb", len(c), -math.inf)
+    upper = _variable_bounds(variables.vector(ub, "ub"), "ub", len(c), math.inf)
     labels = variables.names
     family = Box(over_box(Q, c, lower, upper, maximise=arguments.maximises(sense), integer=False, labels=labels))
     family.labels = labels
@@ -220,7 +222,7 @@ class Box(Lifted):
 
 
 def over_box(
-    Q: np.ndarray,
+    Q: Matrix,
     c: np.ndarray,
     lb: np.ndarray,
     ub: np.ndarray,
@@ -249,12 +251,18 @@ def _rows(A: Any, b: Any, kind: str, n: int) -> tuple[sparse.csr_array, np.ndarr
     rows = Labels()
     A = rows.rows(A, f"A_{kind}")
     b = rows.vector(b, f"b_{kind}")
-    matrix = arguments.real_array([] if A is None else A, f"A_{kind}")
-    matrix = np.atleast_2d(matrix) if matrix.size else np.zeros((0, n))
+    if sparse.issparse(A) and A.ndim == 2 and A.shape[0]:
+        matrix = arguments.sparse_matrix(A, f"A_{kind}")
+    else:
+        matrix = arguments.real_array([] if A is None else A, f"A_{kind}")
+        matrix = np.atleast_2d(matrix) if matrix.size else np.zeros((0, n))
     if matrix.ndim != 2 or matrix.shape[1] != n:
         raise InputError(f"A_{kind} is {shape_text(matrix.shape)}, but Q is {n} x {n}")
     reason = f"A_{kind} is {shape_text(matrix.shape)}"
-    return sparse.csr_array(matrix), arguments.vector([] if b is None else b, f"b_{kind}", len(matrix), reason)
+    sides = arguments.vector([] if b is None else b, f"b_{kind}", matrix.shape[0], reason)
+    rows = sparse.csr_array(matrix)
+    rows.eliminate_zeros()
+    return rows, sides
 
 
 def _variable_bounds(value: Any, name: str, n: int, absent: float) -> np.ndarray:

@@ -55,7 +55,8 @@ class Format:
 
 def _qp_model(data: ProgramData) -> Model:
     """Return the model of a quadratic program that has been read, once its numbers have been checked."""
-    for name in ("Q", "c", "constant"):
+    arguments.stored_matrix(data.Q, "in the objective, Q")
+    for name in ("c", "constant"):
         arguments.real_array(getattr(data, name), f"in the objective, {name}")
     for matrix in (data.A, *data.products.values()):
         arguments.real_array(np.abs(matrix.data).max(initial=0), "a coefficient in a row")

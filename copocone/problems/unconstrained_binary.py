@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from copocone import limits
 from copocone.errors import InputError
 from copocone.model import Model, lifted_model
 from copocone.problems.mixed_binary import over_box
@@ -16,6 +16,7 @@ from copocone.reformulation.lifted import Lifted
 from copocone.runtime import arguments
 from copocone.runtime.decimals import symmetric_part
 from copocone.runtime.labels import Labels
+from copocone.runtime.storage import Matrix
 
 
 def qubo(Q: Any, c: Any = None, sense: str = "min", constant: float = 0) -> Model:
@@ -56,25 +57,22 @@ def qubo(Q: Any, c: Any = None, sense: str = "min", constant: float = 0) -> Mode
     if isinstance(Q, Mapping):
         Q, c, names = _from_dictionaries(Q, c)
     variables = Labels(names, "the names in Q")
-    Q = arguments.dense_matrix(variables.square(Q, "Q"), "Q")
-    Q, c = arguments.quadratic(symmetric_part(Q), c, variables)
+    Q = arguments.stored_matrix(variables.square(Q, "Q"), "Q")
+    Q, c = arguments.quadratic(symmetric_part(Q), c, variables, keep_sparse=True)
     constant = float(arguments.vector(constant, "constant", 1, "must be one number")[0])
     return lifted_model(Qubo(Q, c, arguments.maximises(sense), names or variables.names, constant))
 
 
-def _from_dictionaries(Q: Mapping[Any, Any], c: Any) -> tuple[np.ndarray, Any, list[Any]]:
+def _from_dictionaries(Q: Mapping[Any, Any], c: Any) -> tuple[sparse.coo_array, Any, list[Any]]:
     for key in Q:
         if not isinstance(key, tuple) or len(key) != 2:
             raise InputError(f"Q has the key {key!r}, but each key must be a pair of names")
     names = list(dict.fromkeys([*(name for pair in Q for name in pair), *(c if isinstance(c, Mapping) else ())]))
     if not names:
         raise InputError("Q is an empty dictionary, so there is no variable")
-    limits.ORDER.check(len(names), "the number of names in Q is")
-    limits.check_densifiable(len(names), "Q")
     places = {name: k for k, name in enumerate(names)}
-    matrix = np.zeros((len(names), len(names)))
-    for (first, second), value in zip(Q, _numbers(Q, "Q"), strict=True):
-        matrix[places[first], places[second]] = value
+    i, j = np.array([[places[first], places[second]] for first, second in Q], dtype=int).reshape(-1, 2).T
+    matrix = sparse.coo_array((_numbers(Q, "Q"), (i, j)), (len(names), len(names)))
     if isinstance(c, Mapping):
         c = np.bincount([places[name] for name in c], _numbers(c, "c"), minlength=len(names))
     return matrix, c, names
@@ -93,7 +91,7 @@ class Qubo(Lifted):
     kind = "qubo"
 
     def __init__(
-        self, Q: np.ndarray, c: np.ndarray, maximise: bool, labels: list[Any] | None, constant: float = 0.0
+        self, Q: Matrix, c: np.ndarray, maximise: bool, labels: list[Any] | None, constant: float = 0.0
     ) -> None:
         box = over_box(Q, c, np.zeros(len(c)), np.ones(len(c)), maximise=maximise, integer=True, labels=labels)
         super().__init__(replace(box, constant=constant))

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, optimize
 
+from copocone.runtime import storage
 from copocone.runtime.clock import Clock
 from copocone.standard.quadratic_program import QuadraticProgram
 
@@ -52,7 +53,7 @@ def descend(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, clock: C
     G = np.vstack([np.eye(free.sum()), A[moving] / lengths[moving, None]])
     lower = np.concatenate([program.lb[free], (program.row_lower - fixed)[moving] / lengths[moving]])
     upper = np.concatenate([program.ub[free], (program.row_upper - fixed)[moving] / lengths[moving]])
-    H = 2 * program.sign * program.Q[np.ix_(free, free)]
+    H = 2 * program.sign * storage.block(program.Q, free)
     linear = program.sign * (2 * program.Q[free] @ np.where(free, 0, x) + program.c[free])
     result = x.copy()
     try:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from copocone.run.family import Effort
+from copocone.runtime import storage
 from copocone.runtime.clock import Clock
 from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.quadratic_program import QuadraticProgram
@@ -32,9 +33,15 @@ def tabu_steps(program: QuadraticProgram) -> int:
     return min(STEPS_PER_VARIABLE * program.n, TABU_WORK // program.n)
 
 
-def _compressed(matrix: sparse.csr_array | sparse.csc_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def compressed(matrix: sparse.csr_array | sparse.csc_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a matrix's arrays in the one set of types for which the loops are compiled."""
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data.astype(float)
+
+
+def room_of(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
+    """Return how far each linear row's activity may fall and rise."""
+    sides = np.array([program.row_lower, program.row_upper], dtype=float)
+    return sides - program.A @ x + np.outer([-1, 1], program.tolerances(np.abs(x) + 1))
 
 
 class Integers:
@@ -42,10 +49,14 @@ class Integers:
 
     def __init__(self, program: QuadraticProgram) -> None:
         self._program = program
-        self._rows = _compressed(program.A)
-        self._columns = _compressed(program.A.tocsc())
+        self._rows = compressed(program.A)
+        self._columns = compressed(program.A.tocsc())
         self._sides = np.array([program.row_lower, program.row_upper], dtype=float)
-        self._Q = np.ascontiguousarray(program.Q, dtype=float)
+
+    @cached_property
+    def _Q(self) -> np.ndarray:
+        """The dense objective, which the moves need and the rounding does not."""
+        return np.ascontiguousarray(storage.dense(self._program.Q), dtype=float)
 
     def box(self) -> np.ndarray:
         """Return the lower and the upper bounds, as the rows of a new array."""
@@ -66,11 +77,6 @@ class Integers:
         order = columns[np.lexsort((-target[columns], np.abs(target - target.round())[columns]))]
         box = self.box()
         return np.where(program.integer, box[0], target) + 0.0 if self.fix(box, order, target) else None
-
-    def _room(self, x: np.ndarray) -> np.ndarray:
-        """Return how far each linear row's activity may fall and rise."""
-        program = self._program
-        return self._sides - program.A @ x + np.outer([-1, 1], program.tolerances(np.abs(x) + 1))
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         return self._program.sign * (2 * (self._Q @ x) + self._program.c)
@@ -110,7 +116,7 @@ class Integers:
         if not np.array_equal(group[x[members] == 1], np.arange(len(self._groups))):
             return x
         gradient = self._gradient(x)
-        room = self._room(x)
+        room = room_of(program, x)
         steps = math.ceil(tabu_steps(program) * min(1, effort.share / FULL_TABU_SHARE))
         best = partition_tabu(
             self._Q, float(program.sign), gradient, members, group, chosen, self._columns, room, steps, effort.seed()
@@ -144,7 +150,7 @@ class Integers:
         steps = np.repeat([0.0, 1.0, -1.0], [1, len(up), len(down)])
         alone = steps * gradient[variables] + steps**2 * program.sign * self._Q.diagonal()[variables]
         partners = len(steps) if len(steps) <= MOST_PAIRED_MOVES else 1
-        room = self._room(x)
+        room = room_of(program, x)
         move = (-np.inf, 0, 0)
         for _ in range(MOST_CHECKED_MOVES):
             move = best_move(self._Q, float(program.sign), alone, variables, steps, self._columns, room, partners, move)

@@ -17,12 +17,13 @@ from copocone.errors import CertificateError
 from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.rational import intended, nearest
 from copocone.exact.substitution import Definition, ExactProgram, substituted
+from copocone.runtime import storage
 from copocone.runtime.arguments import LARGEST_ENTRY
 from copocone.standard.quadratic_constraint import QuadraticConstraint
 from copocone.standard.quadratic_program import QuadraticProgram, float_bounds, float_rows
 
 #: The symmetric P of each row that has x'Px added to it.
-Products = Mapping[int, sparse.csr_array]
+Products = Mapping[int, sparse.coo_array]
 
 
 def with_quadratic_rows(program: QuadraticProgram, products: Products) -> QuadraticProgram:
@@ -31,7 +32,7 @@ def with_quadratic_rows(program: QuadraticProgram, products: Products) -> Quadra
         return program
     A, lower, upper = program.A, program.row_lower, program.row_upper
     quadratic_rows = tuple(
-        QuadraticConstraint(P, A[[i]].toarray()[0], float(lower[i]), float(upper[i])) for i, P in products.items()
+        QuadraticConstraint(P, A[i : i + 1], float(lower[i]), float(upper[i])) for i, P in products.items()
     )
     linear = np.setdiff1d(np.arange(len(lower)), list(products))
     return replace(
@@ -88,8 +89,8 @@ def _in_floats(program: QuadraticProgram, exact: ExactProgram) -> QuadraticProgr
     P, q = _float_parts(objective, n)
     return replace(
         program,
-        Q=sign * P.toarray() + 0.0,
-        c=sign * q + 0.0,
+        Q=storage.stored(sign * P),
+        c=sign * q.toarray()[0] + 0.0,
         constant=sign * nearest(objective.constant),
         exact_objective=objective,
         A=float_rows(exact.constraints.rows, n),
@@ -107,7 +108,8 @@ def _float_row(row: QuadraticRow, n: int) -> QuadraticConstraint:
     return QuadraticConstraint(*_float_parts(function, n), float(lower[0]), float(upper[0]), row)
 
 
-def _float_parts(function: Quadratic, n: int) -> tuple[sparse.csr_array, np.ndarray]:
-    P = float_rows([function.Q.get(i, {}) for i in range(n)], n)
-    P.sort_indices()
-    return P, float_rows([function.c], n).toarray()[0]
+def _float_parts(function: Quadratic, n: int) -> tuple[sparse.coo_array, sparse.csr_array]:
+    places = sorted((i, j) for i, row in function.Q.items() for j in row)
+    values = np.array([nearest(function.Q[i][j]) for i, j in places], dtype=float)
+    P = sparse.coo_array((values, tuple(np.array(places, dtype=int).reshape(-1, 2).T)), (n, n))
+    return P, float_rows([dict(sorted(function.c.items()))], n)

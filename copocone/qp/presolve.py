@@ -24,9 +24,10 @@ from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clip
 from copocone.exact.rational import binary, exactly, nearest, shortened
 from copocone.qp.linear import derived_bounds
 from copocone.qp.propagation import BOUND_NAMES, LARGEST_USEFUL_BOUND, LEAST_GAIN, Step, propagated
-from copocone.qp.quadratic_bounds import by_ellipsoids, by_intervals, inverse_root
+from copocone.qp.quadratic_bounds import LARGEST_ELLIPSOID, by_ellipsoids, by_intervals, inverse_root
 from copocone.qp.refutation import loosened, rounding_tolerances
 from copocone.qp.search import first_point
+from copocone.runtime import storage
 from copocone.runtime.sparse_rows import largest_in_rows
 from copocone.standard.quadratic_program import QuadraticProgram, float_bounds
 
@@ -134,7 +135,7 @@ class QuadraticPresolve:
     def _by_dual_arguments(self) -> Iterator[Step]:
         """Bound the loose variables where the objective only rises beyond some point, and fix the unused ones."""
         state = self.state
-        unused = ~self.program.Q.any(axis=0) & (self.program.c == 0)
+        unused = ~storage.used(self.program.Q) & (self.program.c == 0)
         for j in np.flatnonzero(unused | self._loose()).tolist():
             for upper in (True, False):
                 if is_fixed(state.box[j]) or not state.is_unlocked(j, -1 if upper else 1):
@@ -226,7 +227,8 @@ class QuadraticPresolve:
         if not (loose := self._loose() & convex).any():
             return
         for support in (np.flatnonzero(convex), np.flatnonzero(loose)):
-            if (W := inverse_root(program.sign * program.Q[np.ix_(support, support)])) is not None:
+            is_small = len(support) <= LARGEST_ELLIPSOID
+            if is_small and (W := inverse_root(program.sign * storage.block(program.Q, support))) is not None:
                 break
         else:
             return

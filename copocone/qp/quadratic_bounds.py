@@ -106,12 +106,15 @@ def _short_above(radius: fmpq) -> fmpq:
 def by_ellipsoids(program: QuadraticProgram, state: Deduction) -> Iterator[Step]:
     """Apply and yield the bounding box of each row that is strictly convex in the variables of its products."""
     for k, row in enumerate(program.quadratic_rows):
-        support = np.unique(row.P.indices)
-        P = row.P[support][:, support].toarray()
+        support = np.unique(row.P.col)
+        if len(support) > LARGEST_ELLIPSOID:
+            continue
+        P = np.zeros((len(support), len(support)))
+        P[np.searchsorted(support, row.P.row), np.searchsorted(support, row.P.col)] = row.P.data
         sign = 1 if P.trace() > 0 else -1
         if not np.isfinite(row.upper if sign > 0 else row.lower) or (W := inverse_root(sign * P)) is None:
             continue
-        centre = list(exactly(-sign * W.T @ (W @ row.q[support]) / 2))
+        centre = list(exactly(-sign * W.T @ (W @ row.q[:, support].toarray()[0]) / 2))
         factor = fmpq_mat(exactly(W).tolist())
         needed = state.radii(support.tolist(), centre, factor, k)
         if needed is None or max(needed, default=ZERO) > LARGEST_USEFUL_BOUND:

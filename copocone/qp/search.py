@@ -24,6 +24,7 @@ from copocone.qp.active_set import Unbounded, descend
 from copocone.qp.integers import Integers, tabu_steps
 from copocone.qp.linear import Repairer
 from copocone.qp.subproblem import local_units
+from copocone.qp.sweeps import swept
 from copocone.qp.targets import targets
 from copocone.run.family import Effort
 from copocone.runtime.clock import Clock
@@ -42,6 +43,8 @@ LEAST_STARTS = 5
 # The active-set method is dense. It gets at most this many free variables, unless the objective is dense too.
 MOST_DENSE_VARIABLES = 300
 DENSE_SHARE = 0.1
+# The moves of integer variables take a dense objective. A sparse one in more variables than this gets sweeps instead.
+MOST_MOVED_VARIABLES = 2500
 # Continuous and integer descent alternate at most this often.
 DESCENT_ROUNDS = 10
 # One start in this many may use the dearer means, and so may the first ones while there is no incumbent.
@@ -101,7 +104,8 @@ class Search:
 
     def __iter__(self) -> Iterator[np.ndarray | Unbounded]:
         boxed = self.program.unconstrained and np.isfinite(self.program.ub - self.program.lb).all()
-        for x in self._in_box() if boxed else self._in_general():
+        in_box = self._in_sparse_box if sparse.issparse(self.program.Q) else self._in_box
+        for x in in_box() if boxed else self._in_general():
             if isinstance(x, Unbounded) or self._improves(x):
                 yield x
 
@@ -130,6 +134,16 @@ class Search:
             if self._improves(x):
                 yield x
                 yield self._continuous_minimum(x, ~program.integer & (lb < ub))
+            effort.clock.check()
+
+    def _in_sparse_box(self) -> Iterator[np.ndarray]:
+        """Yield points from sweeps. Annealing forgets its start, so the first target is only descended from."""
+        program = self.program
+        effort = self.effort
+        for start, target in enumerate(islice(self._targets(), 1 + effort.rounds(BOX_STARTS))):
+            x = np.clip(np.where(program.integer, target.round(), target), program.lb, program.ub)
+            x = swept(program, x, effort, anneals=start > 0 and not program.convex)
+            yield x
             effort.clock.check()
 
     def _in_general(self) -> Iterator[np.ndarray | Unbounded]:
@@ -307,8 +321,8 @@ class Search:
 
     def _continuous_minimum(self, x: np.ndarray, free: np.ndarray) -> np.ndarray:
         program = self.program
-        is_large = np.count_nonzero(free) > MOST_DENSE_VARIABLES
-        if program.quadratic_rows or (is_large and program.objective_magnitudes.nnz < DENSE_SHARE * program.Q.size):
+        is_large = np.count_nonzero(free) > MOST_DENSE_VARIABLES or program.n > MOST_MOVED_VARIABLES
+        if program.quadratic_rows or (is_large and program.objective_magnitudes.nnz < DENSE_SHARE * program.n**2):
             return sequential.local_minimum(program, x, free, self.effort.clock)
         units = program.units
         try:
@@ -318,6 +332,10 @@ class Search:
 
     def _alternating_descent(self, x: np.ndarray) -> np.ndarray:
         """Return the point reached by descent in the integer and in the continuous variables, in turn."""
+        if sparse.issparse(self.program.Q) and self.program.n > MOST_MOVED_VARIABLES:
+            points = [swept(self.program, x, self.effort, anneals=anneals) for anneals in (False, True)]
+            moved = min(points, key=self.program.cost)
+            return self._continuous_minimum(moved, self._free(moved))
         moved = self._integers.exchanged(x, self.effort)
         for _ in range(DESCENT_ROUNDS):
             moved = self._integers.descended(moved, self.effort.clock)

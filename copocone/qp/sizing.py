@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from copocone.bounds import CANCELLED
 from copocone.exact.lattice import Lattice, lattice_of
 from copocone.exact.rational import binary
 from copocone.run.family import usual_size
+from copocone.runtime import storage
 from copocone.standard.form import EPS, EXACT_SUMS
 from copocone.standard.quadratic_program import QuadraticProgram
 
@@ -32,16 +34,20 @@ def objective_lattice(program: QuadraticProgram, data_error: float) -> Lattice |
     if not (program.integer[used].all() and np.isfinite(ub - lb).all()):
         return None
     at = np.where(program.lb == program.ub, program.lb, 0)
-    part = Q[np.ix_(used, used)]
     reach = np.maximum(np.abs(lb), np.abs(ub))
-    i, j = np.triu_indices(len(lb), 1)
+    if isinstance(Q, np.ndarray):
+        # An entry that is 0 may have an error too.
+        i, j = np.triu_indices(len(lb), 1)
+        products = storage.block(Q, used)[i, j]
+    else:
+        i, j, products = storage.nonzeros(sparse.triu(Q[used][:, used], 1))
     linear = (Q.diagonal() + program.c + 2 * Q @ at)[used]
     sizes = (np.abs(Q.diagonal()) + np.abs(program.c) + 2 * np.abs(Q) @ np.abs(at))[used]
     is_small = max(program.terms(at), sizes.max(initial=0)) < EXACT_SUMS
     is_exact = program.has_quarter_integer_objective and not (at % 1).any() and is_small
     rounding = 0.0 if is_exact else 2 * EPS
     count = np.count_nonzero(at) + 2
-    coefficients = np.concatenate([2 * part[i, j], 2 * part.diagonal(), linear])
+    coefficients = np.concatenate([2 * products, 2 * Q.diagonal()[used], linear])
     errors = rounding * np.concatenate([np.abs(coefficients[: len(i) + len(lb)]), count * sizes])
     reaches = np.concatenate([reach[i] * reach[j], np.maximum(lb * (lb - 1), ub * (ub - 1)) / 2, reach])
     offset = binary(program.sign * program.cost(at))
@@ -52,7 +58,7 @@ def objective_lattice(program: QuadraticProgram, data_error: float) -> Lattice |
 
 def _in_objective(program: QuadraticProgram) -> np.ndarray:
     """The variables that occur in the objective and are not fixed."""
-    return (program.lb != program.ub) & (program.Q.any(axis=0) | (program.c != 0))
+    return (program.lb != program.ub) & (storage.used(program.Q) | (program.c != 0))
 
 
 def _is_discrete(program: QuadraticProgram) -> bool:
@@ -77,7 +83,8 @@ def typical_term(program: QuadraticProgram, x: np.ndarray) -> float:
     """
     origin = np.clip(0, program.lb, program.ub)
     steps = np.minimum(program.ub - program.lb, np.maximum(np.abs(x - origin), np.minimum(program.units, 1)))
-    terms = np.abs(np.append(program.Q * np.outer(steps, steps), (program.c + 2 * program.Q @ origin) * steps))
+    i, j, values = storage.nonzeros(program.Q)
+    terms = np.abs(np.append(values * (steps[i] * steps[j]), (program.c + 2 * program.Q @ origin) * steps))
     terms = terms[terms > NEGLIGIBLE_TERM * terms.max()]
     return float(terms.min()) if len(terms) and _is_discrete(program) else usual_size(terms)
 

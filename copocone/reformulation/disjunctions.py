@@ -26,6 +26,7 @@ from copocone.exact.intervals import Quadratic
 from copocone.exact.rational import binary, intended, nearest
 from copocone.formats.programs.program_data import Indicator, OrderedSet, ProgramData
 from copocone.reformulation.lifted import Lifted
+from copocone.runtime import storage
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # A slack's bound is rounded up to this many bits. That loses a millionth at most, and never looks like rounded data.
@@ -60,7 +61,7 @@ class Disjunctive(Lifted):
         return {"x": dict(zip(self._names, self.reported(x).tolist(), strict=True))}
 
 
-def complementarity_form(data: ProgramData) -> tuple[QuadraticProgram, dict[int, sparse.csr_array]]:
+def complementarity_form(data: ProgramData) -> tuple[QuadraticProgram, dict[int, sparse.coo_array]]:
     """Return a program whose feasible points, cut to the user's variables, are those of `data`, and its products."""
     extension = _Extension(data, np.zeros(len(data.names)))
     n = len(extension.names)
@@ -191,7 +192,7 @@ class _Extension:
             rows, columns, values = zip(*self.entries, strict=True)
             A = _padded(A, shape) + sparse.csr_array((values, (rows, columns)), shape)
         return QuadraticProgram(
-            Q=np.pad(data.Q, (0, added)) if added else data.Q,
+            Q=storage.padded(data.Q, len(self.names)) if added else data.Q,
             c=np.pad(data.c, (0, added)),
             constant=data.constant,
             maximise=data.maximise,
@@ -226,7 +227,7 @@ def _exact(bound: float) -> fmpq | None:
     return intended(bound) if math.isfinite(bound) else None
 
 
-def _padded(matrix: sparse.csr_array, shape: tuple[int, int]) -> sparse.csr_array:
+def _padded(matrix: Any, shape: tuple[int, int]) -> Any:
     result = matrix.copy()
     result.resize(shape)
     return result

@@ -14,6 +14,7 @@ from copocone import limits
 from copocone.exact.lifting import Lift
 from copocone.exact.rational import nearest
 from copocone.qp.linear import equation_multipliers
+from copocone.runtime import storage
 from copocone.runtime.sparse_rows import largest_in_rows, scale_rows
 from copocone.standard.faces import Face
 from copocone.standard.form import EPS, StandardForm
@@ -131,9 +132,9 @@ class FloatLift:
         return E @ moments @ E.T
 
 
-def _objective(Q: np.ndarray, c: np.ndarray, constant: float, W: sparse.csr_array) -> np.ndarray:
+def _objective(Q: storage.Matrix, c: np.ndarray, constant: float, W: sparse.csr_array) -> np.ndarray:
     """Return the symmetric C for which the objective at x = Wv is v'Cv."""
-    C = W.T @ (W.T @ Q).T
+    C = storage.dense(W.T @ (W.T @ Q).T)
     C[0] += W.T @ c
     C[0, 0] += constant
     return (C + C.T) / 2

@@ -43,6 +43,7 @@ from copocone.reformulation.stated_model import StatedLift, stated_lift
 from copocone.reformulation.user_program import program_data
 from copocone.run.family import Effort, Family, Found
 from copocone.run.sandwich import Sandwich
+from copocone.runtime import storage
 from copocone.standard.faces import Face
 from copocone.standard.form import EPS, StandardForm
 from copocone.standard.prior_bounds import PriorBounds
@@ -73,8 +74,9 @@ class Lifted(Family):
     may_skip_lift = True
 
     def __init__(self, program: QuadraticProgram, products: Products | None = None) -> None:
+        program = replace(program, Q=storage.stored(program.Q))
         if not is_liftable(order := least_order(program)):
-            nonzeros = np.count_nonzero(program.Q) + program.A.nnz + sum(P.nnz for P in (products or {}).values())
+            nonzeros = storage.count(program.Q) + program.A.nnz + sum(P.nnz for P in (products or {}).values())
             limits.check_nonzeros(nonzeros + program.n, f"with its slacks, the model has order {limits.count(order)}")
         self._statement = program, products or {}
         self.given = with_quadratic_rows(program, products or {})
@@ -114,7 +116,7 @@ class Lifted(Family):
     def needs_cone(self) -> bool:  # type: ignore[override]
         # Linear nodes bound a convex objective exactly only if it is separable.
         Q = self.reduced.Q
-        return np.count_nonzero(Q) > np.count_nonzero(Q.diagonal()) and self.reduced.convex
+        return storage.count(Q) > np.count_nonzero(Q.diagonal()) and self.reduced.convex
 
     @cached_property
     def _feasibility(self) -> Refutation | np.ndarray | None:
@@ -358,7 +360,7 @@ class Lifted(Family):
 
 def _quadratic_row_data(row: QuadraticConstraint) -> dict[str, Any]:
     function, sides = row.exact
-    P = row.P.tocoo()
+    P = row.P
     return {"P": triangle_entries(P.row, P.col, P.data), "q": sparse_entries(function.c), "range": written(sides)}
 
 

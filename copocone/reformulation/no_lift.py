@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from copocone.runtime import storage
 from copocone.standard.form import StandardForm
 from copocone.standard.quadratic_program import QuadraticProgram
 
@@ -15,7 +16,7 @@ def least_order(program: QuadraticProgram) -> int:
     Each variable that is used and not fixed has an entry. If it is bounded and in no row, it also has a slack.
     """
     in_a_row = np.bincount(program.A.indices, minlength=program.n) > 0
-    is_used = in_a_row | program.Q.any(axis=0) | (program.c != 0)
+    is_used = in_a_row | storage.used(program.Q) | (program.c != 0)
     has_entry = (program.lb < program.ub) & is_used
     has_slack = has_entry & ~in_a_row & np.isfinite(program.ub - program.lb)
     return 1 + int(has_entry.sum() + has_slack.sum())

@@ -84,9 +84,7 @@ def _on_slice(S: np.ndarray, domain: Domain, zeros: np.ndarray | None, offset: f
         w = identity[stop - len(R) : stop]
         equations.append(R @ x - w)
         inequalities += [w[0] - w[1:], w[0] + w[1:]]
-        cones.append(
-            QuadraticConstraint(sparse.csr_array(w[1:].T @ w[1:] - np.outer(w[0], w[0])), 0 * w[0], -np.inf, 0)
-        )
+        cones.append(QuadraticConstraint.of(w[1:].T @ w[1:] - np.outer(w[0], w[0]), 0 * w[0], -np.inf, 0))
     rows = np.vstack([*inequalities, *equations, normaliser @ x])
     sides = np.append(np.zeros(len(rows) - 1), 1.0)
     return QuadraticProgram(

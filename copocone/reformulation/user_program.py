@@ -14,7 +14,7 @@ def program_data(program: QuadraticProgram, products: Products, row_names: list[
     """Return the program as plain data. A complementarity pair is an SOS set, or a bound if it has one variable."""
     quadratic = program.quadratic_rows
     first = program.A.shape[0]
-    A = sparse.vstack([program.A, *(sparse.csr_array(row.q[None]) for row in quadratic)], format="csr")
+    A = sparse.vstack([program.A, *(row.q for row in quadratic)], format="csr")
     pairs = program.pairs.tolist()
     is_zero = np.isin(np.arange(program.n), [i for i, j in pairs if i == j])
     return ProgramData(

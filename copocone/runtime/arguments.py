@@ -11,6 +11,7 @@ from scipy import sparse
 
 from copocone import limits
 from copocone.errors import InputError, shape_text
+from copocone.runtime import storage
 from copocone.runtime.decimals import symmetric_part
 from copocone.runtime.labels import Labels
 
@@ -84,17 +85,32 @@ def square_matrix(value: Any, name: str, like: tuple[str, int] | None = None) ->
     """A float copy of a square matrix, sparse if `value` is. `like` names a matrix whose order it must have."""
     if sparse.issparse(value):
         _check_square(value.shape, name, like)
-        if value.dtype.kind == "c":
-            raise InputError(f"{name} is complex, but must be real")
-        matrix = sparse.coo_array(value, dtype=float, copy=True)
-        for k in np.flatnonzero(~(np.abs(matrix.data) <= LARGEST_ENTRY))[:1]:
-            raise _bad_entry(name, (matrix.row[k], matrix.col[k]), matrix.data[k])
-        return matrix
-    if isinstance(value, np.ndarray):
-        _check_square(value.shape, name, like)
-    array = real_array(value, name)
+        limits.ORDER.check(value.shape[0], f"the order of {name} is")
+        return sparse_matrix(value, name)
+    array = value if isinstance(value, np.ndarray) else real_array(value, name)
     _check_square(array.shape, name, like)
-    return array
+    limits.ORDER.check(len(array), f"the order of {name} is")
+    return real_array(value, name) if array is value else array
+
+
+def sparse_matrix(value: Any, name: str) -> sparse.coo_array:
+    """A float copy of a sparse matrix of finite real numbers."""
+    if value.dtype.kind == "c":
+        raise InputError(f"{name} is complex, but must be real")
+    matrix = sparse.coo_array(value, dtype=float, copy=True)
+    for k in np.flatnonzero(~(np.abs(matrix.data) <= LARGEST_ENTRY))[:1]:
+        raise _bad_entry(name, (matrix.row[k], matrix.col[k]), matrix.data[k])
+    return matrix
+
+
+def stored_matrix(value: Any, name: str, like: tuple[str, int] | None = None) -> Any:
+    """A float copy of a square matrix. A large sparse one stays sparse."""
+    if not sparse.issparse(value):
+        return dense_matrix(value, name, like)
+    _check_square(value.shape, name, like)
+    limits.check_nonzeros(value.shape[0], f"{name} has order {limits.count(value.shape[0])}")
+    matrix = sparse_matrix(value, name)
+    return storage.stored(matrix) if storage.is_kept_sparse(matrix) else dense_matrix(matrix, name)
 
 
 def _check_square(shape: tuple[int, ...], name: str, like: tuple[str, int] | None) -> None:
@@ -102,7 +118,6 @@ def _check_square(shape: tuple[int, ...], name: str, like: tuple[str, int] | Non
         raise InputError(f"{name} is {shape_text(shape)}, but {like[0]} is {like[1]} x {like[1]}")
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
         raise InputError(f"{name} is {shape_text(shape)}, but must be a square matrix, at least 1 x 1")
-    limits.ORDER.check(shape[0], f"the order of {name} is")
 
 
 def dense_matrix(value: Any, name: str, like: tuple[str, int] | None = None) -> np.ndarray:
@@ -115,8 +130,12 @@ def dense_matrix(value: Any, name: str, like: tuple[str, int] | None = None) -> 
 
 def symmetric_matrix(value: Any, name: str, like: tuple[str, int] | None = None) -> np.ndarray:
     """The symmetric part of a square matrix, dense."""
-    matrix = dense_matrix(value, name, like)
-    if np.abs(matrix - matrix.T).max() > ROUNDING_ASYMMETRY * np.abs(matrix).max():
+    return symmetrised(dense_matrix(value, name, like), name)
+
+
+def symmetrised(matrix: Any, name: str) -> Any:
+    """The symmetric part of a checked matrix, with a warning if that differs by more than rounding."""
+    if abs(matrix - matrix.T).max() > ROUNDING_ASYMMETRY * abs(matrix).max():
         warn_of_asymmetry(name)
     return symmetric_part(matrix)
 
@@ -146,12 +165,15 @@ def vector(value: Any, name: str, length: int, reason: str, *, infinite: bool = 
     return array.ravel()
 
 
-def quadratic(Q: Any, c: Any, variables: Labels | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The data of x'Qx + c'x. Any pandas labels are matched, and recorded in `variables`."""
+def quadratic(Q: Any, c: Any, variables: Labels | None = None, *, keep_sparse: bool = False) -> tuple[Any, np.ndarray]:
+    """The data of x'Qx + c'x. Any pandas labels are matched, and recorded in `variables`.
+
+    Q is dense, unless a large sparse one is to be kept.
+    """
     variables = variables or Labels()
-    Q = symmetric_matrix(variables.square(Q, "Q"), "Q")
+    Q = symmetrised((stored_matrix if keep_sparse else dense_matrix)(variables.square(Q, "Q"), "Q"), "Q")
     c = variables.vector(c, "c")
-    n = len(Q)
+    n = Q.shape[0]
     return Q, np.zeros(n) if c is None else vector(c, "c", n, f"Q is {n} x {n}")
 
 

@@ -1,8 +1,10 @@
 """Sums of numbers as they were written, rounded once. In floats 0.1 + 0.2 is not 0.3, and a proof would show it."""
 
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 DIGITS = 15
 # The powers of ten that a float holds exactly
@@ -30,8 +32,20 @@ def decimal_mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return result
 
 
-def symmetric_part(matrix: np.ndarray) -> np.ndarray:
-    """(M + M')/2, by `decimal_mean`."""
+def sparse_mean(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
+    """The mean of two sparse matrices, by `decimal_mean`."""
+    places = sparse.coo_array(abs(first) + abs(second)).coords
+    if not len(places[0]):
+        return sparse.csr_array(first.shape)
+    result = sparse.csr_array((decimal_mean(first[places], second[places]), places), first.shape)
+    result.eliminate_zeros()
+    return result
+
+
+def symmetric_part(matrix: Any) -> Any:
+    """(M + M')/2, by `decimal_mean`. It is sparse if M is."""
+    if sparse.issparse(matrix):
+        return sparse_mean(sparse.csr_array(matrix), sparse.csr_array(matrix.T))
     result = np.empty(matrix.shape)
     for start in range(0, len(matrix), ROWS):
         result[start : start + ROWS] = decimal_mean(matrix[start : start + ROWS], matrix.T[start : start + ROWS])

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from copocone.errors import InputError
 from copocone.runtime import arguments
-from copocone.runtime.decimals import decimal_mean
+from copocone.runtime.decimals import sparse_mean
 from copocone.runtime.labels import Labels
 from copocone.runtime.sparse_rows import largest_in_rows
 from copocone.standard.given import Given
@@ -137,15 +137,9 @@ def _constraint_rows(matrices: list[Any], n: int, name: str) -> sparse.csr_array
     for k in np.flatnonzero(uneven)[:3]:
         arguments.warn_of_asymmetry(f"A[{k}]")
     is_symmetric = not (rows != transposes).nnz
-    rows = rows if is_symmetric else _mean(rows, transposes)
+    rows = rows if is_symmetric else sparse_mean(rows, transposes)
     rows.eliminate_zeros()
     return rows
-
-
-def _mean(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
-    """Return the mean of two matrices. Entries that are short decimals are added as decimals."""
-    places = sparse.coo_array(abs(first) + abs(second)).coords
-    return sparse.csr_array((decimal_mean(first[places], second[places]), places), first.shape)
 
 
 def _signs(senses: Any, m: int, reason: str) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,49 +16,64 @@ from copocone.exact.rational import exactly, intended, looks_rounded
 
 _ONE = np.ones(1)
 
+#: The rows, the columns and the values of a symmetric matrix on and above its diagonal.
+Triangle = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class QuadraticConstraint:
-    """lower <= x'Px + q'x <= upper, with P symmetric. Computed data is the floats nearest to `unrounded`."""
+    """lower <= x'Px + q'x <= upper, with P symmetric and q one row. Their memory follows their nonzeros.
 
-    P: sparse.csr_array
-    q: np.ndarray
+    Computed data is the floats nearest to `unrounded`.
+    """
+
+    P: sparse.coo_array
+    q: sparse.csr_array
     lower: float
     upper: float
     unrounded: QuadraticRow | None = None
 
-    @cached_property
-    def matrix(self) -> sparse.csr_array:
+    @staticmethod
+    def of(P: Any, q: np.ndarray, lower: float, upper: float) -> QuadraticConstraint:
+        """Return the constraint of a matrix in any form and a dense vector."""
+        return QuadraticConstraint(sparse.csr_array(P).tocoo(), sparse.csr_array(q[None]), lower, upper)
+
+    @property
+    def triangle(self) -> Triangle:
         """The function as a form in (1, x)."""
-        half = sparse.csr_array(self.q[None] / 2)
-        return sparse.csr_array(sparse.block_array([[None, half], [half.T, self.P]]))
+        P = self.P
+        upper = P.row <= P.col
+        first = np.append(np.zeros(self.q.nnz, dtype=np.int64), 1 + P.row[upper])
+        return first, 1 + np.append(self.q.indices, P.col[upper]), np.append(self.q.data / 2, P.data[upper])
 
     @cached_property
     def exact(self) -> QuadraticRow:
         """The constraint in fractions."""
         if self.unrounded is not None:
             return self.unrounded
-        entries = self.P.tocoo()
+        entries = self.P
         values = exactly(entries.data, intended)
         Q: dict[int, Vector] = {}
         for i, j, value in zip(entries.row.tolist(), entries.col.tolist(), values, strict=True):
             if value:
                 Q.setdefault(i, {})[j] = value
         lower, upper = (intended(side) if np.isfinite(side) else None for side in (self.lower, self.upper))
-        c = {j: intended(self.q[j]) for j in np.flatnonzero(self.q).tolist()}
+        c = {j: intended(a) for j, a in zip(self.q.indices.tolist(), self.q.data.tolist(), strict=True) if a}
         return Quadratic(Q, c), (lower, upper)
 
     @cached_property
     def rounded(self) -> bool:
         """Whether the data looks computed. The row may then be meant only up to its rounding."""
-        data = np.concatenate([self.P.data, self.q, [self.lower, self.upper]])
+        data = np.concatenate([self.P.data, self.q.data, [self.lower, self.upper]])
         return bool(looks_rounded(data[np.isfinite(data)]).any())
 
     def in_units(self, units: np.ndarray) -> QuadraticConstraint:
         """Return the same constraint in the variables x / units."""
-        return QuadraticConstraint(
-            sparse.csr_array(self.P * units * units[:, None]), self.q * units, self.lower, self.upper
-        )
+        P = self.P.copy()
+        q = self.q.copy()
+        P.data *= units[P.row] * units[P.col]
+        q.data *= units[q.indices]
+        return QuadraticConstraint(P, q, self.lower, self.upper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,14 +91,13 @@ class QuadraticMap:
     coefficient: np.ndarray
 
     @staticmethod
-    def of(linear: sparse.sparray, forms: Mapping[int, sparse.csr_array]) -> QuadraticMap:
+    def of(linear: sparse.sparray, forms: Mapping[int, sparse.coo_array]) -> QuadraticMap:
         """Return the map x -> linear @ x, with x'Px added to row k for each item (k, P) of `forms`."""
         m, n = linear.shape
         entries = sparse.coo_array(linear)
         parts = [(entries.row, entries.col, np.full(entries.nnz, n), entries.data)]
         for k, P in forms.items():
-            i = np.repeat(np.arange(n), np.diff(P.indptr))
-            j = P.indices
+            i, j = P.coords
             upper = (i <= j) & (P.data != 0)
             parts.append((np.full(upper.sum(), k), i[upper], j[upper], np.where(i < j, 2 * P.data, P.data)[upper]))
         row, first, second, coefficient = map(np.concatenate, zip(*parts, strict=True))
@@ -190,8 +205,7 @@ class AllRows(QuadraticMap):
         entries = A.tocoo()
         parts = [(entries.row, entries.col, entries.data)]
         for k, row in enumerate(quadratic_rows, A.shape[0]):
-            used = np.flatnonzero(row.q)
-            parts.append((np.full(len(used), k), used, row.q[used]))
+            parts.append((np.full(row.q.nnz, k), row.q.indices, row.q.data))
         i, j, values = map(np.concatenate, zip(*parts, strict=True))
         linear = sparse.coo_array((values, (i, j)), (A.shape[0] + len(quadratic_rows), A.shape[1]))
         terms = QuadraticMap.of(linear, {k: row.P for k, row in enumerate(quadratic_rows, A.shape[0])})

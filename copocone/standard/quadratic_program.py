@@ -13,6 +13,7 @@ from scipy import sparse
 from copocone.exact.box import Constraints, Range, Vector
 from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.rational import exactly, intended, looks_rounded, nearest
+from copocone.runtime import storage
 from copocone.runtime.sparse_rows import reduce_rows
 from copocone.standard.form import EPS, EXACT_SUMS
 from copocone.standard.quadratic_constraint import AllRows, QuadraticConstraint, QuadraticMap
@@ -24,6 +25,8 @@ HARMLESS_EXPONENT = 10
 WIDEST_UNIT_EXPONENT = 100
 # A negative eigenvalue of Q this small beside its largest entry is rounding. Only heuristics rely on it.
 CONVEXITY_TOLERANCE = 1e-13
+# A sparse Q in more variables than this counts as convex only if it is diagonally dominant.
+LARGEST_CONVEXITY_TEST = 2500
 # A point that violates no row by more than this share of its terms is worth an attempt at a proof.
 NEARLY_FEASIBLE = 1e-9
 
@@ -36,7 +39,7 @@ class QuadraticProgram:
     the quadratic rows. If Q, c and the constant were computed, they are the floats nearest to `exact_objective`.
     """
 
-    Q: np.ndarray
+    Q: storage.Matrix
     c: np.ndarray
     constant: float
     maximise: bool
@@ -68,7 +71,15 @@ class QuadraticProgram:
     def convex(self) -> bool:
         if self.integer.any() or len(self.pairs) or self.quadratic_rows:
             return False
-        return bool(np.linalg.eigvalsh(self.sign * self.Q)[0] >= -CONVEXITY_TOLERANCE * np.abs(self.Q).max())
+        shift = CONVEXITY_TOLERANCE * abs(self.Q).max()
+        if isinstance(self.Q, np.ndarray):
+            return bool(np.linalg.eigvalsh(self.sign * self.Q)[0] >= -shift)
+        diagonal = self.sign * self.Q.diagonal()
+        if (2 * diagonal + shift >= self.objective_magnitudes.sum(axis=1)).all():
+            return True
+        if (diagonal < 0).any() or np.count_nonzero(used := storage.used(self.Q)) > LARGEST_CONVEXITY_TEST:
+            return False
+        return bool(np.linalg.eigvalsh(self.sign * storage.block(self.Q, used))[0] >= -shift)
 
     def cost(self, x: np.ndarray) -> float:
         """Return the objective at x, negated if it is to be maximised."""
@@ -119,7 +130,7 @@ class QuadraticProgram:
             return self
         A = sparse.csr_array(self.A * u)
         quadratic_rows = tuple(row.in_units(u) for row in self.quadratic_rows)
-        Q = self.Q * np.outer(u, u)
+        Q = storage.scaled(self.Q, u)
         c = self.c * u
         return replace(
             self, Q=Q, c=c, A=A, lb=self.lb / u, ub=self.ub / u, quadratic_rows=quadratic_rows, exact_objective=None
@@ -145,7 +156,7 @@ class QuadraticProgram:
     @cached_property
     def cost_map(self) -> QuadraticMap:
         """The objective to minimise, without its constant, as a list of terms."""
-        return QuadraticMap.of(sparse.coo_array(self.sign * self.c[None]), {0: self.sign * sparse.csr_array(self.Q)})
+        return QuadraticMap.of(sparse.coo_array(self.sign * self.c[None]), {0: self.sign * sparse.coo_array(self.Q)})
 
     @property
     def exact_quadratic_rows(self) -> list[QuadraticRow]:
@@ -198,15 +209,15 @@ class QuadraticProgram:
 class _ExactRows(Mapping[int, Vector]):
     """The rows of a large matrix in fractions, each made when it is first needed."""
 
-    def __init__(self, matrix: np.ndarray, sign: int) -> None:
+    def __init__(self, matrix: storage.Matrix, sign: int) -> None:
         self._matrix = matrix
         self._sign = sign
-        self._rows: dict[int, Vector | None] = dict.fromkeys(np.flatnonzero(matrix.any(axis=1)).tolist())
+        self._rows: dict[int, Vector | None] = dict.fromkeys(np.flatnonzero(storage.used(matrix)).tolist())
 
     def __getitem__(self, i: int) -> Vector:
         if (row := self._rows[i]) is None:
-            used = np.flatnonzero(self._matrix[i])
-            values = exactly(self._sign * self._matrix[i, used], intended)
+            used, entries = storage.row(self._matrix, i)
+            values = exactly(self._sign * entries, intended)
             row = self._rows[i] = dict(zip(used.tolist(), values, strict=True))
         return row
 

@@ -144,7 +144,10 @@ class BranchAndBound:
         pool = self._pool
         self._outcome.engine = "branch and cut"
         try:
-            if not self._has_time and self._race.trees[0].relaxation.root_work > self._sandwich.clock.remaining:
+            # The simplex method is far quicker on a sparse program than predicted, and gives a bound if it is stopped.
+            is_dense = isinstance(self._data.program.Q, np.ndarray)
+            is_late = self._race.trees[0].relaxation.root_work > self._sandwich.clock.remaining
+            if not self._has_time and is_dense and is_late:
                 self._search_instead()
             while not (best.settled() or self._has_stalled() or self._gives_up() or self._has_finished()):
                 if self._sandwich.options.root_only and self._race.trees[0].root is None:

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from copocone.exact.deduction import Deduction
 from copocone.exact.rational import binary
+from copocone.standard.quadratic_constraint import Triangle
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # The objective limit exceeds the bound on the objective's terms by this factor, which covers all rounding.
@@ -141,9 +142,10 @@ def problem_data(program: QuadraticProgram, objective_error: float, exact: Deduc
     program = replace(program, A=A, lb=program.lb + 0.0, ub=program.ub + 0.0, pairs=program.pairs.astype(np.int64))
 
     F = _objective_matrix(program)
-    rows = [(row.matrix, row.lower, row.upper) for row in program.quadratic_rows]
+    rows = [(row.triangle, row.lower, row.upper) for row in program.quadratic_rows]
     products = _pairs_and_rows(program, _terms(rows))
-    rows.append((F, -np.inf, np.inf))
+    upper = sparse.triu(F, format="coo")
+    rows.append(((upper.row, upper.col, upper.data), -np.inf, np.inf))
     constrained = np.isin(np.arange(program.n), np.concatenate([A.indices, products.first - 1, products.second - 1]))
     return ProblemData(
         program=program,
@@ -187,15 +189,13 @@ def _partition_rows(program: QuadraticProgram) -> np.ndarray:
     return np.flatnonzero(sums_binaries & equals_one)
 
 
-def _terms(rows: list[tuple[sparse.csr_array, float, float]]) -> Terms:
+def _terms(rows: list[tuple[Triangle, float, float]]) -> Terms:
     """Return the rows (symmetric matrix, left-hand side, right-hand side) as `Terms`."""
-    triangles = [sparse.triu(matrix, format="coo") for matrix, _, _ in rows]
+    triangles = [triangle for triangle, _, _ in rows]
     empty = np.zeros(0, dtype=np.int64)
-    first = np.concatenate([empty, *(triangle.row for triangle in triangles)])
-    second = np.concatenate([empty, *(triangle.col for triangle in triangles)])
-    entries = np.concatenate([empty, *(triangle.data for triangle in triangles)])
+    first, second, entries = (np.concatenate([empty, *(triangle[k] for triangle in triangles)]) for k in range(3))
     return Terms(
-        starts=np.cumsum([0, *(triangle.nnz for triangle in triangles)]),
+        starts=np.cumsum([0, *(len(values) for _, _, values in triangles)]),
         first=first,
         second=second,
         values=entries * np.where(first == second, 1.0, 2.0),

@@ -20,6 +20,8 @@ VERSION = 3
 NUMBER = re.compile(r"(-?[0-9]+)(?:/(0*[1-9][0-9]*)|\.([0-9]+))?")
 # About what a fraction takes in an array, with its temporary copies.
 FRACTION_BYTES = 300
+# About the fractions that it takes to set up a variable of a program, with its range.
+STEPS_PER_VARIABLE = 10
 
 
 def require(condition: Any, message: str) -> None:
@@ -93,6 +95,13 @@ class Field:
         """Return the order of a matrix, given as a number or by its rows, if it is within the limits."""
         n = len(self.value) if isinstance(self.value, list) and self.value else self.index(start=1)
         check_order(n, self.place)
+        return n
+
+    def variables(self) -> int:
+        """Return the number of a sparse program's variables, given likewise, if it is within the limits."""
+        n = len(self.value) if isinstance(self.value, list) and self.value else self.index(start=1)
+        limits.check_nonzeros(n, f"{self.place} gives {limits.count(n)} variables")
+        check_steps(STEPS_PER_VARIABLE * n, self.place)
         return n
 
     def number(self) -> fmpq:

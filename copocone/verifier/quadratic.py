@@ -23,8 +23,8 @@ from copocone.exact.lifting import Lift, lift
 from copocone.verifier.exact_form import ExactForm, proved_lower
 from copocone.verifier.families import Problem
 from copocone.verifier.fields import FRACTION_BYTES, Field, check_order
-from copocone.verifier.matrices import Triangle, add_triangle, filled
-from copocone.verifier.stated_program import StatedProgram
+from copocone.verifier.matrices import Triangle
+from copocone.verifier.stated_program import StatedProgram, nonzeros, symmetric_rows
 
 ZERO = fmpq(0)
 ONE = fmpq(1)
@@ -66,6 +66,7 @@ class QuadraticProgram(StatedProgram, Problem):
 
     def _lift(self) -> Lift:
         """Return the lift, after checking that its order is within the limits."""
+        check_order(len(self.c), "the objective")
         box = self.root.box
         # An integer variable with no bound is continuous in the lift, which is then a relaxation.
         integer = [j for j in sorted(self.root.integer) if is_finite(box[j])]
@@ -104,7 +105,7 @@ class Assignment(QuadraticProgram):
         n = self.size = data["flow"].order()
         check_order(n * n + 1, "the lift")
         Q = np.kron(data["flow"].square(n), data["distance"].square(n))
-        self.Q = (Q + Q.T) / 2
+        self.Q = {i: row for i, row in enumerate(map(nonzeros, (Q + Q.T) / 2)) if row}
         self.c = np.full(n * n, ZERO)
         self.constant = ZERO
         grid = np.arange(n * n).reshape(n, n)
@@ -129,11 +130,11 @@ class Cut(QuadraticProgram):
     maximise = True
 
     def __init__(self, data: Field) -> None:
-        n = data.only("kind", "n", "edges", "divisor")["n"].order()
-        weights = add_triangle(filled(n, 0), data["edges"].triangle(n, diagonal=False))
+        n = data.only("kind", "n", "edges", "divisor")["n"].variables()
+        edges = data["edges"].triangle(n, diagonal=False)
         self.data = data
-        self.Q = -weights
-        self.c = weights.sum(axis=1)
+        self.Q = symmetric_rows({edge: -weight for edge, weight in edges.items()})
+        self.c = np.array([-sum(self.Q.get(i, {}).values(), ZERO) for i in range(n)], dtype=object)
         self.constant = ZERO
         self.constraints = Constraints([], [], [(ZERO, ONE)] * (n - 1) + [(ZERO, ZERO)], list(range(n)), [])
         self.noun = f"the cuts of this graph on {n} vertices"

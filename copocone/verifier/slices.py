@@ -40,7 +40,10 @@ def check_by_slice(S: np.ndarray, face: ExactFace, proof: Field) -> None:
     bits = longest([scale, level, program.constant]) + longest(units) + longest(normaliser)
     check_bits(S.size * bits, "the objective of a slice")
     excess = scale * S * np.outer(units, units) + (level - program.constant) * np.outer(normaliser, normaliser)
-    require((excess >= program.Q)[~face.zeros].all(), f"{proof.place}.program has too large an objective")
+    for i, row in program.Q.items():
+        for j, a in row.items():
+            excess[i, j] -= a
+    require((excess >= 0)[~face.zeros].all(), f"{proof.place}.program has too large an objective")
     require(program.bound_by_cases(proof["cases"]) >= level, f"{proof.place}.cases do not reach the level")
 
 

@@ -5,7 +5,7 @@ The cases (`steps.py`) start from the program after its substitutions and its pr
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 from flint import fmpq
@@ -17,7 +17,7 @@ from copocone.exact.intervals import Quadratic, QuadraticRow
 from copocone.exact.substitution import ExactProgram, substituted
 from copocone.verifier import steps
 from copocone.verifier.fields import Field, maximises, require
-from copocone.verifier.matrices import add_triangle, filled
+from copocone.verifier.matrices import Triangle
 
 
 class StatedProgram:
@@ -26,8 +26,8 @@ class StatedProgram:
     def __init__(self, data: Field) -> None:
         members = ("Q", "c", "constant", "sense", "rows", "ranges", "integer", "pairs", "curved")
         self.data = data.only("kind", *members, "substitutions", "derived", "presolve", "divisor")
-        n = data["c"].order()
-        self.Q = add_triangle(filled(n, 0), data["Q"].triangle(n))
+        n = data["c"].variables()
+        self.Q = symmetric_rows(data["Q"].triangle(n))
         self.c = data["c"].vector(n)
         self.constant = data["constant"].number()
         self.maximise = maximises(data)
@@ -47,8 +47,8 @@ class StatedProgram:
     def program(self) -> ExactProgram:
         """The program, as one to minimise, after its substitutions."""
         sign = -1 if self.maximise else 1
-        Q = {i: row for i, entries in enumerate(self.Q.tolist()) if (row := _sparse(entries, sign))}
-        objective = Quadratic(Q, _sparse(self.c.tolist(), sign), sign * self.constant)
+        Q = {i: {j: sign * a for j, a in row.items()} for i, row in self.Q.items()}
+        objective = Quadratic(Q, nonzeros(sign * self.c), sign * self.constant)
         program = ExactProgram(self.constraints, objective, self.quadratic_rows)
         for step in self.data["substitutions"].optional_entries():
             variable, number = step.entries(2)
@@ -95,8 +95,17 @@ class StatedProgram:
             require(negated is not None and least > -negated, "a case is not empty")
 
 
-def _sparse(entries: list[fmpq], sign: int) -> Vector:
-    return {j: sign * entry for j, entry in enumerate(entries) if entry}
+def nonzeros(entries: Iterable[fmpq]) -> Vector:
+    return {j: entry for j, entry in enumerate(entries) if entry}
+
+
+def symmetric_rows(triangle: Triangle) -> dict[int, Vector]:
+    """Return the rows of a symmetric matrix that are not zero, without their zeros."""
+    rows: dict[int, Vector] = {}
+    for (i, j), value in triangle.items():
+        if value:
+            rows.setdefault(i, {})[j] = rows.setdefault(j, {})[i] = value
+    return rows
 
 
 def _range(field: Field) -> Range:

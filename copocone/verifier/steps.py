@@ -17,7 +17,7 @@ from copocone.exact.deduction import Deduction
 from copocone.exact.intervals import finite, is_finite, is_fixed
 from copocone.exact.lattice import Lattice
 from copocone.verifier.combination import combination_of
-from copocone.verifier.fields import Field, require
+from copocone.verifier.fields import Field, check_order, require
 from copocone.verifier.lagrangian import Lagrangian, matrix_of
 from copocone.verifier.work import Tally
 
@@ -109,8 +109,13 @@ def minimum_over_cases(root: Deduction, cases: Field) -> fmpq | None:
     n = len(root.box)
     pending = [root.case(0, (None, None))]  # A copy, since the steps change it.
     bounds: list[fmpq | None] = []
-    objective = cache(lambda: matrix_of(root.objective, n))
     work = Tally(cases.place)
+
+    @cache
+    def objective() -> fmpq_mat:
+        check_order(n, "the objective")
+        return matrix_of(root.objective, n)
+
     for step in cases.entries():
         require(pending, f"{step.place} comes after the last case")
         kind, arguments = _kind_and_arguments(step, TIGHTENING_STEPS | CASE_STEPS)

@@ -22,6 +22,7 @@ from copocone.exact.box import Vector
 from copocone.exact.deduction import Deduction
 from copocone.exact.rational import binary, directed
 from copocone.exact.writing import written, written_step
+from copocone.runtime import storage
 from copocone.standard.form import EPS
 from copocone.standard.quadratic_program import QuadraticProgram
 from copocone.verifier.fields import Field
@@ -109,9 +110,9 @@ def interval_bound(program: QuadraticProgram, state: Deduction, data_error: floa
 def _least_by_terms(program: QuadraticProgram, data_error: float) -> float:
     """Return a lower bound on the cost over a finite box, term by term. It is no stronger than `Quadratic.least`."""
     lb, ub = program.lb, program.ub
-    i, j = np.nonzero(program.Q)
+    i, j, values = storage.nonzeros(program.Q)
+    coefficients = 2 * program.sign * values[i < j]
     i, j = i[i < j], j[i < j]
-    coefficients = 2 * program.sign * program.Q[i, j]
     products = np.min([coefficients * first[i] * second[j] for first in (lb, ub) for second in (lb, ub)], axis=0)
 
     squares = program.sign * program.Q.diagonal()

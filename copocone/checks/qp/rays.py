@@ -21,6 +21,7 @@ from copocone.exact.enclosure import Enclosure, plain
 from copocone.exact.intervals import Quadratic
 from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted
 from copocone.exact.rational import approximately, binary, exactly, intended, looks_rounded, simplest, solve_near
+from copocone.runtime import storage
 from copocone.standard.form import EPS
 from copocone.standard.quadratic_program import QuadraticProgram
 
@@ -48,7 +49,7 @@ def unboundedness(program: QuadraticProgram, x: np.ndarray, d: np.ndarray) -> Ve
         used = np.flatnonzero(ray)
         flat = 2 * curvature <= binary(100 * EPS * sizes @ np.abs(program.Q) @ sizes)
         steep = 2 * slope < -binary(math.sqrt(EPS) * (np.abs(program.c) + np.abs(program.Q) @ np.abs(x)) @ sizes)
-        if flat and steep and looks_rounded(program.Q[np.ix_(used, used)]).any():
+        if flat and steep and looks_rounded(storage.block(program.Q, used)).any():
             verdict = Verdict("unbounded", NOT_SAFE)
     return verdict
 
@@ -83,7 +84,7 @@ def _rays(program: QuadraticProgram, x: np.ndarray, d: np.ndarray) -> Iterator[n
         part = d[used] / np.abs(d[used]).max()
         along = A[np.abs(A @ part) <= 100 * NEGLIGIBLE_RATE * (np.abs(A) @ np.abs(part))]
         order = np.argsort(relative[used], kind="stable")
-        for rows in (along, np.vstack([along, program.Q[np.ix_(used, used)]])):
+        for rows in (along, np.vstack([along, storage.block(program.Q, used)])):
             for guess in (exactly(part, lambda value: simplest(value, RAY_DENOMINATOR)), exactly(part)):
                 solved = solve_near(exactly(rows[:, order], intended), [ZERO] * len(rows), list(guess[order]))
                 ray = np.full(program.n, ZERO)

@@ -12,7 +12,7 @@ from copocone.formats.text.cells import Row
 from copocone.formats.text.decoding import encoding_of, quote
 from copocone.formats.text.numerals import is_number, to_float, to_integer
 from copocone.formats.text.sized import SizedText
-from copocone.limits import ORDER
+from copocone.limits import check_nonzeros
 
 LAYOUT = "the numbers of vertices and edges, 'n m'"
 SNIFFED_BYTES = 1 << 16
@@ -59,7 +59,7 @@ def _listing(source: Source) -> tuple[scipy.sparse.csr_array, WeightedEdges]:
     n, m = (to_integer(cell, text.place) for cell in text.header)
     if n < 1 or m < 0:
         raise InputError(f"{text.place}: no graph has {quote(n)} vertices and {quote(m)} edges")
-    ORDER.check(n, f"{text.place}: the number of vertices is")
+    check_nonzeros(n, f"{text.place}: the number of vertices is {quote(n)}")
     edges = WeightedEdges()
     for row, number in zip(text.rows, text.numbers, strict=True):
         edges.add(*_read_edge(row, n), number)

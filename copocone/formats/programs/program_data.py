@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from copocone.errors import counted
+from copocone.runtime.storage import Matrix
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,12 @@ class OrderedSet:
 class ProgramData:
     """Minimise or maximise x'Qx + c'x + constant, where row_lower <= Ax <= row_upper and lb <= x <= ub.
 
-    Q is dense and symmetric, and has no factor 1/2. A missing bound is infinite. A binary variable is an
-    integer between 0 and 1. A row i with a symmetric P in `products[i]` has x'Px added to it. A row has at
-    most one indicator. A `semicontinuous` variable is 0 or lies within its bounds, and is semi-integer if integer.
+    Q is symmetric, and has no factor 1/2. It is sparse only if it is large. A missing bound is infinite. A binary
+    variable is an integer between 0 and 1. A row i with a symmetric P in `products[i]` has x'Px added to it. A row has
+    at most one indicator. A `semicontinuous` variable is 0 or lies within its bounds, and is semi-integer if integer.
     """
 
-    Q: np.ndarray
+    Q: Matrix
     c: np.ndarray
     constant: float
     maximise: bool
@@ -46,7 +47,7 @@ class ProgramData:
     integer: np.ndarray
     names: list[str]
     row_names: list[str]
-    products: dict[int, scipy.sparse.csr_array] = field(default_factory=dict)
+    products: dict[int, scipy.sparse.coo_array] = field(default_factory=dict)
     indicators: tuple[Indicator, ...] = ()
     ordered_sets: tuple[OrderedSet, ...] = ()
     semicontinuous: tuple[int, ...] = ()

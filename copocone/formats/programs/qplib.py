@@ -10,11 +10,13 @@ import numpy as np
 import scipy.sparse
 
 from copocone.errors import InputError
-from copocone.formats.arrays import check_length, check_sparse_order
+from copocone.formats.arrays import check_length
 from copocone.formats.programs.program_data import ProgramData
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import Line, lines, quote
 from copocone.formats.text.numerals import is_number, to_float, to_integer, to_limit
+from copocone.limits import check_nonzeros
+from copocone.runtime import storage
 
 T = TypeVar("T")
 
@@ -108,7 +110,7 @@ def read_qplib(source: Source) -> ProgramData:
     has_rows = constraints not in "NB"
     if not (n := sections.count("variables")):
         raise sections.error("the program has no variables")
-    check_sparse_order(n, sections.place)
+    check_nonzeros(n, f"{sections.place}: the number of variables is {quote(n)}")
     m = sections.count("constraints") if has_rows else 0
     check_length(m, sections.place)
     if m > len(source.data):
@@ -141,7 +143,7 @@ def read_qplib(source: Source) -> ProgramData:
     if surplus := next(sections.rest, None):
         raise source.error(f"found {quote(surplus.text)} after the last section", surplus.number)
     return ProgramData(
-        Q.toarray(), c, constant, maximise, A, row_lower, row_upper, lb, ub, integer, names, row_names, products
+        storage.stored(Q), c, constant, maximise, A, row_lower, row_upper, lb, ub, integer, names, row_names, products
     )
 
 
@@ -196,9 +198,8 @@ def _read_quadratic(sections: _Sections, name: str, part: str, shape: tuple[int,
     return terms
 
 
-def _form(terms: dict[tuple[int, ...], float], n: int) -> scipy.sparse.csr_array:
-    quarter = _sparse(terms, (n, n)) / 4
-    return quarter + quarter.T
+def _form(terms: dict[tuple[int, ...], float], n: int) -> scipy.sparse.coo_array:
+    return storage.mirrored({pair: value / 4 for pair, value in terms.items()}, n)
 
 
 def _read_domains(

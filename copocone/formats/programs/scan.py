@@ -9,16 +9,17 @@ import numpy as np
 import scipy.sparse
 
 from copocone.errors import InputError
-from copocone.formats.arrays import check_sparse_order
 from copocone.formats.programs.program_data import Indicator, OrderedSet, ProgramData
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import quote
 from copocone.formats.text.numerals import to_limit
-from copocone.limits import ORDER
+from copocone.limits import check_nonzeros
+from copocone.runtime import storage
 from copocone.runtime.decimals import decimal_sum
 
 INFINITE = 1e20  # From here on a bound is infinite, as in CPLEX, HiGHS and SCIP.
 MOST_WARNINGS = 5
+VARIABLES_PER_CHECK = 1000
 SET_KINDS = {"S1": 1, "S2": 2}
 
 
@@ -41,10 +42,8 @@ class Sum:
     def finite(self) -> bool:
         return all(map(math.isfinite, (self.constant, *self.linear.values(), *self.products.values())))
 
-    def quadratic(self, n: int) -> scipy.sparse.csr_array:
-        i, j = np.array(list(self.products), dtype=int).reshape(-1, 2).T
-        half = scipy.sparse.csr_array((np.array(list(self.products.values())) / 2, (i, j)), shape=(n, n), dtype=float)
-        return half + half.T
+    def quadratic(self, n: int) -> scipy.sparse.coo_array:
+        return storage.mirrored({pair: value / 2 for pair, value in self.products.items()}, n)
 
 
 @dataclass(frozen=True)
@@ -110,7 +109,8 @@ class Scan:
     def column(self, name: str) -> int:
         """The index of a variable, which is added if it is new."""
         if name not in self.columns:
-            ORDER.check(len(self.columns) + 1, f"{self.place}: the number of variables reaches")
+            if len(self.columns) % VARIABLES_PER_CHECK == 0:
+                check_nonzeros(len(self.columns), f"{self.place}: there are {len(self.columns):,} variables so far")
             self.columns[name] = len(self.columns)
         return self.columns[name]
 
@@ -186,7 +186,6 @@ class Scan:
         """What has been read. This gives the warnings."""
         if not (n := len(self.columns)):
             raise self.source.error("the program has no variables")
-        check_sparse_order(n, self.source.place())
         indicators = self.indicators()
         ordered_sets = tuple(map(self.ordered, self.sets))
         for name, (how, line) in self.strays.items():
@@ -198,7 +197,7 @@ class Scan:
         ub = np.array([self.upper.get(j, math.inf) for j in range(n)])
         binary, rows = np.isin(np.arange(n), list(self.binaries)), self.rows
         return ProgramData(
-            Q=self.objective.quadratic(n).toarray(),
+            Q=storage.stored(self.objective.quadratic(n)),
             c=_linear([self.objective], n).toarray()[0],
             constant=self.objective.constant + 0.0,
             maximise=self.maximise,
