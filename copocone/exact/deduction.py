@@ -45,10 +45,12 @@ class Deduction:
         self.integer = set(constraints.integer)
         self.pairs = constraints.pairs
         self.quadratic_rows = quadratic_rows
-        self._in_quadratic_rows = {j for function, _ in quadratic_rows for j in function.variables}
+        self._always_locked = {j for function, _ in quadratic_rows for j in function.variables}.union(*self.pairs)
         self.box: list[Range] = [(None, None)] * len(constraints.ranges)
         self.implied: set[int] = set()
         self.cutoff: fmpq | None = None
+        #: Whether some variable or row has an empty range. No step widens a range.
+        self.crossed = any(map(is_empty, self.row_ranges))
         for j, interval in enumerate(constraints.ranges):
             self.confine(j, interval)
 
@@ -66,11 +68,6 @@ class Deduction:
             for j in row:
                 columns[j].append(i)
         return columns
-
-    @property
-    def crossed(self) -> bool:
-        """Whether some variable or row has an empty range."""
-        return any(map(is_empty, (*self.box, *self.row_ranges)))
 
     def case(self, j: int, interval: Range) -> Deduction:
         """A copy for the points that have x_j in a range."""
@@ -171,6 +168,7 @@ class Deduction:
         """Intersect a variable's range with an interval. Nothing is checked: the caller must justify it."""
         old_upper = self.box[j][1]
         self.box[j] = self.intersected(j, interval)
+        self.crossed = self.crossed or is_empty(self.box[j])
         if self.box[j][1] is old_upper:
             return
         if implied and j not in self.integer:
@@ -222,6 +220,7 @@ class Deduction:
             None if lower is None else step * (lower / step).ceil(),
             None if upper is None else step * (upper / step).floor(),
         )
+        self.crossed = self.crossed or is_empty(self.row_ranges[i])
 
     def is_unlocked(self, j: int, direction: int) -> bool:
         """Whether no constraint locks x_j: downwards for a negative direction, and otherwise upwards."""
@@ -230,7 +229,7 @@ class Deduction:
             towards_upper = direction * a > 0
             if a and self.row_ranges[i][towards_upper] is not None:
                 return False
-        return j not in self._in_quadratic_rows and not any(j in pair for pair in self.pairs)
+        return j not in self._always_locked
 
     def tighten_by_dual_argument(self, j: int, upper: bool, value: fmpq) -> None:
         """Tighten a bound of x_j by a dual argument: any point beyond it can move back to it at no cost."""

@@ -25,6 +25,8 @@ from copocone.standard.quadratic_program import QuadraticProgram
 DERIVED_BOUND_PADDING = 2.0**-16
 # A finite bound is derived again only in a program this small.
 MOST_RETIGHTENED = 300
+# No bound is derived if the solves, times the rows and columns of each, are more than this. The tree then derives them.
+MOST_TIGHTENING_WORK = 2e7
 # Nodes for HiGHS, and then for branching on complementary pairs, in one search for a feasible point.
 MOST_NODES = 2000
 MOST_BRANCHES = 300
@@ -95,7 +97,12 @@ def derived_bounds(
     `program` is `constraints` in floats. None stands for rows that HiGHS finds contradictory. A bound is kept if it
     gains more than `least_gains(width, declared, derived)`.
     """
-    if not program.A.shape[0]:
+    widths = program.ub - program.lb
+    in_rows = np.bincount(program.A.indices, minlength=program.n) > 0
+    wanted = np.flatnonzero(variables & in_rows & (np.isinf(widths) | (program.n <= MOST_RETIGHTENED)))
+    lines = program.n + program.A.shape[0]
+    # The first solve starts from nothing, and takes about an iteration for each row.
+    if not program.A.shape[0] or (len(wanted) + program.A.shape[0]) * lines > MOST_TIGHTENING_WORK:
         return [], []
     highs, factors = _relaxation(program)
     if run_highs(highs, Clock()) == "infeasible":
@@ -103,10 +110,7 @@ def derived_bounds(
     claims: list[Derived] = []
     padded: dict[tuple[int, bool], Derived] = {}
     missed: list[tuple[int, bool]] = []
-    widths = program.ub - program.lb
-    in_rows = np.bincount(program.A.indices, minlength=program.n) > 0
-    worth_trying = np.isinf(widths) | (program.n <= MOST_RETIGHTENED)
-    for j in np.flatnonzero(variables & in_rows & worth_trying).tolist():
+    for j in wanted.tolist():
         bounds, found = _extreme_values(program, highs, factors, j)
         missed += [(j, upper) for upper in (False, True) if upper not in found]
         step = _padding(bounds, program.integer[j])

@@ -36,6 +36,8 @@ WORK = 3e6
 LINEAR_WORK = 2e5
 # Propagation is repeated at most this many times.
 ROUNDS = 4
+# The presolve has no clock, so it seeks a feasible point only in a program this small.
+MOST_SEARCHED_VARIABLES = 2000
 # A range is loose if it is this many times the size at which its variable matters in the objective.
 LOOSE_RANGE = 1e3
 # A new bound adds a slack variable to the lift, so an optimality argument is used only to shrink a range this much.
@@ -255,6 +257,8 @@ class QuadraticPresolve:
 
     def _first_point(self) -> Checked | None:
         """Return a point that is proved feasible for the original program, if a short search finds one."""
+        if self.program.n > MOST_SEARCHED_VARIABLES:
+            return None
         found = first_point(self.reduced)
         found = found and checked_point(self.program, found.vector)
         return found if found and found.safe else None

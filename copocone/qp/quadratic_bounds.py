@@ -27,6 +27,8 @@ LARGEST_ELLIPSOID = 150
 LEAST_EIGENVALUE = 1e-10
 # A row whose variables times its terms are more than this is not taken one variable at a time.
 MOST_SHAVING = 5e4
+# Shaving one variable costs about this many exact operations, beside those for the terms of its row.
+SHAVING_WORK = 100
 # A row is relaxed by this share of its terms, plus an absolute amount, so that the exact check accepts the float bound.
 SHAVING_MARGIN = 1e-9
 LEAST_SHAVING_MARGIN = 1e-30
@@ -63,7 +65,7 @@ def _shaved(state: Deduction, k: int | None, side: Quadratic, limit: fmpq, budge
     if terms * len(side.variables) > MOST_SHAVING:
         return
     for j in sorted(side.variables):
-        budget.spend(4 * terms)
+        budget.spend(4 * terms + SHAVING_WORK)
         for upper, value in _proposals(state, side, limit, j):
             if gains(state, j, upper, value) and not state.crossed:
                 with suppress(CertificateError):

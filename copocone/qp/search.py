@@ -22,6 +22,7 @@ from copocone.checks.qp.rays import unboundedness
 from copocone.qp import sequential
 from copocone.qp.active_set import Unbounded, descend
 from copocone.qp.integers import Integers, tabu_steps
+from copocone.qp.interior import convex_minimum, on_active_set
 from copocone.qp.linear import Repairer
 from copocone.qp.subproblem import local_units
 from copocone.qp.sweeps import swept
@@ -103,11 +104,25 @@ class Search:
         return Integers(self.program)
 
     def __iter__(self) -> Iterator[np.ndarray | Unbounded]:
+        if (minimum := self._sparse_convex_minimum()) is not None:
+            if self._improves(minimum):
+                yield minimum
+            if self.best is not None and self.program.is_nearly_feasible(minimum):
+                return
         boxed = self.program.unconstrained and np.isfinite(self.program.ub - self.program.lb).all()
         in_box = self._in_sparse_box if sparse.issparse(self.program.Q) else self._in_box
         for x in in_box() if boxed else self._in_general():
             if isinstance(x, Unbounded) or self._improves(x):
                 yield x
+
+    def _sparse_convex_minimum(self) -> np.ndarray | None:
+        """Return the minimum of a large sparse convex program, or None for any other."""
+        program = self.program
+        if not (sparse.issparse(program.Q) and program.convex):
+            return None
+        clock = self.effort.clock
+        found = convex_minimum(program, program.lb, program.ub, lambda: not clock.remaining)
+        return None if found is None else on_active_set(program, found.x)
 
     def _improves(self, x: np.ndarray) -> bool:
         program = self.program

@@ -180,6 +180,9 @@ class Lifted(Family):
         return self.solution(x)
 
     def search(self, effort: Effort) -> Iterator[Found]:
+        # The first local solve of a large program may outlast the clock, and the origin is often feasible.
+        if not self.lifts and (origin := self.solution(np.zeros(self.program.n))) is not None:
+            yield origin
         search = Search(self.reduced, None if effort.relaxed is None else self.lift.W, effort)
         yield from self._checked(search, iter(search))
         # The exact search knows only the linear rows. With others, it waits until the tree or a cone has had its turn.

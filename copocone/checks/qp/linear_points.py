@@ -14,12 +14,14 @@ from contextlib import suppress
 import numpy as np
 from flint import fmpq
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from copocone.checks.evidence import NOT_SAFE, Checked, outward
 from copocone.checks.right_inverses import MANY_ROWS, least_right_inverse, sparse_right_inverse
 from copocone.checks.safety import SAFE
 from copocone.checks.upper import PSEUDOINVERSE_CUTOFF
 from copocone.exact.box import Constraints, Range
+from copocone.exact.elimination import basic_solution
 from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import (
     approximately,
@@ -29,13 +31,19 @@ from copocone.exact.rational import (
     solve_near,
     tidy,
 )
-from copocone.runtime.sparse_rows import largest_in_rows, reduce_rows
+from copocone.runtime.sparse_rows import largest_in_rows, reduce_rows, scale_rows
 from copocone.standard.form import EPS, EXACT_SUMS
 from copocone.standard.quadratic_program import QuadraticProgram
 
 # The exact search for a point looks this far from the proposed one, relatively, with this much work.
 SEARCH_RADIUS = 1e-9
 POINT_WORK = 3e5
+# It gets this much more for each nonzero of the rows.
+WORK_PER_NONZERO = 10
+# Sparse rows are not made into a dense matrix with more entries than this.
+MOST_DENSE_ENTRIES = 1e6
+# The multipliers of such rows are estimated by this many iterations.
+MULTIPLIER_ITERATIONS = 500
 # Rows are treated as a dense matrix if more than this share of their entries is not zero.
 DENSE_SHARE = 0.1
 # A value is computed again in fractions if its allowance for rounding is above this share of it.
@@ -81,7 +89,7 @@ def _proved_in_floats(program: QuadraticProgram, x: np.ndarray) -> Checked | Non
     if _meets(program, x, rigid) and (radius := _enclosure(program, x, free, tight & ~rigid)) is not None:
         return Checked(_value(program, x, radius), SAFE, x)
     try:
-        if (point := exact_point(program, x, Budget(POINT_WORK))) is not None:
+        if (point := exact_point(program, x, Budget(POINT_WORK + WORK_PER_NONZERO * program.A.nnz))) is not None:
             x = approximately(point) + 0.0
             return Checked(_value(program, x, 0 * x), SAFE, x)
         doubtful = program.rounded_rows[tight].any()
@@ -158,7 +166,8 @@ def _enclosure(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight
     T = sparse.csr_array(program.A[tight][:, free] * units)
     lengths = largest_in_rows(T)
     T.data /= np.repeat(lengths, np.diff(T.indptr))
-    G = _right_inverse(T, np.minimum(x - program.lb, program.ub - x)[free] / units)
+    if (G := _right_inverse(T, np.minimum(x - program.lb, program.ub - x)[free] / units)) is None:
+        return None
     spans = abs(G).sum(axis=1)
     # Only the sums of the rows of |I - TG| matter, each with the rounding of its products.
     defects = abs(sparse.eye_array(len(lengths)) - T @ G).sum(axis=1) + (len(spans) + 4) * EPS * (abs(T) @ spans)
@@ -175,11 +184,13 @@ def _enclosure(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight
     return radius if is_contraction and stays_feasible and small else None
 
 
-def _right_inverse(T: sparse.csr_array, room: np.ndarray) -> np.ndarray | sparse.csr_array:
-    """Return an approximate right inverse. A sparse one prefers to move the variables that have `room`."""
+def _right_inverse(T: sparse.csr_array, room: np.ndarray) -> np.ndarray | sparse.csr_array | None:
+    """Return an approximate right inverse, or None. A sparse one prefers to move the variables that have `room`."""
     is_sparse = T.shape[0] >= MANY_ROWS and T.nnz <= DENSE_SHARE * T.shape[0] * T.shape[1]
     if is_sparse and (G := sparse_right_inverse(T, np.minimum(room, 1))).nnz:
         return G
+    if is_sparse and T.shape[0] * T.shape[1] > MOST_DENSE_ENTRIES:
+        return None
     return least_right_inverse(T.toarray(), PSEUDOINVERSE_CUTOFF)
 
 
@@ -207,7 +218,11 @@ def exact_point(program: QuadraticProgram, x: np.ndarray, budget: Budget) -> np.
     # The dense solution is the quicker one, but the simplex method can use sparsity.
     work = tight.sum() ** 2 * free.sum() / 10
     is_dense = program.A.nnz > DENSE_SHARE * len(tight) * program.n
-    if work <= POINT_WORK or is_dense or budget.left == math.inf:
+    is_large = tight.sum() * program.n > MOST_DENSE_ENTRIES and not is_dense
+    if is_large:
+        if (solved := _on_tight_rows(program, x, budget)) is not None and holds(solved):
+            return solved
+    elif work <= POINT_WORK or is_dense or budget.left == math.inf:
         budget.spend(work)
         A = exactly(program.A[tight].toarray(), intended)
         rest = exactly(_nearer_sides(program, x)[tight], intended) - A[:, ~free] @ point[~free]
@@ -218,6 +233,22 @@ def exact_point(program: QuadraticProgram, x: np.ndarray, budget: Budget) -> np.
                 return solved
     tableau = Tableau(constraints.rows, constraints.row_ranges, near, budget, list(point))
     return np.array(tableau.point, dtype=object) if tableau.contradiction() is None else None
+
+
+def _on_tight_rows(program: QuadraticProgram, x: np.ndarray, budget: Budget) -> np.ndarray | None:
+    """Return x in fractions, with some free variables moved so that the tight rows are at their sides, or None."""
+    point = exactly(x, intended)
+    free = _free(program, x).tolist()
+    tight = _tight(program, x)
+    rows = [program.constraints.rows[i] for i in np.flatnonzero(tight)]
+    sides = exactly(_nearer_sides(program, x)[tight], intended)
+    rest = [side - sum((a * point[j] for j, a in row.items()), ZERO) for row, side in zip(rows, sides, strict=True)]
+    moves = basic_solution([{j: a for j, a in row.items() if free[j]} for row in rows], rest, budget)
+    if moves is None:
+        return None
+    for j, move in moves.items():
+        point[j] += move
+    return point
 
 
 def _value(program: QuadraticProgram, x: np.ndarray, radius: np.ndarray, error: float = 0.0) -> float:
@@ -237,7 +268,11 @@ def _value(program: QuadraticProgram, x: np.ndarray, radius: np.ndarray, error: 
 def _cost_of_rounding(program: QuadraticProgram, x: np.ndarray, free: np.ndarray, tight: np.ndarray) -> float:
     """Return an estimate of the objective's error: each tight row's rounding error times its multiplier."""
     slopes = (2 * program.Q @ x + program.c) * program.units
-    rows = program.balanced.A[tight][:, free].toarray()
-    lengths = np.maximum(np.abs(rows).max(axis=1, initial=0), LEAST_SCALE)
-    multipliers = np.linalg.lstsq(rows.T / lengths, slopes[free], rcond=PSEUDOINVERSE_CUTOFF)[0] / lengths
+    rows = program.balanced.A[tight][:, free]
+    lengths = np.maximum(largest_in_rows(rows), LEAST_SCALE)
+    columns = scale_rows(1 / lengths, rows).T
+    if math.prod(rows.shape) > MOST_DENSE_ENTRIES:
+        multipliers = lsqr(columns, slopes[free], iter_lim=MULTIPLIER_ITERATIONS)[0] / lengths
+    else:
+        multipliers = np.linalg.lstsq(columns.toarray(), slopes[free], rcond=PSEUDOINVERSE_CUTOFF)[0] / lengths
     return 4 * float(np.abs(multipliers) @ program.tolerances(x)[tight]) + 100 * EPS * program.terms(x)

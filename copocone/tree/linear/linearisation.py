@@ -63,6 +63,12 @@ class _Parts(NamedTuple):
     coefficients: np.ndarray
 
 
+def short_roots(x: np.ndarray) -> np.ndarray:
+    """Return the nearest points at which a cut may touch."""
+    mantissas, exponents = np.frexp(x)
+    return np.ldexp(np.round(np.ldexp(mantissas, POINT_BITS)), exponents - POINT_BITS)
+
+
 def product_count(data: ProblemData) -> int:
     """Return the number of distinct products of two variables in the objective, the pairs and the quadratic rows."""
     return len(_product_keys(data))

@@ -9,7 +9,7 @@ import numpy as np
 
 from copocone.checks.qp.linear_bounds import DualBound, LinearProgram
 from copocone.tree import tightening
-from copocone.tree.linear.linearisation import NO_CUTS, POINT_BITS, Cuts, Linearisation
+from copocone.tree.linear.linearisation import NO_CUTS, POINT_BITS, Cuts, Linearisation, short_roots
 from copocone.tree.linear.multipliers import LinearBound, Narrowing, checked
 from copocone.tree.linear.simplex import Basis, Simplex
 
@@ -127,8 +127,7 @@ class NodeProgram:
             return NO_CUTS
         j = linearisation.first[squares]
         x = self.columns[j]
-        mantissas, exponents = np.frexp(x)
-        points = np.ldexp(np.round(np.ldexp(mantissas, POINT_BITS)), exponents - POINT_BITS)
+        points = short_roots(x)
         is_integer = self._integer[j] & (np.abs(x) < 2.0**POINT_BITS)
         roots = np.where(is_integer, np.floor(x), points)
         other_roots = roots + is_integer

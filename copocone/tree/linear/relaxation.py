@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from copocone.tree.linear import separable
 from copocone.tree.linear.branching import Brancher
 from copocone.tree.linear.linearisation import Linearisation, product_count
 from copocone.tree.linear.node_program import LinearStart, NodeProgram
@@ -67,11 +68,26 @@ class LinearRelaxation:
         return 1.0 if program.quadratic_rows and is_sparse else TOKEN_SHARE
 
     def process(self, job: Job, node: Node, box: Box, result: NodeResult, stop: Callable[[], bool]) -> None:
+        if not (node.depth or node.passes) and self._bound_by_tangents(node, box, result, stop):
+            return
         with Simplex(stop) as simplex:
             assert node.warm is None or isinstance(node.warm, LinearStart)
             program = NodeProgram(self.linearisation, simplex, box.lb, box.ub, node.warm, job.cutoff)
             self._process(job, node, box, program, result, stop)
         result.work += NODE_SECONDS + simplex.work
+
+    def _bound_by_tangents(self, node: Node, box: Box, result: NodeResult, stop: Callable[[], bool]) -> bool:
+        """Take the first pass of a large separable convex root, and return whether that has given a bound."""
+        linearisation = self.linearisation
+        found = separable.tangent_bound(linearisation, box, stop) if separable.is_separable(linearisation) else None
+        if found is None:
+            return False
+        bound, x = found
+        result.bound = bound
+        result.moments = np.append(1.0, x)[None]
+        result.work += separable.SECONDS_PER_NONZERO * (len(x) + self.data.program.A.nnz)
+        result.revisit(node, box, max(bound.value, node.dual_bound), LinearStart(None, bound.cuts, bound.nbytes))
+        return True
 
     def _process(
         self, job: Job, node: Node, box: Box, program: NodeProgram, result: NodeResult, stop: Callable[[], bool]
