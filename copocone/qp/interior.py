@@ -14,6 +14,8 @@ from copocone.standard.quadratic_program import QuadraticProgram
 
 TOLERANCE = 1e-10
 MOST_ITERATIONS = 60
+# A bound past this multiple of its variable's unit would spoil the solver's scaling, and is left out.
+LOOSE_BOUND = 1e6
 # An interior point is put on a bound or a row that it misses by at most this share of its scale.
 SNAP = 1e-6
 # The rest of the point is then moved back onto the rows, in at most this many rounds.
@@ -33,8 +35,9 @@ def convex_minimum(
     """Return the minimum without integers, pairs and quadratic rows, or None if it was not found before `stop`."""
     m = program.A.shape[0]
     rows = sparse.vstack([program.A, sparse.eye_array(program.n)], format="csr")
-    lower = np.append(program.row_lower, lb)
-    upper = np.append(program.row_upper, ub)
+    reach = LOOSE_BOUND * program.units
+    lower = np.append(program.row_lower, np.where(lb < -reach, -np.inf, lb))
+    upper = np.append(program.row_upper, np.where(ub > reach, np.inf, ub))
     is_equation = lower == upper
     groups = [is_equation, np.isfinite(upper) & ~is_equation, np.isfinite(lower) & ~is_equation]
     picked = np.concatenate([np.flatnonzero(group) for group in groups])

@@ -13,7 +13,8 @@ import numpy as np
 from flint import fmpq
 
 from copocone.exact.box import Constraints, Range, Vector
-from copocone.exact.intervals import Quadratic, QuadraticRow, is_fixed
+from copocone.exact.elimination import basic_solution
+from copocone.exact.intervals import Quadratic, QuadraticRow, finite, is_fixed
 from copocone.exact.pivoting import ZERO, Budget, BudgetExhausted, Tableau, clipped
 from copocone.exact.rational import binary, intended, nearest, simplest
 
@@ -23,6 +24,10 @@ SIMPLE = 1e-10
 LARGEST_DENOMINATOR = 10**4
 # The budget of exact operations for one linear system.
 PIVOTING_WORK = 5e4
+# More rows than this are solved by elimination, in at most so many rounds, with so many operations for each row.
+MOST_PIVOTED_ROWS = 1000
+ELIMINATION_ROUNDS = 6
+ELIMINATION_WORK = 200
 
 
 def bilinear_points(
@@ -61,11 +66,12 @@ def bilinear_points(
     ]
     for cover in _covers({i: others - fixed for i, others in neighbours.items() if i not in fixed}):
         # The cover first meets the linear rows among its own variables, such as shares that add up to 1.
-        own = [(row, bounds) for row, bounds in rows if not row.Q and row.variables <= cover | fixed]
+        staying = cover | fixed
+        own = [(row, bounds) for row, bounds in rows if not row.Q and row.variables <= staying]
         with suppress(BudgetExhausted):
             point = _solved(own, start, box, fixed)
             if point is not None:
-                point = _solved(rows, point, box, cover | fixed)
+                point = _solved(rows, point, box, staying)
             if point is not None:
                 yield point
 
@@ -140,8 +146,29 @@ def _solved(rows: Sequence[QuadraticRow], point: list[fmpq], box: list[Range], f
         constant = function.at(point) - sum((a * point[j] for j, a in slopes.items()), ZERO)
         vectors.append(slopes)
         ranges.append((None if lower is None else lower - constant, None if upper is None else upper - constant))
+    if len(rows) > MOST_PIVOTED_ROWS:
+        return _eliminated(vectors, ranges, box, point)
     tableau = Tableau(vectors, ranges, box, Budget(PIVOTING_WORK), point)
     return tableau.point if tableau.contradiction() is None else None
+
+
+def _eliminated(rows: list[Vector], ranges: list[Range], box: list[Range], point: list[fmpq]) -> list[fmpq] | None:
+    """Return a point of the box that meets linear rows, or None. A row or a bound that is violated is then held."""
+    budget = Budget(ELIMINATION_WORK * len(rows))
+    point = list(point)
+    held = {i: finite(sides)[0] for i, sides in enumerate(ranges) if is_fixed(sides)}
+    for _ in range(ELIMINATION_ROUNDS):
+        activities = [sum((a * point[j] for j, a in row.items()), ZERO) for row in rows]
+        violated = {i: side for i, value in enumerate(activities) if (side := clipped(value, ranges[i])) != value}
+        if not violated:
+            return point
+        held |= violated
+        equations = [{j: a for j, a in rows[i].items() if point[j] not in box[j]} for i in held]
+        if (moves := basic_solution(equations, [side - activities[i] for i, side in held.items()], budget)) is None:
+            return None
+        for j, move in moves.items():
+            point[j] = clipped(point[j] + move, box[j])
+    return None
 
 
 def _slope(function: Quadratic, j: int, point: list[fmpq]) -> fmpq:

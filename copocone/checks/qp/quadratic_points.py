@@ -54,6 +54,8 @@ SIMPLE_POINT_DISTANCE = 1e-7
 DENOMINATORS = (2000, 100, 10)
 # A value that is not proved allows for this multiple of the estimated distance to a feasible point.
 CAUTION = 4.0
+# Polishing and enclosures take the Jacobian dense. Past this size, only exact points are sought.
+MOST_JACOBIAN_ENTRIES = 1e7
 
 
 def _independent_columns(M: np.ndarray, share: float) -> np.ndarray:
@@ -78,6 +80,10 @@ def proved(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
     return Checked(value, NOT_SAFE, _centre(found))
 
 
+def _is_too_large_to_polish(program: QuadraticProgram) -> bool:
+    return program.all_rows.m * program.n > MOST_JACOBIAN_ENTRIES
+
+
 def _centre(found: Enclosure) -> np.ndarray:
     return approximately(np.array(found.point, dtype=object)) + 0.0
 
@@ -88,7 +94,7 @@ def _up_to_rounding(program: QuadraticProgram, x: np.ndarray) -> Enclosure | Non
     computed = np.append(program.rounded_rows, [row.rounded for row in program.quadratic_rows])
     # Rows of integer variables alone must hold exactly.
     computed &= rows.sizes(1.0 * ~program.integer + np.abs(x)) > rows.sizes(x)
-    if not computed.any() or not _is_near(program, x):
+    if not computed.any() or _is_too_large_to_polish(program) or not _is_near(program, x):
         return None
     x, free, tight = polished(program, x, 0.0)
     slacks = _tolerances(program, x) * computed
@@ -206,6 +212,10 @@ def _candidates(program: QuadraticProgram, x: np.ndarray) -> Iterator[Enclosure]
     def bilinear(start: np.ndarray, free: np.ndarray) -> Iterator[Enclosure]:
         return map(plain, bilinear_points(program.constraints, program.exact_quadratic_rows, start, free, scales))
 
+    if _is_too_large_to_polish(program):
+        yield from bilinear(x, (program.lb < x) & (x < program.ub))
+        yield plain(list(exactly(x, intended)))
+        return
     yield from enclosed(POLISH_MARGIN, SNAP)
     yield from enclosed(0.0, SNAP)
     yield from bilinear(x, (program.lb < x) & (x < program.ub))
