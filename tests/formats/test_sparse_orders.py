@@ -6,12 +6,13 @@ import copocone as cc
 
 N = 9999
 FILES = {
-    "a.sparse": (f"{N} 1\n1 2 -1\n", None),
-    "a.rudy": (f"{N} 1\n1 2 1\n", "max-cut"),
     "a.clq": (f"p edge {N} 1\ne 1 2\n", "clique"),
     "a.mtx": (f"%%MatrixMarket matrix coordinate real symmetric\n{N} {N} 1\n2 1 -1\n", "stqp"),
-    "a.qplib": (f"name\nQCB\nminimize\n{N}\n", None),
-    "a.lp": ("min\n" + " + ".join(f"x{j}" for j in range(N)) + "\nst\nx0 >= 1\nend\n", None),
+}
+PROGRAMS = {
+    "a.sparse": (f"{N} 1\n1 2 -1\n", None, -2),
+    "a.rudy": (f"{N} 1\n1 2 1\n", "max-cut", 1),
+    "a.lp": ("min\n" + " + ".join(f"x{j}" for j in range(N)) + "\nst\nx0 >= 1\nend\n", None, 1),
 }
 EMPTY = sparse.csr_array((N, N))
 
@@ -22,6 +23,21 @@ def test_a_short_file_of_a_high_order_is_refused(name, tmp_path):
     (tmp_path / name).write_text(text)
     with pytest.raises(cc.TooLargeError, match=f"{name}.*an order up to 6,324"):
         cc.read(tmp_path / name, problem)
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_sparse_program_of_a_high_order_is_solved(name, tmp_path):
+    text, problem, optimum = PROGRAMS[name]
+    (tmp_path / name).write_text(text)
+    bounds = cc.read(tmp_path / name, problem).refine()
+    assert (bounds.lower, bounds.upper) == pytest.approx((optimum, optimum), rel=1e-4)
+
+
+@pytest.mark.parametrize(("name", "text"), [("a.rudy", "{} 1\n1 2 1\n"), ("a.qplib", "name\nQCB\nminimize\n{}\n")])
+def test_a_short_file_with_more_variables_than_memory_is_refused(name, text, tmp_path):
+    (tmp_path / name).write_text(text.format(10**8))
+    with pytest.raises(cc.TooLargeError, match="even with no lift"):
+        cc.read(tmp_path / name)
 
 
 @pytest.mark.parametrize(
@@ -39,9 +55,8 @@ def test_a_sparse_matlab_matrix_of_a_high_order_is_refused(fields, problem, tmp_
     [
         lambda: cc.Model(EMPTY),
         lambda: cc.is_copositive(EMPTY),
-        lambda: cc.problems.box_qp(EMPTY),
-        lambda: cc.problems.qubo({(j, j): 1 for j in range(N)}),
-        lambda: cc.problems.max_cut(networkx.empty_graph(N)),
+        lambda: cc.problems.stqp(EMPTY),
+        lambda: cc.problems.stable_set(networkx.empty_graph(N)),
     ],
 )
 def test_sparse_data_of_a_high_order_is_refused(build):
