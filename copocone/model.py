@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from concurrent.futures import Executor
 from dataclasses import replace
-from pathlib import PurePath
 from functools import cached_property
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -395,7 +395,9 @@ class Model:
 
     def _statements(self) -> list[dict[str, Any]]:
         """Each way in which a certificate may state this model's problem."""
-        return [family.problem_data(self._light_form) for family in dict.fromkeys((self._family, self._family.branching))]
+        return [
+            family.problem_data(self._light_form) for family in dict.fromkeys((self._family, self._family.branching))
+        ]
 
     def __repr__(self) -> str:
         return f"<Model ({self.problem}): {self._family.summary(self._light_form)}>"

@@ -94,6 +94,7 @@ def vertex_names(x: np.ndarray, names: list[Any] | None) -> list[Any]:
     return [int(j) + 1 if names is None else names[j] for j in np.flatnonzero(x)]
 
 
-def graph_summary(matrix: np.ndarray) -> str:
-    edges = np.count_nonzero(np.triu(matrix, 1))
-    return f"{counted(len(matrix), 'vertex', 'vertices')}, {counted(int(edges), 'edge')}"
+def graph_summary(matrix: storage.Matrix) -> str:
+    i, j, _ = storage.nonzeros(matrix)
+    edges = np.count_nonzero(i < j)
+    return f"{counted(matrix.shape[0], 'vertex', 'vertices')}, {counted(int(edges), 'edge')}"

@@ -25,8 +25,8 @@ from copocone.standard.quadratic_program import QuadraticProgram
 DERIVED_BOUND_PADDING = 2.0**-16
 # A finite bound is derived again only in a program this small.
 MOST_RETIGHTENED = 300
-# No bound is derived if the solves, times the rows and columns of each, are more than this. The tree then derives them.
-MOST_TIGHTENING_WORK = 2e7
+# In a large sparse program, no bound is derived if the solves, times the rows and columns of each, are more than this.
+MOST_TIGHTENING_WORK = 4e6
 # Nodes for HiGHS, and then for branching on complementary pairs, in one search for a feasible point.
 MOST_NODES = 2000
 MOST_BRANCHES = 300
@@ -102,7 +102,8 @@ def derived_bounds(
     wanted = np.flatnonzero(variables & in_rows & (np.isinf(widths) | (program.n <= MOST_RETIGHTENED)))
     lines = program.n + program.A.shape[0]
     # The first solve starts from nothing, and takes about an iteration for each row.
-    if not program.A.shape[0] or (len(wanted) + program.A.shape[0]) * lines > MOST_TIGHTENING_WORK:
+    is_dear = sparse.issparse(program.Q) and (len(wanted) + program.A.shape[0]) * lines > MOST_TIGHTENING_WORK
+    if not program.A.shape[0] or is_dear:
         return [], []
     highs, factors = _relaxation(program)
     if run_highs(highs, Clock()) == "infeasible":

@@ -66,7 +66,7 @@ def row(matrix: Matrix, i: int) -> tuple[np.ndarray, np.ndarray]:
 
 def used(matrix: Matrix) -> np.ndarray:
     """Return the mask of the rows that are not zero."""
-    return matrix.any(axis=1) if isinstance(matrix, np.ndarray) else np.diff(matrix.indptr) > 0
+    return np.asarray(matrix.any(axis=1)) if isinstance(matrix, np.ndarray) else np.diff(matrix.indptr) > 0
 
 
 def scaled(matrix: Matrix, units: np.ndarray) -> Matrix:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from copocone.runtime import storage
 from copocone.formats.programs.names import distinct_words
 from copocone.formats.programs.program_data import ProgramData
 from copocone.formats.source import Source
@@ -41,10 +42,10 @@ def objective_entry(data: ProgramData, x: np.ndarray) -> dict[str, float]:
     SCIP bounds that variable by x'Qx, so a large value is moved to the feasible side by its rounding error.
     """
     name = data.objective_variable
-    if name is None or name in data.names or not data.Q.any():
+    if name is None or name in data.names or not storage.count(data.Q):
         return {}
     value = float(x @ data.Q @ x)
-    error = (np.count_nonzero(data.Q) + 2) * np.finfo(float).eps * float(np.abs(x) @ np.abs(data.Q) @ np.abs(x))
+    error = (storage.count(data.Q) + 2) * np.finfo(float).eps * float(np.abs(x) @ np.abs(data.Q) @ np.abs(x))
     if error > HARMLESS_ROUNDING:
         value += -error if data.maximise else error
     return {name: float(value)}
