@@ -24,7 +24,8 @@ ZERO = fmpq(0)
 ONE = fmpq(1)
 #: The monomial z_i z_j of z = (1, x), with i <= j.
 Monomial = tuple[int, int]
-#: ("row", i), ("curved", k), ("pair", k), ("product", factor, factor), ("tangent", j, point) or ("secant", j, integer).
+#: ("row", i), ("curved", k), ("pair", k), ("product", factor, factor), ("tangent", j, point), ("secant", j, integer)
+#: or ("square", vector, point).
 Term = tuple[Any, ...]
 Polynomial = Iterable[tuple[Monomial, fmpq]]
 
@@ -68,6 +69,10 @@ def expanded(state: Deduction, term: Term, weight: fmpq) -> tuple[Polynomial, fm
         products = (((i, j) if i <= j else (j, i), a * b) for i, a in left.items() for j, b in right.items())
         return products, least_product(scaled(left_range, weight), right_range)
     root = term[2]
+    if kind == "square":
+        form = [(0, -root), *sorted((j + 1, a) for j, a in first.items())]
+        products = (((i, j), a * b if i == j else 2 * a * b) for k, (i, a) in enumerate(form) for j, b in form[k:])
+        return products, ZERO if weight >= 0 else None
     other_root = root if kind == "tangent" else root + 1
     if kind == "secant" and (first not in state.integer or root.q != 1):
         raise CertificateError(f"a secant needs an integer variable and an integer, but has {first} and {root}")

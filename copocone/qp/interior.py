@@ -9,11 +9,14 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+from copocone.engines.splitting.fill import quick_ordering
 from copocone.qp.subproblem import Subproblem, local_units
 from copocone.standard.quadratic_program import QuadraticProgram
 
 TOLERANCE = 1e-10
 MOST_ITERATIONS = 60
+# A factorisation cannot be stopped, so it may have at most this many products. They take about two seconds.
+MOST_FACTORING_WORK = 5e9
 # A bound past this multiple of its variable's unit would spoil the solver's scaling, and is left out.
 LOOSE_BOUND = 1e6
 # An interior point is put on a bound or a row that it misses by at most this share of its scale.
@@ -34,6 +37,9 @@ def convex_minimum(
 ) -> Minimum | None:
     """Return the minimum without integers, pairs and quadratic rows, or None if it was not found before `stop`."""
     m = program.A.shape[0]
+    pattern = sparse.block_array([[sparse.csr_array(program.Q), program.A.T], [program.A, None]], format="csr")
+    if quick_ordering(pattern)[1] > MOST_FACTORING_WORK:
+        return None
     rows = sparse.vstack([program.A, sparse.eye_array(program.n)], format="csr")
     reach = LOOSE_BOUND * program.units
     lower = np.append(program.row_lower, np.where(lb < -reach, -np.inf, lb))

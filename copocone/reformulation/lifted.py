@@ -32,11 +32,13 @@ from copocone.exact.writing import numbers, sparse_entries, triangle_entries, up
 from copocone.formats.programs.program_data import ProgramData
 from copocone.qp import sizing
 from copocone.qp.active_set import Unbounded
+from copocone.qp.interior import convex_minimum, on_active_set
 from copocone.qp.linear import infeasible_by_highs
 from copocone.qp.objective_rows import Products, with_quadratic_rows, without_epigraph_variables
 from copocone.qp.presolve import QuadraticPresolve
 from copocone.qp.refutation import refutation_or_point
 from copocone.qp.search import Search
+from copocone.qp.squares import Squares, squares_of, tangent_terms
 from copocone.reformulation.float_lift import FloatLift
 from copocone.reformulation.no_lift import least_order, trivial_form
 from copocone.reformulation.stated_model import StatedLift, stated_lift
@@ -113,10 +115,17 @@ class Lifted(Family):
         return other
 
     @property
+    def _is_separable(self) -> bool:
+        return bool(storage.count(self.reduced.Q) == np.count_nonzero(self.reduced.Q.diagonal()))
+
+    @cached_property
+    def _squares(self) -> Squares | None:
+        """A convex objective as a sum of squares, unless linear nodes bound it as well, or it lacks a finite box."""
+        return None if self._is_separable or self.has_unbounded_ranges else squares_of(self.reduced)
+
+    @property
     def needs_cone(self) -> bool:  # type: ignore[override]
-        # Linear nodes bound a convex objective exactly only if it is separable.
-        Q = self.reduced.Q
-        return storage.count(Q) > np.count_nonzero(Q.diagonal()) and self.reduced.convex
+        return not self._is_separable and self._squares is None and self.reduced.convex
 
     @cached_property
     def _feasibility(self) -> Refutation | np.ndarray | None:
@@ -243,6 +252,9 @@ class Lifted(Family):
         from copocone.tree.branch_and_bound import BranchAndBound
         from copocone.tree.problem_data import problem_data
 
+        if not self.lifts and self._is_settled_by_squares(sandwich):
+            outcome.engine, outcome.status = "convexity", "optimal"
+            return
         data = problem_data(self.reduced, 2 * EPS * self.data_error(), self.reduction.state)
         tree = BranchAndBound(data, self.search_near, self.solution, self._resolution, sandwich, outcome)
         try:
@@ -255,6 +267,20 @@ class Lifted(Family):
                 )
             if tree.root is not None and self.lifts:
                 outcome.X = self.relaxed_from(tree.root) * sandwich.best.presolved.scaling.mass
+
+    def _is_settled_by_squares(self, sandwich: Sandwich) -> bool:
+        """Offer the minimum of a sparse convex relaxation and its bound, and return whether that closes the gap."""
+        program = self.reduced
+        if self._squares is None:
+            return False
+        minimum = convex_minimum(program, program.lb, program.ub, lambda: not sandwich.clock.remaining)
+        if minimum is None:
+            return False
+        if program.is_continuous_and_linear:
+            sandwich.best.offer(self.solution(on_active_set(program, minimum.x)))
+        if bound := gate.combination_bound(self.reduction.state, tangent_terms(program, self._squares, minimum)):
+            sandwich.best.offer_unscaled(bound)
+        return sandwich.best.settled()
 
     def _resolution(self, best: Solution) -> float:
         assert best.own is not None

@@ -67,9 +67,14 @@ class QuadraticProgram:
         """Whether the variable bounds are the only constraints, apart from integrality."""
         return not self.A.shape[0] and not len(self.pairs) and not self.quadratic_rows
 
+    @property
+    def is_continuous_and_linear(self) -> bool:
+        """Whether the feasible set is a polyhedron."""
+        return not (self.integer.any() or len(self.pairs) or self.quadratic_rows)
+
     @cached_property
     def convex(self) -> bool:
-        if self.integer.any() or len(self.pairs) or self.quadratic_rows:
+        if not self.is_continuous_and_linear:
             return False
         shift = CONVEXITY_TOLERANCE * abs(self.Q).max()
         if isinstance(self.Q, np.ndarray):

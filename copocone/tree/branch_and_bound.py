@@ -62,7 +62,7 @@ def _is_bounded(data: ProblemData) -> bool:
 
 
 def _semidefinite(data: ProblemData) -> NodeRelaxation | None:
-    fits = SEMIDEFINITE_BYTES * data.order**2 <= limits.MEMORY.value
+    fits = SEMIDEFINITE_BYTES * data.order**2 <= limits.MEMORY.value and data.order <= limits.ORDER.value
     return SemidefiniteRelaxation(data) if fits and _is_bounded(data) else None
 
 

@@ -7,10 +7,10 @@ from flint import fmpq
 from copocone.exact.combination import Combination, Term
 from copocone.exact.deduction import Deduction
 from copocone.verifier.fields import Field, require
-from copocone.verifier.work import Tally
+from copocone.verifier.work import LONG_BITS, Tally, longest
 
 #: The number of arguments of each kind of term, before its weight.
-TERMS = {"row": 1, "curved": 1, "pair": 1, "product": 2, "tangent": 2, "secant": 2}
+TERMS = {"row": 1, "curved": 1, "pair": 1, "product": 2, "tangent": 2, "secant": 2, "square": 2}
 
 
 def combination_of(state: Deduction, objective_weight: fmpq, given: Field, work: Tally) -> Combination:
@@ -30,6 +30,8 @@ def _term(state: Deduction, entry: Field) -> tuple[Term, fmpq]:
     if kind == "product":
         # The second factor is always a variable.
         return (kind, arguments[0].index(2 * (n + len(state.rows))), arguments[1].index(2 * n)), weight
+    if kind == "square":
+        return (kind, arguments[0].sparse(n), arguments[1].number()), weight
     if kind in ("tangent", "secant"):
         return (kind, arguments[0].index(n), arguments[1].number()), weight
     count = len(state.rows if kind == "row" else state.quadratic_rows if kind == "curved" else state.pairs)
@@ -41,6 +43,8 @@ def _monomials(state: Deduction, term: Term) -> int:
     kind, first = term[:2]
     if kind == "row":
         return len(state.rows[first])
+    if kind == "square":
+        return (1 + len(first)) ** 2 * (1 + longest(first.values()) // LONG_BITS)
     if kind == "curved":
         return state.quadratic_rows[first][0].size
     row = first // 2 - len(state.box) if kind == "product" else -1

@@ -1,5 +1,6 @@
 """Programs that are held sparse, against dynamic programming, closed forms, and the same programs held dense."""
 
+import json
 import tracemalloc
 
 import networkx as nx
@@ -12,9 +13,11 @@ import copocone as cc
 from copocone.checks.qp import bilinear, linear_points, quadratic_points
 from copocone.exact.elimination import basic_solution
 from copocone.exact.pivoting import Budget
+from copocone.proofs.certificate import encoded
 from copocone.qp import search
 from copocone.reformulation import lifted
 from copocone.runtime import storage
+from copocone.verifier.claims import proved_statement
 
 N = 2500
 
@@ -73,6 +76,16 @@ def test_a_convex_tridiagonal_box_program_matches_a_local_solver():
         lambda x: (x @ Q @ x + c @ x, 2 * (Q @ x) + c), np.zeros(N), jac=True, bounds=[(0, 1)] * N, tol=1e-14
     )
     assert_closed(cc.problems.box_qp(Q, c), reference.fun)
+
+
+def test_a_square_with_a_negative_weight_proves_nothing():
+    Q = sparse.diags_array([-np.ones(N - 1), 3 * np.ones(N), -np.ones(N - 1)], offsets=[-1, 0, 1])
+    content = json.loads(encoded(cc.problems.box_qp(Q, -np.ones(N)).refine().certificate()))
+    assert proved_statement(content)
+    terms = content["inner"]["cases"][0][1]
+    terms += [["square", [[0, 1]], 0, -1], ["square", [[0, 1]], 0, 1]]
+    with pytest.raises(cc.CertificateError, match="do not give this bound"):
+        proved_statement(content)
 
 
 def random_program(seed):

@@ -19,6 +19,7 @@ from copocone.checks.qp import linear_points, quadratic_points
 from copocone.checks.safety import SAFE
 from copocone.errors import CertificateError
 from copocone.exact.box import Vector
+from copocone.exact.combination import Combination, Term
 from copocone.exact.deduction import Deduction
 from copocone.exact.rational import binary, directed
 from copocone.exact.writing import written, written_step
@@ -65,6 +66,17 @@ class _ByIntervals:
         return [["cutoff", written(self.value)], ["broken", "objective"]]
 
 
+@dataclass(frozen=True)
+class _ByCombination:
+    """The proof that weighted terms keep the objective above a value."""
+
+    terms: Sequence[tuple[Term, fmpq]]
+    value: fmpq
+
+    def cases(self, rows: Sequence[Vector]) -> list[Any]:
+        return [["linear", [written_step((*term, weight)) for term, weight in self.terms], written(self.value)]]
+
+
 def checked_point(program: QuadraticProgram, x: np.ndarray) -> Checked | None:
     """Return a point next to x, with a value in the program's sense that some feasible point reaches, or None."""
     if program.quadratic_rows:
@@ -105,6 +117,14 @@ def interval_bound(program: QuadraticProgram, state: Deduction, data_error: floa
         return None
     value = binary(least)
     return CasesBound(least, SAFE, _ByIntervals(value - (abs(value) or LEAST_STEP) * BELOW))
+
+
+def combination_bound(state: Deduction, terms: Sequence[tuple[Term, fmpq]]) -> CasesBound | None:
+    """Return the bound that weighted terms give on the presolved program, computed in fractions, if it is finite."""
+    if (least := Combination(state, fmpq(1), terms).least) is None:
+        return None
+    value = directed(least if state.cutoff is None else min(least, state.cutoff), up=False)
+    return CasesBound(value, SAFE, _ByCombination(terms, binary(value))) if math.isfinite(value) else None
 
 
 def _least_by_terms(program: QuadraticProgram, data_error: float) -> float:

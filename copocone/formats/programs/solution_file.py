@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from copocone.runtime import storage
 from copocone.formats.programs.names import distinct_words
 from copocone.formats.programs.program_data import ProgramData
 from copocone.formats.source import Source
 from copocone.formats.text.decoding import Line, lines, quote
 from copocone.formats.text.numerals import is_number, to_float
+from copocone.runtime import storage
 
 # The lines of SCIP's and MIPLIB's files that hold no variable.
 HEADINGS = ("solution status:", "objective value:", "=obj=")
