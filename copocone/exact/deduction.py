@@ -49,6 +49,8 @@ class Deduction:
         self.box: list[Range] = [(None, None)] * len(constraints.ranges)
         self.implied: set[int] = set()
         self.cutoff: fmpq | None = None
+        #: A box that holds this one, and a lower bound on the objective over it.
+        self._earlier: tuple[list[Range], fmpq | None] | None = None
         #: Whether some variable or row has an empty range. No step widens a range.
         self.crossed = any(map(is_empty, self.row_ranges))
         for j, interval in enumerate(constraints.ranges):
@@ -141,8 +143,8 @@ class Deduction:
         if j in self.integer and value.q == 1:
             beyond = value + 1 if upper else value - 1
         removed = self.intersected(j, one_sided(not upper, beyond))
-        is_proved = is_empty(removed)
-        for function, rhs in self.sides(k):
+        is_proved = is_empty(removed) or (k is None and self._is_cut_off(j, removed))
+        for function, rhs in () if is_proved else self.sides(k):
             with_j = _least_with_slopes(function.square(j), function.coefficient(j, self.box), removed)
             without_j = function.least(self.box, {j})
             if with_j is not None and without_j is not None:
@@ -150,6 +152,29 @@ class Deduction:
         if not is_proved:
             raise CertificateError(f"the quadratic row does not give the bound on variable {j}")
         self.confine(j, one_sided(upper, value))
+
+    def _is_cut_off(self, j: int, removed: Range) -> bool:
+        """Whether x_j, which must be in no product with another variable, exceeds the cutoff on this range.
+
+        The other terms are bounded on an earlier box if that suffices, since it holds this one. So a step for each
+        variable of a long objective takes linear time in all.
+        """
+        objective = self.objective
+        if self.cutoff is None or objective.Q.get(j, {}).keys() - {j}:
+            return False
+        coefficients = objective.square(j), objective.c.get(j, ZERO)
+        for renews in (self._earlier is None, True):
+            if renews:
+                self._earlier = list(self.box), objective.least(self.box)
+            assert self._earlier is not None
+            box, total = self._earlier
+            own = least_parabola(*coefficients, box[j])
+            beyond = least_parabola(*coefficients, removed)
+            if total is None or own is None or beyond is None:
+                return False
+            if total - own + beyond > self.cutoff:
+                return True
+        return False
 
     def intersected(self, j: int, interval: Range) -> Range:
         """Return the part of a variable's range that lies in an interval, rounded inward for an integer."""
