@@ -17,7 +17,7 @@ TOLERANCE = 1e-10
 MOST_ITERATIONS = 60
 # A factorisation cannot be stopped, so it may have at most this many products. They take about two seconds.
 MOST_FACTORING_WORK = 5e9
-# A bound past this multiple of its variable's unit would spoil the solver's scaling, and is left out.
+# A bound past this multiple of the rows' sides would spoil the solver's scaling, and is left out.
 LOOSE_BOUND = 1e6
 # An interior point is put on a bound or a row that it misses by at most this share of its scale.
 SNAP = 1e-6
@@ -41,7 +41,8 @@ def convex_minimum(
     if quick_ordering(pattern)[1] > MOST_FACTORING_WORK:
         return None
     rows = sparse.vstack([program.A, sparse.eye_array(program.n)], format="csr")
-    reach = LOOSE_BOUND * program.units
+    sizes = np.abs(np.append(program.row_lower, program.row_upper))
+    reach = LOOSE_BOUND * sizes[np.isfinite(sizes)].max(initial=max(1.0, program.units.min()))
     lower = np.append(program.row_lower, np.where(lb < -reach, -np.inf, lb))
     upper = np.append(program.row_upper, np.where(ub > reach, np.inf, ub))
     is_equation = lower == upper
