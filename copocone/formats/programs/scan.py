@@ -110,7 +110,8 @@ class Scan:
         """The index of a variable, which is added if it is new."""
         if name not in self.columns:
             if len(self.columns) % VARIABLES_PER_CHECK == 0:
-                check_nonzeros(len(self.columns), f"{self.place}: there are {len(self.columns):,} variables so far")
+                count = len(self.columns) + 1
+                check_nonzeros(count, f"{self.place}: the number of variables reaches {count:,}")
             self.columns[name] = len(self.columns)
         return self.columns[name]
 

@@ -60,8 +60,8 @@ def test_coefficient_that_is_no_number_is_refused_with_its_line(name, wrong):
 
 
 @pytest.mark.parametrize("name", READERS)
-def test_order_limit_applies_to_variables(name, monkeypatch):
-    monkeypatch.setenv("COPOCONE_MAX_ORDER", "2")
+def test_memory_limit_applies_to_variables(name, monkeypatch):
+    monkeypatch.setenv("COPOCONE_MAX_MEMORY", "1000")
     with pytest.raises(TooLargeError):
         READERS[name](sample(name))
 
