@@ -43,7 +43,7 @@ def program_of(c, *, Q=None, rows=(), quadratic=(), lb=-INF, ub=INF, integer=Fal
         np.array(pairs, dtype=int).reshape(-1, 2),
         [f"x{j}" for j in range(n)],
         tuple(
-            QuadraticConstraint(sparse.csr_array(np.array(P, dtype=float)), np.array(q, dtype=float), *sides)
+            QuadraticConstraint.of(np.array(P, dtype=float), np.array(q, dtype=float), *sides)
             for P, q, *sides in quadratic
         ),
     )

@@ -24,10 +24,10 @@ def test_a_small_certificate_that_names_a_huge_cone_is_refused(n, cone, r):
             use(certificate)
 
 
-@pytest.mark.parametrize("kind", ["clique", "max-cut"])
-def test_a_small_certificate_that_names_a_huge_order_is_refused(kind):
+@pytest.mark.parametrize(("kind", "n"), [("clique", 5000), ("max-cut", 2_000_000)])
+def test_a_small_certificate_that_names_a_huge_order_is_refused(kind, n):
     with pytest.raises(cc.TooLargeError, match="COPOCONE_MAX_VERIFIER_WORK"):
-        cc.verify(certificate_of({"kind": kind, "n": 5000, "edges": []}, {"lower": 0}, outer=[0]))
+        cc.verify(certificate_of({"kind": kind, "n": n, "edges": []}, {"lower": 0}, outer=[0]))
 
 
 def test_every_polyhedral_cone_that_a_certificate_lists_is_within_the_limit():
