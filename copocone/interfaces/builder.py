@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from flint import fmpq
-from scipy import sparse
 
 from copocone import limits
 from copocone.errors import InputError
@@ -21,6 +20,8 @@ from copocone.interfaces.converted import Converted, Unrounded
 from copocone.interfaces.polynomial import ONE, ZERO, Polynomial, fraction, inner_product
 from copocone.model import Model, lifted_model
 from copocone.problems.mixed_binary import NO_BOUND
+from copocone.qp.objective_rows import float_parts
+from copocone.runtime import storage
 from copocone.runtime.arguments import LARGEST_ENTRY
 from copocone.runtime.labels import distinct_names
 from copocone.standard.quadratic_program import float_bounds, float_rows
@@ -91,7 +92,7 @@ class Builder:
     def _add_column(self, name: str, lower: float, upper: float, *, integer: bool) -> Polynomial:
         if not (lower < NO_BOUND and upper > -NO_BOUND):
             raise InputError(f"the variable {name} has the bounds {lower} and {upper}, which no value meets")
-        limits.ORDER.check(len(self._names) + 1, "the number of variables is at least")
+        limits.check_nonzeros(len(self._names) + 1, f"the number of variables reaches {len(self._names) + 1:,}")
         self._names.append(name)
         self._lb.append(float(lower) if lower > -NO_BOUND else -math.inf)
         self._ub.append(float(upper) if upper < NO_BOUND else math.inf)
@@ -130,14 +131,13 @@ class Builder:
             # A program needs a variable, even if its objective is a constant.
             self.add_violation("zero", [])
         n = len(self._names)
-        limits.check_densifiable(n, "the objective")
         with reading("the objective"):
             _check_sizes(list(self.objective.terms.values()))
         objective = _quadratic(self.objective)
         rows = [function for function, _ in self._rows]
         row_lower, row_upper = float_bounds([sides for _, sides in self._rows])
         data = ProgramData(
-            Q=_matrix(objective, n).toarray(),
+            Q=storage.stored(float_parts(objective, n)[0]),
             c=float_rows([objective.c], n).toarray()[0],
             constant=nearest(objective.constant),
             maximise=self.maximise,
@@ -149,7 +149,7 @@ class Builder:
             integer=np.array(self._integer),
             names=distinct_names(self._names),
             row_names=distinct_names(self._row_names),
-            products={i: _matrix(row, n) for i, row in enumerate(rows) if row.Q},
+            products={i: float_parts(row, n)[0] for i, row in enumerate(rows) if row.Q},
             ordered_sets=tuple(self.ordered_sets),
         )
         unrounded = Unrounded(
@@ -175,10 +175,6 @@ def _quadratic(function: Polynomial) -> Quadratic:
             Q.setdefault(i, {})[j] = entry
             Q.setdefault(j, {})[i] = entry
     return Quadratic(Q, c, function.constant)
-
-
-def _matrix(function: Quadratic, n: int) -> sparse.csr_array:
-    return float_rows([function.Q.get(i, {}) for i in range(n)], n)
 
 
 def _fits_floats(function: Quadratic, sides: Sequence[fmpq | None] = ()) -> bool:

@@ -28,7 +28,9 @@ def adjacency(graph: Any, *, weighted: bool, keep_sparse: bool = False) -> tuple
             raise InputError("graph is directed: pass graph.to_undirected()")
         graph = _edge_matrix(graph, names, weighted=weighted)
     vertices = Labels()
-    matrix = (arguments.stored_matrix if keep_sparse else arguments.dense_matrix)(vertices.square(graph, "graph"), "graph")
+    matrix = (arguments.stored_matrix if keep_sparse else arguments.dense_matrix)(
+        vertices.square(graph, "graph"), "graph"
+    )
     names = names or vertices.names
     if not weighted:
         if not np.isin(matrix, (0, 1)).all():

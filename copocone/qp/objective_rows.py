@@ -86,7 +86,7 @@ def _in_floats(program: QuadraticProgram, exact: ExactProgram) -> QuadraticProgr
     objective = exact.objective
     row_lower, row_upper = float_bounds(exact.constraints.row_ranges)
     lb, ub = float_bounds(exact.constraints.ranges)
-    P, q = _float_parts(objective, n)
+    P, q = float_parts(objective, n)
     return replace(
         program,
         Q=storage.stored(sign * P),
@@ -105,10 +105,11 @@ def _in_floats(program: QuadraticProgram, exact: ExactProgram) -> QuadraticProgr
 def _float_row(row: QuadraticRow, n: int) -> QuadraticConstraint:
     function, row_range = row
     lower, upper = float_bounds([row_range])
-    return QuadraticConstraint(*_float_parts(function, n), float(lower[0]), float(upper[0]), row)
+    return QuadraticConstraint(*float_parts(function, n), float(lower[0]), float(upper[0]), row)
 
 
-def _float_parts(function: Quadratic, n: int) -> tuple[sparse.coo_array, sparse.csr_array]:
+def float_parts(function: Quadratic, n: int) -> tuple[sparse.coo_array, sparse.csr_array]:
+    """Return the matrix and the linear part of a function, in the nearest floats."""
     places = sorted((i, j) for i, row in function.Q.items() for j in row)
     values = np.array([nearest(function.Q[i][j]) for i, j in places], dtype=float)
     P = sparse.coo_array((values, tuple(np.array(places, dtype=int).reshape(-1, 2).T)), (n, n))
