@@ -58,7 +58,7 @@ class ProgramData:
         """Return the value of each row at x."""
         values = self.A @ x
         for i, P in self.products.items():
-            values[i] += x @ (P @ x)
+            values[i] += P.data @ (x[P.row] * x[P.col])
         return values
 
     def summary(self) -> str:
