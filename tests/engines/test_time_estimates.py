@@ -19,7 +19,7 @@ from copocone.tree import worker_pool
 def test_a_cone_that_cannot_be_set_up_in_time_is_not_built_and_the_bound_is_n(n, cone, r, solver, monkeypatch):
     built = []
     monkeypatch.setattr(Layout, "of", lambda *arguments: built.append(arguments))
-    bounds = stable_set(networkx.cycle_graph(n)).bound(cone, r=r, solver=solver, time_limit=2)
+    bounds = stable_set(networkx.cycle_graph(n)).bound(cone, r=r, solver=solver, time_limit=2, symmetry=False)
     assert not built and bounds.inner.status == "time_limit"
     assert 1 <= bounds.lower <= n // 2 and bounds.upper == n
     assert bounds.y == pytest.approx([1 / n])
@@ -35,6 +35,7 @@ def test_scs_is_stopped_by_a_count_where_it_would_not_look_at_the_clock_in_time(
 
 def test_a_root_that_cannot_be_bounded_in_time_is_not_begun(monkeypatch):
     monkeypatch.setattr(time_estimates, "VISITING", 1.0)
+    monkeypatch.setattr("copocone.tree.linear.relaxation.SOLVE_SECONDS", 1000.0)
     monkeypatch.setattr(worker_pool, "process_job", None)
     flow, distance = np.random.default_rng(0).integers(0, 100, (2, 6, 6))
     bounds = cc.problems.qap(flow, distance).refine(time_limit=600)

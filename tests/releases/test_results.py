@@ -27,7 +27,10 @@ def test_a_result_keeps_its_shapes_and_meanings(name, method):
     for released in (first, second):
         assert set(released["meanings"]) <= set(today["meanings"])
         assert released["solution"] == today["solution"]
-        assert today["bounds"][0] >= released["bounds"][0] - 1e-3 and today["bounds"][1] <= released["bounds"][1] + 1e-3
+        # A run may stop anywhere within the gap of 1e-4 that it was asked for.
+        slack = max(1e-3, 1e-4 * abs(today["bounds"][0]))
+        assert today["bounds"][0] >= released["bounds"][0] - slack
+        assert today["bounds"][1] <= released["bounds"][1] + slack
 
 
 def test_a_constraint_that_is_added_to_the_data_finds_the_points_that_are_not_optimal():
