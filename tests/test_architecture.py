@@ -82,3 +82,14 @@ def test_the_architecture_page_lists_the_layers_in_their_order():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
     cells = re.findall(r"^\| \**(`.*?) \|", page, re.MULTILINE)
     assert ["__main__", *re.findall(r"`(\w+)", " ".join(cells))] == layers
+
+
+def test_python_calls_no_compiled_function_that_returns_a_named_tuple():
+    """Numba crashes if Ctrl-C comes while it makes one."""
+    functions = [node for node in nodes("copocone") if isinstance(node, ast.FunctionDef)]
+    kinds = {"compiled", "subroutine", "inlined"}
+    compiled = [node for node in functions if kinds & set(map(ast.unparse, node.decorator_list))]
+    risky = {node.name for node in compiled if re.search(r"\b(?!None)[A-Z]", ast.unparse(node.returns))}
+    plain = (node for node in functions if node not in compiled)
+    calls = (call for node in plain for call in ast.walk(node) if isinstance(call, ast.Call))
+    assert not risky & {ast.unparse(call.func).rpartition(".")[2] for call in calls}

@@ -40,7 +40,10 @@ event.register("numba:compile", _Watch())
 
 
 def compiled(function: Function) -> Function:
-    """Compile with Numba on first use, cached on disk wherever some folder can be written."""
+    """Compile with Numba on first use, cached on disk wherever some folder can be written.
+
+    What Python calls must return no named tuple: Numba crashes if Ctrl-C comes while it makes one.
+    """
     try:
         dispatcher = numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:

@@ -101,7 +101,8 @@ class CutSplitting:
         exact = np.arange(count) % self._tuning.period == 0
         batch = max(1, int(OPERATIONS_PER_CHECK / len(Y) ** 3))
         for done in range(0, count, batch):
-            derivative = _iterate(Y, U, V, swept, scaled_multipliers, derivative, exact[done : done + batch])
+            part = exact[done : done + batch]
+            derivative = Derivative(*_iterate(Y, U, V, swept, scaled_multipliers, derivative, part))
             if stop():
                 break
 
@@ -182,8 +183,8 @@ def _iterate(
     multipliers: np.ndarray,
     derivative: Derivative,
     exact: np.ndarray,
-) -> Derivative:
-    """Update Y, U and the multipliers in place, and return the latest derivative.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Update Y, U and the multipliers in place, and return the fields of the latest derivative.
 
     There is an iteration for each entry of `exact`, which says whether it decomposes. U is the scaled dual: the rows'
     combination minus the cost. It already holds the last multipliers, so the sweeps continue from those, at the
@@ -214,4 +215,4 @@ def _iterate(
         for j in range(i):
             Y[i, j] = Y[j, i]
             U[i, j] = U[j, i]
-    return derivative
+    return derivative.vectors, derivative.weights
