@@ -25,6 +25,19 @@ from copocone.exact.pivoting import ZERO
 MOST_MOVING_FOR_DEPENDENCE = 400
 
 
+class Work:
+    """Hears of the costly parts of a check. The verifier overrides it to limit them."""
+
+    def solving(self, equations: Sequence[Sequence[fmpq]]) -> None:
+        """A square system is about to be solved. Each equation holds its coefficients, and then its right sides."""
+
+    def combining(self, weight: fmpq, numbers: Collection[fmpq]) -> None:
+        """A multiple of these numbers is about to be added to others."""
+
+
+UNLIMITED = Work()
+
+
 @dataclass(frozen=True, eq=False)
 class Enclosure:
     """The variables in `radii` move from `point` until each row in `levels` has that value. `inverse` is G.
@@ -59,7 +72,7 @@ class Enclosure:
         change = curvature + sum((abs(slope) * self.radii[j] for j, slope in slopes.items()), ZERO)
         return value - change, value + change
 
-    def check(self, constraints: Constraints, quadratic_rows: Sequence[QuadraticRow]) -> None:
+    def check(self, constraints: Constraints, quadratic_rows: Sequence[QuadraticRow], work: Work = UNLIMITED) -> None:
         """Raise CertificateError unless a feasible point is enclosed. The caller prefixes the point's name."""
         x = self.point
         radii = self.radii
@@ -82,7 +95,7 @@ class Enclosure:
         if radii or self.levels:
             self._check_self_mapping([rows[k][0] for k in self.levels])
         if doubtful:
-            self._check_dependent(rows, doubtful)
+            self._check_dependent(rows, doubtful, work)
 
     def _linked(self, rows: Sequence[QuadraticRow], start: list[int]) -> tuple[list[int], list[int]]:
         """Return the rows in `levels` and the moving variables that are linked to the rows of `start`."""
@@ -118,7 +131,7 @@ class Enclosure:
         moving = function.variables & self.radii.keys()
         return {(i, j): a for i in moving for j, a in function.Q.get(i, {}).items() if j in moving and a}
 
-    def _check_dependent(self, rows: Sequence[QuadraticRow], dependent: list[int]) -> None:
+    def _check_dependent(self, rows: Sequence[QuadraticRow], dependent: list[int], work: Work) -> None:
         """Check that each of these rows is a constant within its sides, plus a combination of the rows in `levels`.
 
         The self-mapping has shown that their Jacobian is regular, so the gradients determine the combination.
@@ -130,12 +143,14 @@ class Enclosure:
         values, gradients, _ = zip(*map(self._expansion, functions), strict=True)
         products = list(map(self._products, functions))
         own_values, own_gradients, _ = zip(*(self._expansion(rows[k][0]) for k in dependent), strict=True)
+        work.solving([[gradient.get(j, ZERO) for gradient in (*gradients, *own_gradients)] for j in moving])
         combinations = _matrix(gradients, moving).transpose().solve(_matrix(own_gradients, moving).transpose())
         for k, activity, weights in zip(dependent, own_values, combinations.transpose().tolist(), strict=True):
             function, sides = rows[k]
             rest = self._products(function)
             for weight, level, value, terms in zip(weights, levels, values, products, strict=True):
                 if weight:
+                    work.combining(weight, [activity, level, value, *terms.values()])
                     activity += weight * (level - value)
                     rest.update({key: rest.get(key, ZERO) - weight * a for key, a in terms.items()})
             _require(not any(rest.values()) and _contains(sides, activity, activity), f" breaks row {k}")

@@ -11,15 +11,15 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from flint import fmpq, fmpq_mat
+from flint import fmpq
 
 from copocone import limits
-from copocone.errors import CertificateError
 from copocone.exact.box import Constraints, Vector
-from copocone.exact.enclosure import Enclosure, plain
+from copocone.exact.enclosure import plain
 from copocone.exact.faces import product
 from copocone.exact.intervals import Quadratic, finite, is_finite
 from copocone.exact.lifting import Lift, lift
+from copocone.verifier.enclosure import enclosure_of, worst_value
 from copocone.verifier.exact_form import ExactForm, proved_lower
 from copocone.verifier.families import Problem
 from copocone.verifier.fields import FRACTION_BYTES, Field, check_order
@@ -77,21 +77,12 @@ class QuadraticProgram(StatedProgram, Problem):
         return lifted
 
     def value_at(self, point: Field) -> fmpq:
-        enclosure = self._enclosure(point) if isinstance(point.value, dict) else plain(list(self._variables(point)))
-        try:
-            enclosure.check(self.program.constraints, self.program.quadratic_rows)
-        except CertificateError as error:
-            raise CertificateError(f"{point.place}{error}") from None
-        return (-1 if self.maximise else 1) * enclosure.range_of(self.program.objective)[1]
-
-    def _enclosure(self, data: Field) -> Enclosure:
-        data.only("point", "radii", "levels", "inverse")
-        point = list(self._variables(data["point"]))
-        radii = data["radii"].sparse(len(point))
-        levels = data["levels"].sparse(len(self.program.rows))
-        size = len(radii)
-        inverse = data["inverse"].rows(size, size)
-        return Enclosure(point, radii, levels, fmpq_mat(size, size, inverse.ravel().tolist()))
+        if isinstance(point.value, dict):
+            centre = self._variables(point.only("point", "radii", "levels", "inverse")["point"])
+            enclosure = enclosure_of(point, list(centre), self.program)
+        else:
+            enclosure = plain(list(self._variables(point)))
+        return (-1 if self.maximise else 1) * worst_value(enclosure, self.program, point.place)
 
     def _variables(self, point: Field) -> np.ndarray:
         return point.vector(len(self.c))
