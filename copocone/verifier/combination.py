@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from flint import fmpq
 
+from copocone import limits
 from copocone.exact.combination import Combination, Term
 from copocone.exact.deduction import Deduction
-from copocone.verifier.fields import Field, require
+from copocone.verifier.fields import FRACTION_BYTES, Field, require
 from copocone.verifier.work import LONG_BITS, Tally, longest
 
 #: The number of arguments of each kind of term, before its weight.
@@ -17,6 +18,9 @@ def combination_of(state: Deduction, objective_weight: fmpq, given: Field, work:
     """Return the combination of these terms with a nonnegative multiple of the objective."""
     terms = [_term(state, entry) for entry in given.entries()]
     work.add(sum(_monomials(state, term) for term, _ in terms) + (state.objective.size if objective_weight else 0))
+    squares = sum((1 + len(term[1])) ** 2 for term, _ in terms if term[0] == "square")
+    monomials = min(squares, (1 + len(state.box)) ** 2) // 2
+    limits.MEMORY.check(FRACTION_BYTES * monomials, f"in fractions, the squares of {given.place} need about")
     return Combination(state, objective_weight, terms, work.counted)
 
 

@@ -9,7 +9,7 @@ from flint import fmpq
 from copocone.errors import CertificateError
 from copocone.exact.combination import expanded
 from copocone.verifier import steps
-from copocone.verifier.combination import TERMS, combination_of
+from copocone.verifier.combination import TERMS, _term, combination_of
 from copocone.verifier.fields import Field
 from copocone.verifier.lagrangian import Lagrangian, matrix_of
 from copocone.verifier.work import Tally
@@ -197,6 +197,8 @@ def term(rng, state):
     kind = rng.choice([*TERMS, "product", "row"])
     if kind == "product":
         return [kind, rng.randrange(2 * (n + len(state.rows))), rng.randrange(2 * n)]
+    if kind == "square":
+        return [kind, sparse(rng, n, 0.8), rng.choice([0, *SMALL])]
     if kind in ("tangent", "secant"):
         return [kind, rng.randrange(n), rng.choice([0, *SMALL])]
     return [kind, rng.randrange(2) if kind == "row" else 0]
@@ -214,8 +216,7 @@ def combination(rng, state, objective_weight):
         new = term(rng, state)
         if not first_accepted(combined, [[[*new, 1]]]):
             continue
-        arguments = [*new[:2], Field(new[2]).number()] if new[0] in ("tangent", "secant") else new
-        polynomial = expanded(state, arguments, fmpq(1))[0]
+        polynomial = expanded(state, *_term(state, Field([*new, 1])))[0]
         left = found.remainder
         weights = [str(left[key] / a) for key, a in polynomial if a and any(key) and left.get(key)]
         new.append(rng.choice(weights if weights and rng.random() < 0.8 else SMALL))

@@ -37,6 +37,8 @@ def test_a_secant_bounds_an_integer_with_no_bounds_and_a_tangent_any_variable():
         ([["linear", [["tangent", 0, "1/2", 1]], 0]], False, "do not give this bound"),
         ([["linear", [["tangent", 0, 0, 1]], 0]], False, "do not give this bound"),
         ([["linear", [["product", 0, 1, 1]], 0]], False, "do not give this bound"),
+        ([["linear", [["square", [[0, 2]], 1, "1/4"]], 0]], False, "do not give this bound"),
+        ([["infeasible", [["square", [], 1, -1]]]], False, "shows no contradiction"),
         ([["infeasible", []]], False, "shows no contradiction"),
         ([["infeasible", [["secant", 0, 0, 1], ["tangent", 0, "1/2", -1]]]], True, "shows no contradiction"),
         ([["narrow", 1, [["tangent", 0, 0, 1]], [[0, 1, None]]]], False, "do not give this range"),
@@ -60,6 +62,13 @@ def test_the_common_denominator_of_short_weights_counts_as_work(monkeypatch):
     cases = [["linear", [["row", 0, f"1/{10**70 + k}"] for k in range(400)], -1]]
     with pytest.raises(cc.TooLargeError, match="COPOCONE_MAX_VERIFIER_WORK"):
         cc.verify(parabola(cases, -1, copies=100))
+
+
+def test_the_monomials_of_a_square_count_as_memory(monkeypatch):
+    monkeypatch.setenv("COPOCONE_MAX_MEMORY", "1e7")
+    cases = [["linear", [["square", [[j, 1] for j in range(500)], 0, 1]], -1]]
+    with pytest.raises(cc.TooLargeError, match="in fractions, the squares of"):
+        cc.verify(parabola(cases, -1, copies=500))
 
 
 def places(node):
