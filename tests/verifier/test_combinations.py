@@ -78,14 +78,26 @@ def places(node):
             yield from places(value)
 
 
-def test_the_stored_sample_has_every_step_and_term_of_a_linear_node():
-    cases = json.loads(SAMPLE.read_text())["inner"]["cases"]
+def sample_with_a_square():
+    """Return the stored sample, with half of its first tangent written as a square."""
+    sample = json.loads(SAMPLE.read_text())
+    lists = ((node, node[key]) for node, key in places(sample["inner"]["cases"]) if isinstance(node[key], list))
+    terms, tangent = next((node, term) for node, term in lists if term[:1] == ["tangent"])
+    tangent[3] = str(Fraction(tangent[3]) / 2)
+    terms.append(["square", [[tangent[1], 1]], *tangent[2:]])
+    return sample
+
+
+def test_the_sample_has_every_step_and_term_of_a_linear_node():
+    sample = sample_with_a_square()
+    assert cc.verify(cc.Certificate(sample))
+    cases = sample["inner"]["cases"]
     words = {node[key] for node, key in places(cases) if isinstance(node[key], str)}
     assert words >= {"linear", "infeasible", "narrow", *TERMS}
 
 
 def test_no_damage_to_the_sample_proves_a_bound_past_its_point_or_raises_another_error():
-    sample = json.loads(SAMPLE.read_text())
+    sample = sample_with_a_square()
     past = str(Fraction(sample["claim"]["upper"]) + Fraction(1, 10**6))
     rng = random.Random(0)
     for _ in range(500):
