@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from copocone import limits
+from copocone.errors import InputError
 from copocone.exact.lifting import Lift
 from copocone.exact.rational import nearest
 from copocone.qp.linear import equation_multipliers
@@ -41,6 +42,15 @@ class FloatLift:
 
     def form(self, data_error: float) -> StandardForm:
         """Return the standard form. `data_error` is the error of the objective's entries, in units of 2 EPS."""
+        try:
+            return self._form(data_error)
+        except OverflowError:
+            raise InputError(
+                "the reformulation squares each constraint, and a square is past the range of floats: "
+                "rescale the variables, so that no side is over 1e150 times the entries of its row"
+            ) from None
+
+    def _form(self, data_error: float) -> StandardForm:
         program = self.program
         W = self.W
         n = self.order

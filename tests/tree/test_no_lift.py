@@ -102,3 +102,10 @@ def test_a_dense_program_that_no_run_could_hold_is_refused(monkeypatch):
     monkeypatch.setenv("COPOCONE_MAX_MEMORY", "1e7")
     with pytest.raises(cc.TooLargeError, match="even with no lift"):
         cc.problems.box_qp(np.ones((200, 200)))
+
+
+@pytest.mark.parametrize("kind", ["eq", "ub"])
+def test_a_lift_past_the_range_of_floats_gets_a_clear_error(kind):
+    row = {f"A_{kind}": [[1e-170, 1e-170]], f"b_{kind}": [1]}
+    with pytest.raises(cc.InputError, match="rescale the variables"):
+        cc.problems.burer(np.zeros((2, 2)), [-1, -2], **row).bound()
