@@ -18,6 +18,10 @@ from copocone.exact.substitution import ExactProgram, substituted
 from copocone.verifier import steps
 from copocone.verifier.fields import Field, maximises, require
 from copocone.verifier.matrices import Triangle
+from copocone.verifier.work import Tally
+
+# A substitution copies the lists of the program, and about this many entries take one step.
+COPIES_PER_STEP = 10
 
 
 class StatedProgram:
@@ -50,7 +54,10 @@ class StatedProgram:
         Q = {i: {j: sign * a for j, a in row.items()} for i, row in self.Q.items()}
         objective = Quadratic(Q, nonzeros(sign * self.c), sign * self.constant)
         program = ExactProgram(self.constraints, objective, self.quadratic_rows)
+        work = Tally("the substitutions")
         for step in self.data["substitutions"].optional_entries():
+            rows = len(program.constraints.rows) + len(program.quadratic_rows)
+            work.add((len(self.c) + rows + len(self.constraints.pairs) + program.objective.size) // COPIES_PER_STEP)
             variable, number = step.entries(2)
             t = variable.index(len(self.c))
             k = number.index(len(program.rows))

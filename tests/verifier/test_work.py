@@ -131,3 +131,16 @@ def test_a_deeply_nested_value_is_refused_like_any_other():
 def test_a_search_has_no_member_that_goes_unread():
     with pytest.raises(cc.CertificateError, match="unknown member 'blocks'"):
         cc.verify(copositive([[1]], method="search", blocks=[]))
+
+
+def test_each_substitution_counts_as_a_copy_of_the_program(monkeypatch):
+    n = 200
+    problem = {"kind": "qp", "Q": [], "c": [1] * n, "constant": 0, "sense": "min", "integer": [], "pairs": []}
+    problem |= {"rows": [{"terms": [[j, 1]], "range": [0, 0]} for j in range(n)], "ranges": [[None, None]] * n}
+    problem["substitutions"] = [[j, j] for j in range(n)]
+    certificate = certificate_of(problem, {"upper": 0}, outer=[0] * n)
+    assert "at most 0" in cc.verify(certificate)
+    monkeypatch.setattr("copocone.verifier.work.STEPS_PER_VALUE", 0)
+    monkeypatch.setenv("COPOCONE_MAX_VERIFIER_WORK", "5000")
+    with pytest.raises(cc.TooLargeError, match="the substitutions"):
+        cc.verify(certificate)
