@@ -19,7 +19,7 @@ from copocone.errors import InputError
 from copocone.formats.programs.lp_writer import encoded_lp
 from copocone.formats.programs.model_writer import MODEL_WRITERS
 from copocone.proofs.certify import certify
-from copocone.reformulation.detected_family import with_search
+from copocone.reformulation.detected_family import detect_family
 from copocone.reformulation.lifted import Lifted
 from copocone.run.family import Family, Plain
 from copocone.run.model_steps import ModelSteps
@@ -311,7 +311,7 @@ class Model:
         if not isinstance(self._family, Plain):
             return self._family, options
         clock = Clock.after(options.time_limit)
-        family = with_search(self._form, self._family, clock)
+        family = detect_family(self._form, self._family, clock)
         return family, replace(options, time_limit=None if options.time_limit is None else clock.remaining)
 
     def relax(self, cone: Cone = "P+N", r: int = 0, side: str = "primal") -> picos.Problem:

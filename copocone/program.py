@@ -19,9 +19,9 @@ from copocone.errors import InputError, SolverError, TooLargeError
 from copocone.model import Cone
 from copocone.modelling.from_picos import Added, Reading, matrix_of
 from copocone.proofs.certify import certify
-from copocone.reformulation.detected_family import with_search
+from copocone.reformulation.detected_family import detect_family
 from copocone.reformulation.region_minimum import region_minimum
-from copocone.run.general.cone_engines import OURS
+from copocone.run.general.cone_engines import DIRECT_SOLVERS
 from copocone.run.general.detected_run import LARGE_ORDER, Pair, run_as_standard_form
 from copocone.run.general.program_run import ProgramRun
 from copocone.run.general.program_start import START_IGNORED, start_vector
@@ -317,7 +317,7 @@ class Program:
                 reading.refuse_if_nonconvex()
                 raise
 
-        if named not in OURS or (unmixed := reading.unmixed()) is None:
+        if named not in DIRECT_SOLVERS or (unmixed := reading.unmixed()) is None:
             return run(reading, 1.0)
         other = None
         with suppress(SolverError):
@@ -363,14 +363,14 @@ class Program:
 
         def as_general_form() -> Bounds:
             self._check_sizes(cones, named)
-            return on_general_form(ProgramRun(reading, presolve, with_time_left(), with_search), named)
+            return on_general_form(ProgramRun(reading, presolve, with_time_left(), detect_family), named)
 
         # A second run is allowed only if it is cheap, and the user has not named the engine.
         may_retry = named == "auto" and all(added.n < LARGE_ORDER for added in self._added)
         bounds = None
         try:
-            if named in OURS:
-                bounds = run_as_standard_form(reading, presolve, cones, with_time_left(), with_search, refine)
+            if named in DIRECT_SOLVERS:
+                bounds = run_as_standard_form(reading, presolve, cones, with_time_left(), detect_family, refine)
         except SolverError:
             if not may_retry:
                 raise

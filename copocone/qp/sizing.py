@@ -67,7 +67,7 @@ def _is_discrete(program: QuadraticProgram) -> bool:
 
 
 def relative_error(program: QuadraticProgram) -> float:
-    """Return the error of a local minimum's value, relative to its terms. Only SLSQP errs by more than rounding."""
+    """Return the error of a local minimum's value, relative to its terms. Without quadratic rows it is rounding."""
     return CANCELLED if program.quadratic_rows and not _is_discrete(program) else 16 * (program.n + 4) * EPS
 
 

@@ -36,8 +36,8 @@ NEWTON_STEPS = 3
 NEWTON_CUTOFF = 1e-9
 
 
-def with_search(form: StandardForm, family: Plain, clock: Clock | None = None) -> Plain:
-    """The family of a plain model with its reductions, and with a search if it is a quadratic program."""
+def detect_family(form: StandardForm, family: Plain, clock: Clock | None = None) -> Plain:
+    """Return a `DetectedProgram` if the form is a quadratic program, and else the plain family. Both are presolved."""
     clock = clock or Clock()
     presolved = reduced(form, family, clock, scale_free=True)
     family = replace(family, presolved=presolved)

@@ -39,6 +39,8 @@ SMALL_BYTES = 2e8
 SMALL_REDUCED = 1000
 # If an interior-point method can take over, the splitting stops after this many iterations.
 ITERATIONS_BEFORE_HANDOVER = 4000
+# The memory to allow for one nonzero of the constraints, with its indices and the copies that an engine makes.
+BYTES_PER_NONZERO = 48
 
 
 def checked_solver(solver: Any) -> str:
@@ -72,7 +74,7 @@ def plan(form: StandardForm, cone: ConeApproximation, solver: str, timed: bool) 
 
     def constraint_bytes(size: Size) -> int:
         """Return the memory for the constraints, written in terms of the cone's rows."""
-        return 48 * min(m * size.rows, form.A.nnz * (size.nonzeros // n**2 + 1))
+        return BYTES_PER_NONZERO * min(m * size.rows, form.A.nnz * (size.nonzeros // n**2 + 1))
 
     def require(estimate: Callable[[Size], int], use: str) -> None:
         sizes.check_fits(cone, n, lambda size: estimate(size) + constraint_bytes(size), use)
@@ -128,12 +130,12 @@ def run(task: Task, engines: list[str]) -> None:
     """Try the engines in turn until one converges."""
     failures = []
     limit = task.max_iterations
-    finished = None
+    last_answered = None  # The last engine that returned without an error, converged or not.
     for place, engine in enumerate(engines):
-        if finished and engine == "scs":
+        if last_answered and engine == "scs":
             break  # A first-order method will not finish what the others could not.
         has_bound = task.outcome.lower is not None and task.outcome.lower.value > -math.inf
-        if finished == "clarabel" and has_bound and engine == "cvxopt":
+        if last_answered == "clarabel" and has_bound and engine == "cvxopt":
             break  # CVXOPT takes longer to stop at the same place.
         task.outcome.engine = engine
         handover = engine == "splitting" and limit is None and "cvxopt" in engines[place:]
@@ -151,18 +153,21 @@ def run(task: Task, engines: list[str]) -> None:
             log.info("%s failed on %s", engine, task.cone, exc_info=True)
             failures.append(str(error) if isinstance(error, SolverError) else f"{engine} failed: {error!r}")
             continue
-        finished = engine
+        last_answered = engine
         if handover and task.outcome.status == "iteration_limit":
             task.outcome.status = "not_converged"
         if task.outcome.status != "not_converged":
             return
-    if not finished:
+    if not last_answered:
         raise SolverError(f"no engine could solve {task.cone}: {'; '.join(failures)}")
-    task.outcome.engine = finished
+    task.outcome.engine = last_answered
 
 
-def require_time(task: Task, engine: str) -> None:
-    """Raise `OutOfTime` unless the engine can set the cone up, and give one bound, in the time that is left."""
+def require_time(task: Task, engine: str | None = None) -> None:
+    """Raise `OutOfTime` unless the engine can set the cone up, and give one bound, in the time that is left.
+
+    With no engine, the time is that of building the cone and checking multipliers that are already known.
+    """
     if engine == "rowgen" or task.clock.remaining == math.inf:
         return
     size = task.cone.size(task.form.n) if task.reduced is None else task.reduced.size
@@ -171,7 +176,7 @@ def require_time(task: Task, engine: str) -> None:
     seconds = time_estimates.building_seconds(size) + task.pass_seconds
     if engine == "splitting":
         seconds += time_estimates.pass_seconds(size)
-    elif engine != "convexity":
+    elif engine is not None:
         seconds += time_estimates.handover_seconds(size)
     if engine == "cvxopt":
         seconds += time_estimates.interior_point_seconds(size, task.form.m)

@@ -97,31 +97,41 @@ class ModelSteps(Steps):
             sandwich.family.grow_tree(sandwich, outcome)
 
     def _exact_search(self) -> Iterator[int]:
-        sandwich, best = self.sandwich, self.best
-        if (own := sandwich.family.exact_search(best.solution)) is not None:
-            for step in own:
-                if isinstance(step, Solution):
-                    best.offer(step)
-                elif isinstance(step, Bound):
-                    best.offer_unscaled(step)
-                yield step if isinstance(step, int) else 0
-            return None
-        idle = 0
-        while idle < MOST_IDLE_REFUTATIONS and (outer := sandwich.outcomes.get("outer")) and outer.y is not None:
-            form, prior_bounds, y, before = best.presolved.form, best.presolved.prior_bounds, outer.y, best.upper_value
-            if outer.X is None or math.isinf(before):
-                return None
-            if math.isinf(mass := prior_bounds.mass_below(float(form.b @ y))):
-                return None
-            shift = max(SHIFT_SHARE * (float(form.b @ y) - best.cutoff) / (mass or 1), 4 / exhaustive.GRID)
-            search = exhaustive.ExhaustiveSearch(form, y, shift, mass)
+        """Run the family's own exact search, or else the copositivity test. Yield the work of each step."""
+        steps = self.sandwich.family.exact_search(self.best.solution)
+        if steps is None:
+            yield from self._test_outer_multipliers()
+            return
+        for step in steps:
+            if isinstance(step, Solution):
+                self.best.offer(step)
+            elif isinstance(step, Bound):
+                self.best.offer_unscaled(step)
+            yield step if isinstance(step, int) else 0
+
+    def _test_outer_multipliers(self) -> Iterator[int]:
+        """Prove the bound of the outer cone's y, or refute that y and test the next. Yield the work of each step."""
+        best = self.best
+        idle_refutations = 0
+        while idle_refutations < MOST_IDLE_REFUTATIONS:
+            outer = self.sandwich.outcomes.get("outer")
+            upper_before = best.upper_value
+            if outer is None or outer.y is None or outer.X is None or math.isinf(upper_before):
+                return
+            form = best.presolved.form
+            dual_value = float(form.b @ outer.y)
+            mass = best.presolved.prior_bounds.mass_below(dual_value)
+            if math.isinf(mass):
+                return
+            shift = max(SHIFT_SHARE * (dual_value - best.cutoff) / (mass or 1), 4 / exhaustive.GRID)
+            search = exhaustive.ExhaustiveSearch(form, outer.y, shift, mass)
             yield from search
             if search.bound is not None:
-                return best.offer_lower(search.bound)
+                best.offer_lower(search.bound)
+                return
             assert search.negative is not None
             self._add_point(search.negative)
-            idle = 0 if best.upper_value < before else idle + 1
-        return None
+            idle_refutations = 0 if best.upper_value < upper_before else idle_refutations + 1
 
     def _add_point(self, x: list[int]) -> None:
         """Give the adaptive cone the point that has refuted its y, and solve again."""

@@ -313,7 +313,7 @@ class Sandwich:
             return False
         if self.reducer.full_plan(task.cone) is None:
             return False
-        choice.require_time(task, "convexity")
+        choice.require_time(task)
         if task.layout.shares is None:
             return False
         y = (guess[0] * scaling.objective / scaling.rows)[best.presolved.kept]

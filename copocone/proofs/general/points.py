@@ -37,8 +37,8 @@ def weighted_points(
     n = solved.side.form.constraints[k].n
     weights = solved.cone_values()[solved.cone_rows(k)]
     used = np.flatnonzero(weights > NO_WEIGHT * weights.max(initial=0))
-    if k in solved.side.pools:
-        rows = solved.side.pools[k].rows[used]
+    if k in solved.side.cut_pools:
+        rows = solved.side.cut_pools[k].rows[used]
         matrix = rows.matrix
         points = _exact_points(matrix, list(rows.points), n)
     else:

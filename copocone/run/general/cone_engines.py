@@ -33,7 +33,8 @@ INTERIOR_BYTES = 40
 USUAL_ITERATIONS = 500
 MOST_ITERATIONS = 20_000
 SPARE_SHARE = 0.5
-OURS = ("auto", "clarabel", "scs", "rowgen", "splitting")
+# The values of `solver` that copocone runs itself. Any other solver is called through PICOS.
+DIRECT_SOLVERS = ("auto", "clarabel", "scs", "rowgen", "splitting")
 
 
 class ConeEngines:
@@ -52,7 +53,7 @@ class ConeEngines:
         self.solver = (reading.problem.options.solver or "auto") if options.solver == "auto" else options.solver
 
     @property
-    def opaque(self) -> bool:
+    def lacks_duality(self) -> bool:
         """Whether the program has integers or other cones, so that multipliers prove nothing of its optimum."""
         return bool(self.reading.unread or self.reading.form.integer.any())
 
@@ -75,8 +76,8 @@ class ConeEngines:
         return next(self._answers(name, program, clock))
 
     def _plan(self, program: ConeProgram, clock: Clock) -> list[str]:
-        if self.opaque or self.solver not in OURS:
-            return ["auto" if self.solver in OURS else self.solver]
+        if self.lacks_duality or self.solver not in DIRECT_SOLVERS:
+            return ["auto" if self.solver in DIRECT_SOLVERS else self.solver]
         if self.solver in ("clarabel", "scs"):
             return [self.solver]
         if program.polyhedral:

@@ -22,6 +22,7 @@ from copocone.run.sandwich import MASS_SHARE, Sandwich
 from copocone.run.symmetric import check_size
 from copocone.runtime.clock import Clock, OutOfTime
 from copocone.standard.form import StandardForm
+from copocone.standard.general.general_form import GeneralForm
 from copocone.standard.general.general_presolve import GeneralPresolve
 from copocone.standard.general.standard_form_detection import DetectedForm, detect_standard_form, total_order
 
@@ -43,45 +44,56 @@ def run_as_standard_form(
     presolve: GeneralPresolve,
     cones: Pair,
     options: Options,
-    with_search: Callable[[StandardForm, Plain], Plain],
+    detect_family: Callable[[StandardForm, Plain], Plain],
     refine: Callable[[Sandwich], Bounds] | None = None,
 ) -> Bounds | None:
-    """The bounds of the cones, or those of `refine`. None if the program is better run as a general form."""
+    """Return the bounds of the cones, or those of `refine`, or None if the program is better run as a general form."""
     form = reading.form
+    is_read_exactly = not reading.unread and not reading.converted
     largest = max((constraint.n for constraint in form.constraints), default=0)
-    large = largest >= LARGE_ORDER or any(_has_many_rows(cone, largest) for cone in cones if cone and largest)
-    wanted = large or options.solver in ("splitting", "rowgen")
-    extra = (
-        total_order(form) - largest + len(form.kinds) * any(constraint.copositive for constraint in form.constraints)
-    )
-    fits = not extra or (largest + extra <= LARGEST_TOTAL and (wanted or extra <= SMALL_TOTAL))
-    if reading.unread or reading.converted or not fits or (detected := detect_standard_form(form)) is None:
+    is_large = largest >= LARGE_ORDER or any(_has_many_rows(cone, largest) for cone in cones if cone and largest)
+    prefers_standard = is_large or options.solver in ("splitting", "rowgen")
+    if not is_read_exactly or not _fits_one_matrix(form, largest, prefers_standard=prefers_standard):
         return None
-    dual, scale_free = detected.entries is None, all(cone.scale_free for cone in cones if cone)
+    detected = detect_standard_form(form)
+    if detected is None:
+        return None
+    dual = detected.entries is None
+    scale_free = all(cone.scale_free for cone in cones if cone)
     clock = Clock.after(options.time_limit)
     # Only a general run lifts multipliers from a face, and it has the better engine for fixed moments on one.
     prefers_general = dual or (options.solver == "auto" and _fixes_moments(detected.form))
     if prefers_general and any(face and len(face.normals) for face in faces_of(presolve, clock)):
         return None
     options = replace(options, time_limit=None if options.time_limit is None else clock.remaining, reports_points=False)
-    if len(detected.orders) > 1 and not (scale_free and detected.form.n <= largest + SMALL_TOTAL):
+    is_one_block = len(detected.orders) <= 1 or (scale_free and detected.form.n <= largest + SMALL_TOTAL)
+    if not is_one_block:
         if refine is not None:
-            return None
+            return None  # `refine` chooses its own cones, and builds no products of them.
         cones = (cones[0] and Product(cones[0], detected.orders), cones[1] and Product(cones[1], detected.orders))
     for cone in filter(None, cones):
         check_size(detected.form, cone, options)
     family = _family_of(reading, detected)
     sandwich = Sandwich(
-        detected.form, family if dual else with_search(detected.form, family), options, scale_free=scale_free
+        detected.form, family if dual else detect_family(detected.form, family), options, scale_free=scale_free
     )
     face = sandwich.best.presolved.face
     if dual and face is not None and len(face.normals):
-        return None
+        return None  # On a face, S is copositive only there, so y would not be feasible for the program.
     # Without a bound on the mass, the two sides of a standard form may differ, and its y cannot be made feasible.
-    if (dual or not wanted) and not _has_mass(sandwich, proof_wanted=dual):
+    if (dual or not prefers_standard) and not _has_mass(sandwich, proof_wanted=dual):
         return None
     bounds = sandwich.bound(*cones) if refine is None else refine(sandwich)
     return (_as_dual if dual else _as_primal)(bounds, sandwich, detected, reading)
+
+
+def _fits_one_matrix(form: GeneralForm, largest: int, *, prefers_standard: bool) -> bool:
+    """Return whether the other constraints add few enough rows to the largest matrix, whose order is given."""
+    has_copositive = any(constraint.copositive for constraint in form.constraints)
+    added = total_order(form) - largest + (len(form.kinds) if has_copositive else 0)
+    if not added:
+        return True
+    return largest + added <= LARGEST_TOTAL and (prefers_standard or added <= SMALL_TOTAL)
 
 
 def _family_of(reading: Reading, detected: DetectedForm) -> Plain:

@@ -18,7 +18,9 @@ from copocone.standard.form import StandardForm
 from copocone.standard.general.standard_form_detection import detect_standard_form
 
 
-def search_dual(state: RunState, side: Side, with_search: Callable[[StandardForm, Plain], Plain], clock: Clock) -> None:
+def search_dual(
+    state: RunState, side: Side, detect_family: Callable[[StandardForm, Plain], Plain], clock: Clock
+) -> None:
     """Give the run the bound, and the relaxation the row, of each point that such a search finds."""
     best = state.best
     reading = best.reading
@@ -28,7 +30,7 @@ def search_dual(state: RunState, side: Side, with_search: Callable[[StandardForm
     detected = detect_standard_form(reading.form)
     if detected is None or detected.entries is not None:
         return
-    family = with_search(detected.form, Plain())
+    family = detect_family(detected.form, Plain())
     inner = state.iterates.get(Role.RESTRICTION)
     relaxed = best.presolve.relaxed(*inner) if inner and len(detected.orders) == 1 else None
     for found in family.search(Effort(state.rng, clock, relaxed)):
@@ -48,4 +50,4 @@ def _add_row(state: RunState, side: Side, point: np.ndarray) -> None:
     indices = (presolve.origins[diagonal] - given.start) // (given.n + 1)
     scaled = point[indices] / np.sqrt(presolve.balance.rows[diagonal])
     if scaled.any():
-        side.add(0, side.pools[0].source.at(scaled[None]))
+        side.add(0, side.cut_pools[0].source.at(scaled[None]))

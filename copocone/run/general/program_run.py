@@ -37,14 +37,19 @@ MOST_SHORTFALL = 100.0
 
 
 class ProgramRun:
+    """The run of a `Program` in general form: what `Sandwich` is to a standard form.
+
+    `detect_family` finds the quadratic program behind a standard form. It is an argument, being from a higher layer.
+    """
+
     def __init__(
         self,
         reading: Reading,
         presolve: GeneralPresolve,
         options: Options,
-        with_search: Callable[[StandardForm, Plain], Plain],
+        detect_family: Callable[[StandardForm, Plain], Plain],
     ) -> None:
-        self.with_search = with_search
+        self.detect_family = detect_family
         self.presolve = presolve
         self.options = options
         self.best = ProgramBounds(reading, presolve, options.tol)
@@ -101,10 +106,10 @@ class ProgramRun:
         is_first = role not in self.state.sides
         with self.timeline.step("inner" if isinstance(name, str) else name.side, name) as outcome:
             solver = SideSolver(self.state, cones, role, outcome, clock)
-            if is_first and role is Role.RELAXATION and solver.side.pools:
+            if is_first and role is Role.RELAXATION and solver.side.cut_pools:
                 with suppress(OutOfTime):
-                    search_dual(self.state, solver.side, self.with_search, clock.share(SEARCH_SHARE))
-            if solver.side.pools:
+                    search_dual(self.state, solver.side, self.detect_family, clock.share(SEARCH_SHARE))
+            if solver.side.cut_pools:
                 Rounds(solver).run()
             else:
                 solver.solve()

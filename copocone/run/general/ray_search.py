@@ -49,7 +49,7 @@ class RaySearch:
         self.clock = clock
         self.constraint = state.best.presolve.form.constraints[k]
         self.outer = state.sides[role.other]
-        self.source = self.outer.pools[k].source
+        self.source = self.outer.cut_pools[k].source
         self.search = Search(ROWS, 1, state.rng, check=clock.check)
 
     def run(self) -> Generator[int, None, Ray | None]:
@@ -89,7 +89,7 @@ class RaySearch:
         if (zeros := self.source.region.zeros) is not None:
             # X is 0 at the zeros, so S may be raised there for free, until no least point has both variables.
             S = np.where(zeros, np.maximum(S, (np.abs(S.diagonal()) + np.abs(S.diagonal())[:, None]) / 2), S)
-        shift = self._deepest_violation(S, self.outer.pools[self.k].starts())
+        shift = self._deepest_violation(S, self.outer.cut_pools[self.k].starts())
         for _ in range(MOST_REFUTATIONS):
             found = yield from copositive_rays.by_search(S + shift + margin)
             if isinstance(found, Ray):

@@ -53,17 +53,17 @@ class Rounds:
         self.best = solver.best
         self.role = solver.role
         self.clock = solver.clock
-        self.can_prove = solver.gate.can_prove and not solver.engines.opaque
+        self.can_prove = solver.gate.can_prove and not solver.engines.lacks_duality
         rows = ADAPTIVE_ROWS
         if not self.side.assembly.program().polyhedral:
-            rows = max(rows, CONIC_ROWS * max(pool.source.n for pool in self.side.pools.values()))
+            rows = max(rows, CONIC_ROWS * max(pool.source.n for pool in self.side.cut_pools.values()))
         self.search = Search(rows, threads.available(), self.state.rng, check=self.clock.check)
         #: The value of each round that has given one.
         self.values: list[float] = []
 
     def run(self) -> None:
         solver, side = self.solver, self.side
-        if any(pool.source.lacks_interior for pool in side.pools.values()):
+        if any(pool.source.lacks_interior for pool in side.cut_pools.values()):
             self.best.notes[TOUCHING] = None
         if self._needs_first_bound():
             with suppress(OutOfTime, SolverError):
@@ -98,8 +98,8 @@ class Rounds:
 
     def _needs_first_bound(self) -> bool:
         has_bound = (self.best.incumbent if self.solver.restricts else self.best.lower) is not None
-        is_large = any(pool.source.exact and pool.source.n >= LARGE_ORDER for pool in self.side.pools.values())
-        return is_large and not has_bound and not self.solver.engines.opaque
+        is_large = any(pool.source.exact and pool.source.n >= LARGE_ORDER for pool in self.side.cut_pools.values())
+        return is_large and not has_bound and not self.solver.engines.lacks_duality
 
     def _rough_rounds(self) -> None:
         """Solve over few and sparse rows to a loose tolerance, for as long as that gives bounds which improve."""
@@ -165,7 +165,7 @@ class Rounds:
 
         That optimum bounds nothing, so it never goes to the gate.
         """
-        if self.solver.engines.opaque:
+        if self.solver.engines.lacks_duality:
             return 0
         count = 0
         with suppress(SolverError):

@@ -58,8 +58,8 @@ class Cones:
 
 
 @dataclass(eq=False)
-class Pool:
-    """The rows that an adaptive cone has now for one constraint, with their points.
+class CutPool:
+    """The rows that an adaptive cone currently has for one constraint, with their points.
 
     `places` are their rows in the cone program, and `ages` the rounds since each last had weight.
     """
@@ -85,7 +85,7 @@ class Side:
         #: By constraint: the faces to which a copositive one is restricted, its fixed cone, or its adaptive rows.
         self.faces: dict[int, ConstraintFace] = {}
         self.fixed: dict[int, ConicForm] = {}
-        self.pools: dict[int, Pool] = {}
+        self.cut_pools: dict[int, CutPool] = {}
         #: By constraint, the rays that have been added to its fixed cone.
         self.rays: dict[int, list[Ray]] = {}
         sources: dict[tuple[object, ...], tuple[ConstraintRows, Rows]] = {}
@@ -106,7 +106,7 @@ class Side:
                     source = ConstraintRows(cone, constraint.n, constraint.domain, *conditions)
                     sources[key] = source, source.first()
                 source, rows = sources[key]
-                self.pools[k] = Pool(source, rows, np.zeros(0, dtype=int), np.ones(len(rows), dtype=int))
+                self.cut_pools[k] = CutPool(source, rows, np.zeros(0, dtype=int), np.ones(len(rows), dtype=int))
                 continue
             is_restricted = face is not None and constraint.copositive and constraint.domain is None
             zeros = fixed_zeros(form, constraint) if is_restricted else None
@@ -120,7 +120,7 @@ class Side:
 
     def take_over(self, earlier: Side) -> None:
         """Keep the adaptive rows and the rays of a side that had other cones."""
-        self.pools.update({k: pool for k, pool in earlier.pools.items() if k in self.pools})
+        self.cut_pools.update({k: pool for k, pool in earlier.cut_pools.items() if k in self.cut_pools})
         self.set_rays(earlier.rays)
 
     def set_rays(self, rays: dict[int, list[Ray]]) -> None:
@@ -129,20 +129,20 @@ class Side:
 
     def _assemble(self) -> None:
         self.assembly = Assembly(self.form)
-        for k in sorted([*self.fixed, *self.pools]):
+        for k in sorted([*self.fixed, *self.cut_pools]):
             if k in self.fixed:
                 self.assembly.add(k, conic_forms.with_rays(self.fixed[k], self.rays.get(k, ())))
             else:
-                self.pools[k].places = self._placed(k, self.pools[k].rows)
+                self.cut_pools[k].places = self._placed(k, self.cut_pools[k].rows)
 
     def _placed(self, k: int, rows: Rows) -> np.ndarray:
-        first = self.assembly.add(k, conic_forms.polyhedral(rows.matrix, self.pools[k].source.exact))
+        first = self.assembly.add(k, conic_forms.polyhedral(rows.matrix, self.cut_pools[k].source.exact))
         return first + np.arange(len(rows))
 
     def add(self, k: int, rows: Rows) -> int:
         """Give constraint k more adaptive rows, and return their number."""
         if len(rows):
-            pool = self.pools[k]
+            pool = self.cut_pools[k]
             pool.rows += rows
             pool.places = np.append(pool.places, self._placed(k, rows))
             pool.ages = np.append(pool.ages, np.zeros(len(rows), dtype=int))
@@ -158,7 +158,7 @@ class Side:
         Either may be NaN, where the solver has given a ray of the other side alone.
         """
         count = 0
-        for k, pool in self.pools.items():
+        for k, pool in self.cut_pools.items():
             search.check()
             constraint = self.form.constraints[k]
             S = matrix_of(constraint, entries if constraint.copositive else multipliers)
@@ -168,13 +168,13 @@ class Side:
 
     def seed_sparsely(self, guides: np.ndarray | None) -> None:
         """Add the rows that are likely to give some bound, and that keep the program sparse."""
-        for k, pool in self.pools.items():
+        for k, pool in self.cut_pools.items():
             X = None if guides is None else matrix_of(self.form.constraints[k], guides)
             self.add(k, pool.source.for_first_bound(X))
 
     def seed(self, slacks: np.ndarray, guides: np.ndarray, search: Search) -> None:
         """Start from the inner side. Where it is tight, the optimal X is its X, and is made of the zeros of its S."""
-        for k, pool in self.pools.items():
+        for k, pool in self.cut_pools.items():
             search.check()
             constraint = self.form.constraints[k]
             # A solver for integers gives no multipliers, and they are NaN.
@@ -198,16 +198,16 @@ class Side:
         if answer.x is None or answer.y is None:
             return
         slacks = program.A @ answer.x + program.b
-        for k, pool in self.pools.items():
+        for k, pool in self.cut_pools.items():
             weights = (answer.y if self.form.constraints[k].copositive else slacks)[pool.places]
             pool.ages = np.where(weights > NO_WEIGHT * weights.max(initial=0), 0, pool.ages + 1)
 
     def drop_idle(self) -> bool:
         """Drop the rows that have long had no weight, if they are many. Return whether the program is a new one."""
-        idle = sum(int((pool.ages >= IDLE_ROUNDS).sum()) for pool in self.pools.values())
-        if idle < max(MANY_IDLE, sum(len(pool.rows) for pool in self.pools.values()) / 2):
+        idle = sum(int((pool.ages >= IDLE_ROUNDS).sum()) for pool in self.cut_pools.values())
+        if idle < max(MANY_IDLE, sum(len(pool.rows) for pool in self.cut_pools.values()) / 2):
             return False
-        for pool in self.pools.values():
+        for pool in self.cut_pools.values():
             kept = pool.ages < IDLE_ROUNDS
             pool.rows = pool.rows[kept]
             pool.ages = pool.ages[kept]

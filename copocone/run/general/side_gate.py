@@ -68,7 +68,7 @@ class SideGate:
             if not lifting.is_strict(self.side, program, found.vector if self.restricts else x):
                 return None
             found = lifting.off_faces(self.side, found, fixed, provable=prove and self.state.provable)
-        if answer.y is not None and not self.engines.opaque:
+        if answer.y is not None and not self.engines.lacks_duality:
             opposite = -program.b @ answer.y if self.restricts else program.c @ x
             self.shortfall = abs(found.value - opposite) / self.tolerance(found.value)
         self.state.iterates[self.role] = Iterate.of(self.side, answer)
@@ -84,7 +84,7 @@ class SideGate:
         x, y, fixed = answer.x, answer.y, self._integers(program)
         assert x is not None
         has_converged = answer.status == "optimal"
-        if not self.restricts and not self.engines.opaque and y is not None:
+        if not self.restricts and not self.engines.lacks_duality and y is not None:
             return cone_points.checked_multipliers(program, y, x if has_converged else None, provable=provable)
         point = cone_points.checked_point(program, np.where(fixed, x.round(), x), y, fixed, provable=provable)
         if self.restricts or point is None:
@@ -113,7 +113,7 @@ class SideGate:
         elif answer.status in VERDICTS:
             cause = "holds no feasible point" if self.restricts else "is unbounded"
             remedy = "try a higher level or a larger cone"
-            if self.side.pools:
+            if self.side.cut_pools:
                 remedy = "the adaptive cone lacks points, so try another seed, or add bounds on the variables"
             notes[f"the {name} {cause}: {remedy}"] = None
         elif status == "not_converged":
@@ -126,8 +126,10 @@ class SideGate:
             second = self.engines.second_opinion(program, self.clock)
             if second.status == answer.status:
                 ray = self._ray(program, second) or ray
-        takes_word = self.engines.opaque and self.presolve.modest and not self.presolve.form.integer.any()
-        if ray is None and not takes_word:
+        # No ray can be checked over other cones. There the solver's verdict stands, as not safe, on well-scaled data.
+        has_other_cones = self.engines.lacks_duality and not self.presolve.form.integer.any()
+        trusts_solver = has_other_cones and self.presolve.modest
+        if ray is None and not trusts_solver:
             return None
         verdict = Verdict(answer.status, NOT_SAFE if ray is None else ray.safe, ray)
         if verdict.status == "infeasible":

@@ -86,7 +86,7 @@ class SideSolver:
     def _solve_once(self, program: ConeProgram) -> None:
         """A vertex of a linear program is often proved as it stands. Other programs get their margin at once."""
         # Where nothing can be proved, a point that has a margin is still far easier to repair.
-        wants_margin = (self.gate.can_prove or self.restricts) and not self.engines.opaque
+        wants_margin = (self.gate.can_prove or self.restricts) and not self.engines.lacks_duality
         if wants_margin and not program.polyhedral and self.solve_with_margin(program):
             return
         answer, found = self.solved(program, prove=True)

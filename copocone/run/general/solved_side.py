@@ -31,7 +31,7 @@ class SolvedSide:
         frozen = copy.copy(side)
         frozen.fixed = {k: with_rays(cone, side.rays.get(k, ())) for k, cone in side.fixed.items()}
         frozen.rays = dict(side.rays)
-        frozen.pools = {k: replace(pool) for k, pool in side.pools.items()}
+        frozen.cut_pools = {k: replace(pool) for k, pool in side.cut_pools.items()}
         return SolvedSide(role, frozen, program, found)
 
     @property
@@ -58,8 +58,8 @@ class SolvedSide:
 
     def cone_rows(self, k: int) -> np.ndarray:
         """Return the rows of the program that hold the cones of constraint k."""
-        if k in self.side.pools:
-            return self.side.pools[k].places
+        if k in self.side.cut_pools:
+            return self.side.cut_pools[k].places
         constraint = self.side.form.constraints[k]
         first = self.side.assembly.places[k][0]
         if not constraint.copositive:

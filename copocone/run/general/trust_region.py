@@ -36,7 +36,7 @@ class TrustRegion:
 
     def restricted(self, program: ConeProgram, side: Side) -> ConeProgram:
         """Return the program with the box. Its own rows and variables come first."""
-        if any(side.form.constraints[k].copositive for k in side.pools):
+        if any(side.form.constraints[k].copositive for k in side.cut_pools):
             program = self._with_bounds(program)
         return self._with_penalties(program, side)
 
@@ -56,7 +56,7 @@ class TrustRegion:
         """Return the program in which X may miss its rows' sum at a price, which bounds the multipliers of that."""
         rows: list[int] = []
         centres: list[float] = []
-        for k in side.pools:
+        for k in side.cut_pools:
             constraint = side.form.constraints[k]
             if not constraint.copositive:
                 S = matrix_of(constraint, self.multipliers)
