@@ -30,6 +30,9 @@ SMALLEST_BOUND = 1e-20
 # A missing bound is replaced only by one below this, and an unbounded range is split only if it begins below this.
 LARGEST_BOUND = 1e15
 LARGEST_SPLIT = 1e10
+# The end of a half-line is pushed no farther from 0 than this. Rows that contradict each other can push it for ever,
+# and a linear program sees that at once, unless the numbers have become too large for it.
+FARTHEST_PUSH = 1e5
 # There is room for this many steps for each variable.
 STEPS_PER_VARIABLE = 16
 
@@ -135,6 +138,10 @@ def _record(steps: np.ndarray, count: int, kind: int, row: int, sign: float, j: 
 def _tighten(j: int, upper: bool, value: float, integer: np.ndarray, lb: np.ndarray, ub: np.ndarray) -> bool:
     """Move the upper or lower bound of x_j to `value` if that gains enough, and return whether it has moved."""
     if not abs(value) < (LARGEST_BOUND if ub[j] - lb[j] == np.inf else np.inf):
+        return False
+    is_half_line = (lb[j] == -np.inf) != (ub[j] == np.inf)
+    runs_away = (lb[j] == -np.inf and value < -FARTHEST_PUSH) if upper else (ub[j] == np.inf and value > FARTHEST_PUSH)
+    if is_half_line and runs_away:
         return False
     if integer[j]:
         value = np.floor(value) if upper else np.ceil(value)

@@ -104,3 +104,12 @@ def test_a_linear_bound_holds_where_the_product_of_two_bounds_underflows(lower, 
     corners = [Fraction(weight) * Fraction(x) * Fraction(y) for x, y in product((lower, upper), repeat=2)]
     for y in [np.zeros(len(lp.row_lower)), *(abs(weight) * np.eye(len(lp.row_lower)))]:
         assert -math.inf < DualBound(lp, y, 1.0).value <= min(corners)
+
+
+def test_propagation_that_runs_away_along_a_half_line_leaves_the_node_to_its_linear_program():
+    rows = {"A_ub": [[-1, -1]], "b_ub": [-1.5]}
+    model = cc.problems.burer([[1, 0], [0, 0]], [0, 1], **rows, lb=[0, None], integer=[0])
+    bounds = model.refine()
+    assert (bounds.status, bounds.safe) == ("optimal", True)
+    assert bounds.lower <= 1.5 <= bounds.upper
+    assert cc.verify(bounds.certificate(), against=model)
