@@ -39,12 +39,12 @@ def quiet_highs() -> highspy.Highs:
     return highs
 
 
-def run_highs(highs: highspy.Highs, clock: Clock) -> str | None:
-    """Solve, and give the status, or None if HiGHS has failed."""
+def run_highs(highs: highspy.Highs, clock: Clock, *, is_continuous: bool = False) -> str | None:
+    """Solve, and give the status, or None if HiGHS has failed. `is_continuous` saves a look at the model."""
     clock.check()
     # The limit of an integer solve counts from its own start, and that of an LP from the first solve's.
     large = highs.getNumNz() >= LONG_NONZEROS
-    restarts = (clock.remaining < math.inf or not large) and _has_integers(highs)
+    restarts = not is_continuous and (clock.remaining < math.inf or not large) and _has_integers(highs)
     highs.setOptionValue("time_limit", clock.remaining + (0.0 if restarts else highs.getRunTime()))
     with _stopped_by_interrupt(highs) if large or restarts else nullcontext():
         ran = _ran(highs)

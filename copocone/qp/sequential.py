@@ -105,7 +105,7 @@ class _Linearisation:
             return None
         if self._basis is not None:
             highs.setBasis(self._basis)
-        if run_highs(highs, clock) != "optimal":
+        if run_highs(highs, clock, is_continuous=True) != "optimal":
             return None
         self._basis = highs.getBasis()
         solution = highs.getSolution()

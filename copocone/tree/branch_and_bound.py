@@ -38,7 +38,7 @@ NODE_SEARCH_SHARE = 0.02
 SEARCH_PAUSE = 0.002
 CHEAP_PAUSE_GROWTH = 1.5
 MAX_SEARCH_PAUSE = 0.15
-MAX_CHEAP_SEARCH_PAUSE = 0.5
+MAX_CHEAP_SEARCH_PAUSE = 1.0
 # A search has failed unless it improves the incumbent by this share. Less may be only a more accurate local optimum.
 MIN_IMPROVEMENT = 1e-6
 # A gap within the resolution must halve in this many nodes, or floating point is taken to be at its limit.

@@ -28,6 +28,8 @@ ROOT_ALLOWANCE = 6
 # A relaxation that trails gets this share of the leader's work, times this power of the ratios of their gaps.
 MOST_SHARE = 0.3
 GAP_POWER = 2
+# A bound that is better by less than this share of the gap is no lead, and no progress.
+LEAST_LEAD = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +87,10 @@ class Race:
             return self._start()
         if len(trees) < 2:
             return trees[0] if trees else None
-        leader = max(trees, key=lambda tree: _bound_at(tree, math.inf))
+        leader = trees[0]
+        for tree in trees[1:]:
+            if _is_ahead(_bound_at(tree, math.inf), _bound_at(leader, math.inf), cutoff):
+                leader = tree
         for tree in trees:
             if tree is not leader and tree.work < _share(tree, leader, cutoff) * leader.work:
                 return tree
@@ -98,11 +103,19 @@ def _bound_at(tree: OpenNodes, work: float) -> float:
     return tree.history[place - 1][1] if place else -math.inf
 
 
+def _is_ahead(bound: float, other: float, cutoff: float) -> bool:
+    """Return whether a bound is better than another by a share of the gap or, with no cutoff, of itself."""
+    scale = cutoff - bound if cutoff < math.inf else abs(bound)
+    return bound > other and not bound - other <= LEAST_LEAD * scale
+
+
 def _share(tree: OpenNodes, leader: OpenNodes, cutoff: float) -> float:
     """Return the share of the leader's work that a trailing search may have."""
     is_early = tree.root is not None and tree.work < ROOT_ALLOWANCE * tree.relaxation.root_work
     if is_early and not tree.relaxation.is_cheap:
         return 1.0
+    if tree.history and not _is_ahead(_bound_at(tree, math.inf), tree.history[0][1], cutoff):
+        return tree.relaxation.least_share
     own_gap = cutoff - _bound_at(tree, math.inf)
     # The leader's gap counts both as it is and as it was at equal work.
     gaps = (max(cutoff - _bound_at(leader, work), 0.0) for work in (tree.work, math.inf))
