@@ -26,6 +26,8 @@ print(time.perf_counter() - start, bounds.nodes, bounds.status)
 
 def run(checkout, arguments, **variables):
     environment = {**os.environ, "PYTHONPATH": f"{checkout}{os.pathsep}{checkout / 'plugins'}", **variables}
+    # An installed package has its bytecode.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     done = subprocess.run([sys.executable, *arguments], cwd=checkout, env=environment, capture_output=True, text=True)
     done.check_returncode()
     return done.stdout

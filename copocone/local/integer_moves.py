@@ -6,10 +6,10 @@
 import numpy as np
 
 from copocone.local.rounding import Compressed
-from copocone.runtime.compiled import compiled
+from copocone.runtime.compiled import compiled, subroutine
 
 
-@compiled
+@subroutine
 def _fits(columns: Compressed, room: np.ndarray, changes: np.ndarray, j: int, s: float, k: int, t: float) -> bool:
     """Return whether the rows allow adding s to x_j and t to x_k. `changes` is zero before and after."""
     starts, rows, entries = columns

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 # On unit vectors and unit rows, a value this small is 0.
 ZERO_TOLERANCE = 1e-10
@@ -66,7 +66,7 @@ def minima_on_sphere(
     found = []
     for start in starts[starts.any(axis=1)]:
         check()
-        x = optimize.minimize(
+        x = scipy.optimize.minimize(
             lambda x: (x @ S @ x, 2 * S @ x),
             start / np.linalg.norm(start),
             jac=True,

@@ -13,7 +13,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
+from scipy import linalg
 
 from copocone.local.over_domain import ZERO_TOLERANCE, minima_on_sphere
 
@@ -147,7 +148,7 @@ def _projected(u: np.ndarray, G: np.ndarray) -> np.ndarray:
     if G.shape[0] == G.shape[1] and (G.diagonal() == 1).all():
         return np.maximum(u, 0)
     with suppress(RuntimeError):
-        moved = u + optimize.nnls(G.T, -u)[0] @ G
+        moved = u + scipy.optimize.nnls(G.T, -u)[0] @ G
         if (G @ moved).min() >= -ZERO_TOLERANCE * np.linalg.norm(moved):
             return moved
     return 0 * u

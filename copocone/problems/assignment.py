@@ -7,7 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy
+from scipy import sparse
 
 from copocone import limits
 from copocone.checks.evidence import Solution
@@ -102,7 +103,7 @@ class Assignment(Lifted):
         Y = effort.relaxed
         for start in range(effort.rounds(RESTARTS)):
             scores = effort.rng.random(n * n) if Y is None else Y[effort.likely_row() if start else 0, 1:]
-            p = optimize.linear_sum_assignment(scores.reshape(n, n), maximize=True)[1].astype(np.int64)
+            p = scipy.optimize.linear_sum_assignment(scores.reshape(n, n), maximize=True)[1].astype(np.int64)
             p = tabu_search(self.F.copy(), self.D.copy(), p, STEPS_PER_FACILITY * n, effort.seed())
             if (found := self.solution(np.eye(n)[p].ravel())) is not None:
                 yield found
@@ -139,7 +140,7 @@ class Assignment(Lifted):
     def extended(self, x: np.ndarray) -> np.ndarray:
         """Return the permutation matrix that is nearest to x. A concave cost moves few facilities."""
         distances = np.abs(x[:, None] - np.arange(len(x)))
-        return np.eye(len(x))[optimize.linear_sum_assignment(np.sqrt(distances))[1]].ravel()
+        return np.eye(len(x))[scipy.optimize.linear_sum_assignment(np.sqrt(distances))[1]].ravel()
 
     def summary(self, form: StandardForm) -> str:
         return counted(len(self.F), "facility", "facilities")

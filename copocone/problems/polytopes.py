@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from copocone import limits
 from copocone.checks.evidence import Solution
@@ -153,7 +153,9 @@ class Hull(Family):
             return np.abs(x) if x.any() else np.ones(len(x))
         offsets = (self.vertices - x).T
         matrix = np.vstack([offsets / (np.abs(offsets).max() or 1), np.ones(len(self.vertices))])
-        weights = optimize.nnls(matrix, np.eye(1, len(matrix), len(x))[0], maxiter=NNLS_STEPS * matrix.shape[1])[0]
+        weights = scipy.optimize.nnls(matrix, np.eye(1, len(matrix), len(x))[0], maxiter=NNLS_STEPS * matrix.shape[1])[
+            0
+        ]
         return weights / weights.sum()
 
     def summary(self, form: StandardForm) -> str:

@@ -30,7 +30,6 @@ from copocone.exact.rational import binary, exactly, feasible_weights, nearest
 from copocone.exact.writing import written
 from copocone.proofs.certificate import Certificate, certificate_of
 from copocone.proofs.decomposition import decompositions
-from copocone.proofs.general.sides import ProgramProofs
 from copocone.run import choice
 from copocone.run.best_bounds import BestBounds
 from copocone.run.family import Plain
@@ -98,6 +97,9 @@ def certify(best: BestBounds[Any], seconds: float) -> Certificate:
 
 
 def _certify_program(best: ProgramBounds, seconds: float) -> Certificate:
+    # This loads PICOS, which a run on a model does not need.
+    from copocone.proofs.general.sides import ProgramProofs
+
     proofs = ProgramProofs(best, seconds)
     if best.verdict is not None:
         if best.verdict.status != "infeasible":

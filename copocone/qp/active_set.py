@@ -8,7 +8,8 @@ descent direction. See Nocedal and Wright, Numerical Optimization, chapter 16. T
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
+from scipy import linalg
 
 from copocone.runtime import storage
 from copocone.runtime.clock import Clock
@@ -168,7 +169,7 @@ class _Polyhedron:
         if not normals.size:
             return None
         try:
-            d = normals @ optimize.nnls(normals, g, maxiter=30 * normals.shape[1])[0] - g
+            d = normals @ scipy.optimize.nnls(normals, g, maxiter=30 * normals.shape[1])[0] - g
         except RuntimeError:
             return None
         is_feasible = (d @ normals).min() >= -OFF_FACE_VIOLATION * np.linalg.norm(d)

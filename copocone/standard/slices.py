@@ -6,8 +6,9 @@ Both are found in floats, and `checks.slices` judges them.
 from __future__ import annotations
 
 import numpy as np
+import scipy
 from flint import fmpq
-from scipy import linalg, optimize, sparse
+from scipy import linalg, sparse
 
 from copocone.exact.faces import ExactFace, product
 from copocone.exact.rational import approximately, exactly, solve_near
@@ -31,7 +32,7 @@ def positive_combination(normals: np.ndarray, normaliser: np.ndarray) -> np.ndar
     # The variables are t and the least entry, which is maximised up to 1.
     rows = np.column_stack([-normals.T / lengths, np.ones(len(normaliser))])
     bounds = [*[(None, None)] * len(normals), (None, 1.0)]
-    found = optimize.linprog(-np.eye(1, len(bounds), len(normals))[0], rows, normaliser / size, bounds=bounds)
+    found = scipy.optimize.linprog(-np.eye(1, len(bounds), len(normals))[0], rows, normaliser / size, bounds=bounds)
     return found.x[:-1] * size / lengths if found.success and found.x[-1] > LEAST_ENTRY else None
 
 
@@ -41,7 +42,7 @@ def nonnegative_combination(normals: np.ndarray, vector: np.ndarray) -> np.ndarr
         return np.zeros(0) if (vector >= 0).all() else None
     lengths = np.abs(normals).max(axis=1, initial=np.finfo(float).tiny)
     rows = normals.T / lengths
-    found = optimize.linprog(rows.sum(axis=0), -rows, vector, bounds=(None, None), method="highs-ds")
+    found = scipy.optimize.linprog(rows.sum(axis=0), -rows, vector, bounds=(None, None), method="highs-ds")
     return found.x / lengths if found.success else None
 
 

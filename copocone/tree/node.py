@@ -139,7 +139,7 @@ class NodeRelaxation(Protocol):
     data: ProblemData
     #: Whether threads can share its nodes.
     is_threaded: bool
-    #: Whether a node is so quick that plunging pays, and propagating the cutoff.
+    #: Whether a node is so quick that plunging pays.
     is_cheap: bool
 
     @property
@@ -211,8 +211,7 @@ def _process_node(job: Job, node: Node, stop: Callable[[], bool]) -> NodeResult:
     """Return the result of one pass over a node. It has no children if the node is infeasible or pruned."""
     data = job.relaxation.data
     box = Box(data, node.lb.copy(), node.ub.copy())
-    propagates_cutoff = job.relaxation.is_cheap or bool(data.program.quadratic_rows)
-    steps = tightening.propagate(data, box.lb, box.ub, job.cutoff if propagates_cutoff else math.inf)
+    steps = tightening.propagate(data, box.lb, box.ub, job.cutoff)
     result = NodeResult(job.cutoff, steps)
     if tightening.uses_cutoff(data, steps):
         result.prune(job.cutoff)

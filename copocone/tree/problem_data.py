@@ -102,6 +102,13 @@ class ProblemData:
         ends = [end[rows.first > 0] for rows in (self.products, self.objective) for end in (rows.first, rows.second)]
         return np.bincount(np.concatenate(ends) - 1, minlength=self.program.n) > 0
 
+    @cached_property
+    def propagates_quadratics(self) -> bool:
+        """Whether to propagate `quadratic_rows`. A quadratic objective alone gains too little on a finite box."""
+        program = self.program
+        is_unbounded = bool(np.isinf(program.ub - program.lb).any())
+        return bool(program.quadratic_rows) or is_unbounded or not self.objective.first.any()
+
     def on_box(self, lb: np.ndarray, ub: np.ndarray) -> ProblemData:
         """Return the data of the program with tighter bounds."""
         return replace(self, program=replace(self.program, lb=lb, ub=ub))

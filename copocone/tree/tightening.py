@@ -15,6 +15,10 @@ from copocone.tree.problem_data import ProblemData, Terms
 
 #: The kinds of step. A step is a row (kind, row, sign, variable, upper, value). The last three prove infeasibility.
 BY_ROW, BY_QUADRATIC_ROW, BY_PAIR, ROW_VIOLATED, QUADRATIC_ROW_VIOLATED, CROSSED = range(6)
+#: The rows of the scratch array. The terms of a quadratic row with x_j are SQUARE x_j^2 + s x_j, where the slope s lies
+#: between LOW and HIGH, and LINEAR is its constant part. Their least values sum to LEAST, and the sizes of those to
+#: SIZE, but for a number UNBOUNDED that have none.
+SQUARE, LINEAR, LOW, HIGH, LEAST, SIZE, UNBOUNDED, IS_LISTED, PARTS = range(9)
 # A row is relaxed by this share of its terms. That covers rounding errors, both here and in the data.
 FEASIBILITY_TOLERANCE = 1e-11
 # A quadratic row whose terms are all 0 is relaxed by this, since the part that it removes must violate it strictly.
@@ -38,15 +42,34 @@ STEPS_PER_VARIABLE = 16
 
 
 def propagate(data: ProblemData, lb: np.ndarray, ub: np.ndarray, cutoff: float) -> np.ndarray:
-    """Tighten lb and ub in place, and return the steps. If the node is infeasible, the last step says so."""
+    """Tighten lb and ub in place, and return the steps. If the node is infeasible, the last step says so.
+
+    A row is skipped if none of its variables has moved since it was last propagated.
+    """
     program = data.program
-    quadratic_rows = data.quadratic_rows
-    quadratic_rows = quadratic_rows._replace(upper=np.append(quadratic_rows.upper[:-1], cutoff))
-    steps = np.empty((STEPS_PER_VARIABLE * (program.n + MAX_PASSES), 6))
-    scratch = np.zeros((7, program.n))
-    counters = np.zeros(2 * program.n + 1 + program.A.shape[0] + len(quadratic_rows.upper), dtype=np.int64)
-    rows = data.linear_rows, quadratic_rows
-    count = _propagate(*rows, program.pairs, program.integer, lb, ub, steps, scratch, counters)
+    n = program.n
+    steps = np.empty((STEPS_PER_VARIABLE * (n + MAX_PASSES), 6))
+    # The number of steps when each of (1, x) last moved, and 1 more than that when each row was last propagated.
+    moved_at = np.zeros(n + 1, dtype=np.int64)
+    linear_at = np.zeros(program.A.shape[0], dtype=np.int64)
+    linear = (data.linear_rows, program.pairs, program.integer, lb, ub, steps, moved_at, linear_at)
+    count = _by_linear_rows(*linear, 0)
+    if not data.propagates_quadratics:
+        return steps[:count].copy()
+    rows = data.quadratic_rows._replace(upper=np.append(data.quadratic_rows.upper[:-1], cutoff))
+    scratch = np.zeros((PARTS, n + 1))
+    variables = np.empty(n, dtype=np.int64)
+    quadratic_at = np.zeros(len(rows.upper), dtype=np.int64)
+    for _ in range(MAX_PASSES):
+        if is_empty(steps[:count]):
+            break
+        before = count
+        count = _by_quadratic_rows(
+            rows, program.integer, lb, ub, steps, moved_at, quadratic_at, scratch, variables, count
+        )
+        if count == before or is_empty(steps[:count]):
+            break
+        count = _by_linear_rows(*linear, count)
     return steps[:count].copy()
 
 
@@ -56,26 +79,18 @@ def is_empty(steps: np.ndarray) -> bool:
 
 
 @compiled
-def _propagate(
+def _by_linear_rows(
     rows: Terms,
-    quadratic_rows: Terms,
     pairs: np.ndarray,
     integer: np.ndarray,
     lb: np.ndarray,
     ub: np.ndarray,
     steps: np.ndarray,
-    scratch: np.ndarray,
-    counters: np.ndarray,
+    moved_at: np.ndarray,
+    propagated_at: np.ndarray,
+    count: int,
 ) -> int:
-    """Propagate until nothing changes, for at most `MAX_PASSES` passes. Return the number of steps.
-
-    `scratch` and `counters` are zero. A row is skipped if none of its variables has moved since it was propagated.
-    """
-    variables = counters[: len(lb)]
-    # The number of steps when each variable last moved, and 1 more than that when each row was last propagated.
-    moved_at = counters[len(lb) : 2 * len(lb) + 1]
-    propagated_at = counters[2 * len(lb) + 1 :]
-    count = 0
+    """Propagate the pairs and the linear rows, for at most `MAX_PASSES` passes. Return the number of steps."""
     for _ in range(MAX_PASSES):
         before = count
         for j in range(len(lb)):
@@ -93,25 +108,47 @@ def _propagate(
                     if lb[j] > ub[j]:
                         return _record(steps, count, CROSSED, 0, 0.0, 0, False, 0.0)
         for r in range(len(propagated_at)):
-            is_linear = r < len(rows.lower)
-            k = r if is_linear else r - len(rows.lower)
-            if _last_move(rows if is_linear else quadratic_rows, k, moved_at) < propagated_at[r]:
-                continue
-            propagated_at[r] = count + 1
-            for sign in (-1.0, 1.0):
-                if is_linear:
-                    count = _by_row(rows, k, sign, integer, lb, ub, steps, count)
-                else:
-                    count = _by_quadratic_row(
-                        quadratic_rows, k, sign, integer, lb, ub, steps, count, scratch, variables
-                    )
-                if count and steps[count - 1, 0] >= ROW_VIOLATED:
-                    return count
-            for step in range(propagated_at[r] - 1, count):
-                moved_at[int(steps[step, 3]) + 1] = count
+            if _last_move(rows, r, moved_at) >= propagated_at[r]:
+                propagated_at[r] = count + 1
+                for side in range(2):
+                    count = _by_row(rows, r, 2.0 * side - 1, integer, lb, ub, steps, count)
+                    if count and steps[count - 1, 0] >= ROW_VIOLATED:
+                        return count
+                _note_moves(steps, propagated_at[r] - 1, count, moved_at)
         if count == before:
             break
     return count
+
+
+@compiled
+def _by_quadratic_rows(
+    rows: Terms,
+    integer: np.ndarray,
+    lb: np.ndarray,
+    ub: np.ndarray,
+    steps: np.ndarray,
+    moved_at: np.ndarray,
+    propagated_at: np.ndarray,
+    scratch: np.ndarray,
+    variables: np.ndarray,
+    count: int,
+) -> int:
+    """Propagate each quadratic row once, and return the number of steps."""
+    for r in range(len(propagated_at)):
+        if _last_move(rows, r, moved_at) >= propagated_at[r]:
+            propagated_at[r] = count + 1
+            for side in range(2):
+                count = _by_quadratic_row(rows, r, 2.0 * side - 1, integer, lb, ub, steps, count, scratch, variables)
+                if count and steps[count - 1, 0] >= ROW_VIOLATED:
+                    return count
+            _note_moves(steps, propagated_at[r] - 1, count, moved_at)
+    return count
+
+
+@subroutine
+def _note_moves(steps: np.ndarray, first: int, count: int, moved_at: np.ndarray) -> None:
+    for step in range(first, count):
+        moved_at[int(steps[step, 3]) + 1] = count
 
 
 @subroutine
@@ -209,6 +246,71 @@ def _lowered(value: float) -> float:
 
 
 @subroutine
+def _clear(scratch: np.ndarray, j: int) -> None:
+    for part in range(PARTS):
+        scratch[part, j] = 0.0
+
+
+@subroutine
+def _listed(j: int, scratch: np.ndarray, variables: np.ndarray, listed: int) -> int:
+    """Add a variable to the row's list unless it is there, and return the list's length. The constant is -1."""
+    if j < 0 or scratch[IS_LISTED, j]:
+        return listed
+    _clear(scratch, j)
+    scratch[IS_LISTED, j] = 1.0
+    variables[listed] = j
+    return listed + 1
+
+
+@subroutine
+def _add_least(least: float, j: int, scratch: np.ndarray) -> None:
+    """Count the least value of a term for one variable or, if j is -1, for the whole row."""
+    if least > -np.inf:
+        scratch[LEAST, j] += least
+        scratch[SIZE, j] += abs(least)
+    else:
+        scratch[UNBOUNDED, j] += 1
+
+
+@subroutine
+def _add_term(a: float, i: int, j: int, lb: np.ndarray, ub: np.ndarray, scratch: np.ndarray) -> None:
+    """Add the term a x_i x_j, where i <= j and x_-1 is 1."""
+    if j < 0:
+        _add_least(a, -1, scratch)
+    elif i < 0:
+        scratch[LINEAR, j] += a
+    elif i == j:
+        scratch[SQUARE, j] += _lowered(a)
+    else:
+        least = min(times(a * lb[i], lb[j]), times(a * lb[i], ub[j]))
+        least = min(least, min(times(a * ub[i], lb[j]), times(a * ub[i], ub[j])))
+        _add_least(least, -1, scratch)
+        _add_least(least, i, scratch)
+        _add_least(least, j, scratch)
+        _add_slopes(a * lb[j], a * ub[j], i, scratch)
+        _add_slopes(a * lb[i], a * ub[i], j, scratch)
+
+
+@subroutine
+def _add_slopes(first: float, second: float, j: int, scratch: np.ndarray) -> None:
+    """Add the interval between two numbers, widened by their rounding, to the slope of x_j."""
+    scratch[LOW, j] += _lowered(min(first, second))
+    scratch[HIGH, j] -= _lowered(-max(first, second))
+
+
+@subroutine
+def _add_parabola(j: int, lb: np.ndarray, ub: np.ndarray, scratch: np.ndarray) -> None:
+    """Add the terms in x_j alone, once they are all known."""
+    linear = scratch[LINEAR, j]
+    least = parabola_minimum(scratch[SQUARE, j], _lowered(linear), lb[j], ub[j])
+    least = min(least, parabola_minimum(scratch[SQUARE, j], -_lowered(-linear), lb[j], ub[j]))
+    _add_least(least, -1, scratch)
+    _add_least(least, j, scratch)
+    _add_slopes(linear, linear, j, scratch)
+    scratch[IS_LISTED, j] = 0.0
+
+
+@subroutine
 def _by_quadratic_row(
     rows: Terms,
     r: int,
@@ -221,74 +323,34 @@ def _by_quadratic_row(
     scratch: np.ndarray,
     variables: np.ndarray,
 ) -> int:
-    """Propagate one side of a quadratic row, and return the number of steps.
-
-    The terms with x_j are squares[j] x_j^2 + (linear[j] + s) x_j, where the other variables keep s between low[j] and
-    high[j]. They add `own_least[j]` to the row's least activity, and `own_unbounded[j]` of them have no lower bound.
-    """
-    slack = rows.upper[r] if sign > 0 else -rows.lower[r]
-    if slack == np.inf:
+    """Propagate one side of a quadratic row, and return the number of steps. `variables` is room for its variables."""
+    side = rows.upper[r] if sign > 0 else -rows.lower[r]
+    if side == np.inf:
         return count
-    squares, linear, low, high = scratch[0], scratch[1], scratch[2], scratch[3]
-    own_least, own_unbounded, is_listed = scratch[4], scratch[5], scratch[6]
+    # The last column of the scratch array holds the sums over the whole row.
+    _clear(scratch, len(lb))
     listed = 0
-    unbounded = 0
-    size = abs(slack)
     for e in range(rows.starts[r], rows.starts[r + 1]):
-        a = sign * rows.values[e]
-        i, j = rows.first[e] - 1, rows.second[e] - 1
-        for variable in (i, j):
-            if variable >= 0 and not is_listed[variable]:
-                for part in range(len(scratch)):
-                    scratch[part, variable] = 0.0
-                is_listed[variable] = 1.0
-                variables[listed] = variable
-                listed += 1
-        if j < 0:
-            slack -= a
-            size += abs(a)
-        elif i < 0:
-            linear[j] += a
-        elif i == j:
-            squares[j] += _lowered(a)
-        else:
-            least = min(times(a * lb[i], lb[j]), times(a * lb[i], ub[j]))
-            least = min(least, times(a * ub[i], lb[j]), times(a * ub[i], ub[j]))
-            is_bounded = least > -np.inf
-            slack -= least if is_bounded else 0.0
-            size += abs(least) if is_bounded else 0.0
-            unbounded += not is_bounded
-            for variable, other in ((i, j), (j, i)):
-                own_least[variable] += least if is_bounded else 0.0
-                own_unbounded[variable] += not is_bounded
-                low[variable] += _lowered(min(a * lb[other], a * ub[other]))
-                high[variable] -= _lowered(-max(a * lb[other], a * ub[other]))
+        listed = _listed(rows.first[e] - 1, scratch, variables, listed)
+        listed = _listed(rows.second[e] - 1, scratch, variables, listed)
+        _add_term(sign * rows.values[e], rows.first[e] - 1, rows.second[e] - 1, lb, ub, scratch)
     for place in range(listed):
-        j = variables[place]
-        is_listed[j] = 0.0
-        low[j] += _lowered(linear[j])
-        high[j] -= _lowered(-linear[j])
-        least = parabola_minimum(squares[j], _lowered(linear[j]), lb[j], ub[j])
-        least = min(least, parabola_minimum(squares[j], -_lowered(-linear[j]), lb[j], ub[j]))
-        if least > -np.inf:
-            slack -= least
-            size += abs(least)
-            own_least[j] += least
-        else:
-            unbounded += 1
-            own_unbounded[j] += 1
-    margin = FEASIBILITY_TOLERANCE * size + LEAST_MARGIN
-    if not unbounded and slack + margin < 0:
+        _add_parabola(variables[place], lb, ub, scratch)
+    slack = side - scratch[LEAST, -1]
+    margin = FEASIBILITY_TOLERANCE * (abs(side) + scratch[SIZE, -1]) + LEAST_MARGIN
+    if not scratch[UNBOUNDED, -1] and slack + margin < 0:
         return _record(steps, count, QUADRATIC_ROW_VIOLATED, r, sign, 0, False, 0.0)
     for place in range(listed):
         j = variables[place]
-        if lb[j] < ub[j] and own_unbounded[j] == unbounded:
-            first, last = allowed_range(squares[j], (low[j], high[j]), slack + own_least[j], margin, lb[j], ub[j])
-            for upper, value in ((False, first), (True, last)):
-                if count + 2 < len(steps) and _tighten(j, upper, value, integer, lb, ub):
-                    count = _record(steps, count, BY_QUADRATIC_ROW, r, sign, j, upper, ub[j] if upper else lb[j])
-                if lb[j] > ub[j]:
-                    return _record(steps, count, CROSSED, 0, 0.0, 0, False, 0.0)
+        if lb[j] < ub[j] and scratch[UNBOUNDED, j] == scratch[UNBOUNDED, -1] and count + 4 < len(steps):
+            slopes = scratch[LOW, j], scratch[HIGH, j]
+            first, last = allowed_range(scratch[SQUARE, j], slopes, slack + scratch[LEAST, j], margin, lb[j], ub[j])
+            if _tighten(j, False, first, integer, lb, ub):
+                count = _record(steps, count, BY_QUADRATIC_ROW, r, sign, j, False, lb[j])
+            if lb[j] <= ub[j] and _tighten(j, True, last, integer, lb, ub):
+                count = _record(steps, count, BY_QUADRATIC_ROW, r, sign, j, True, ub[j])
+            if lb[j] > ub[j]:
+                return _record(steps, count, CROSSED, 0, 0.0, 0, False, 0.0)
     return count
 
 

@@ -9,7 +9,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg, optimize, sparse
+import scipy
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from copocone.checks.qp.linear_points import LEAST_SCALE, zero_in_pair
@@ -146,9 +147,9 @@ def _room(
             # The ridge keeps the solution short.
             ridge = np.eye(useful.sum()) / LONGEST_MOVE / RELEASE_COST
             try:
-                solution[useful] = optimize.nnls(np.vstack([M[:, useful], ridge]), np.append(b, np.zeros(len(ridge))))[
-                    0
-                ]
+                solution[useful] = scipy.optimize.nnls(
+                    np.vstack([M[:, useful], ridge]), np.append(b, np.zeros(len(ridge)))
+                )[0]
             except RuntimeError:
                 break
         shortfalls = inward * (dependences.T @ (b - M @ solution))

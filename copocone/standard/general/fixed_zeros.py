@@ -10,7 +10,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy
+from scipy import sparse
 
 from copocone.local.region import null_space, unit_rows
 from copocone.standard.general.general_form import ConeConstraint, GeneralForm
@@ -48,7 +49,7 @@ def fixed_zeros(form: GeneralForm, constraint: ConeConstraint) -> FixedZeros | N
     # The largest support is that of the d = Ku with 0 <= s <= min(d, 1) for the largest sum of s.
     costs = np.append(np.zeros(K.shape[1]), -np.ones(n))
     bounds = [(None, None)] * K.shape[1] + [(0, 1)] * n
-    found = optimize.linprog(costs, np.hstack([-K, np.eye(n)]), np.zeros(n), bounds=bounds).x
+    found = scipy.optimize.linprog(costs, np.hstack([-K, np.eye(n)]), np.zeros(n), bounds=bounds).x
     if found is None or not (support := found[-n:] > 0.5).any():
         return None
     within = K @ null_space(K[~support])
