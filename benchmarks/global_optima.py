@@ -83,7 +83,7 @@ def scip(model):
 
     linear = zip(program.A.toarray(), program.row_lower, program.row_upper, strict=True)
     rows = [(np.zeros((0, 0)), *row) for row in linear] + [
-        (r.P.toarray(), r.q, r.lower, r.upper) for r in program.quadratic_rows
+        (r.P.toarray(), r.q.toarray().ravel(), r.lower, r.upper) for r in program.quadratic_rows
     ]
     for P, q, lower, upper in rows:
         if np.isfinite([lower, upper]).any():
