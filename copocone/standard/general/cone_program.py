@@ -17,6 +17,12 @@ ZERO, LINEAR, LORENTZ, SEMIDEFINITE = range(4)
 Segment = tuple[int, int]
 
 
+def row_kinds(segments: Sequence[Segment]) -> np.ndarray:
+    """Return the kind of cone that each row belongs to."""
+    kinds, lengths = np.array(segments, dtype=int).reshape(-1, 2).T
+    return np.repeat(kinds, lengths)
+
+
 @dataclass(frozen=True, eq=False)
 class ConeProgram:
     """`terms` and `constants` are the sizes of what was added up in A and b, which bound their rounding."""
@@ -35,8 +41,7 @@ class ConeProgram:
     @cached_property
     def kinds(self) -> np.ndarray:
         """The kind of each row."""
-        kinds, lengths = np.array(self.segments, dtype=int).reshape(-1, 2).T
-        return np.repeat(kinds, lengths)
+        return row_kinds(self.segments)
 
     @cached_property
     def _blocks(self) -> dict[Segment, np.ndarray]:

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import lsqr
 from copocone.contract.blocks import triangle
 from copocone.contract.domain import Domain
 from copocone.runtime.sparse_rows import scale_rows
-from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Segment, order_of
+from copocone.standard.general.cone_program import LINEAR, LORENTZ, SEMIDEFINITE, ZERO, Segment, order_of, row_kinds
 from copocone.standard.scaling import power_of_two
 
 #: The rows (a, b, x) with |x|^2 <= ab, which become a Lorentz cone once they are scaled.
@@ -56,8 +56,7 @@ class GeneralForm:
     @cached_property
     def kinds(self) -> np.ndarray:
         """The kind of each ordinary row."""
-        kinds, lengths = np.array(self.segments, dtype=int).reshape(-1, 2).T
-        return np.repeat(kinds, lengths)
+        return row_kinds(self.segments)
 
     @property
     def has_copositive(self) -> bool:
