@@ -312,7 +312,7 @@ class Model:
             return self._family, options
         clock = Clock.after(options.time_limit)
         family = detect_family(self._form, self._family, clock)
-        return family, replace(options, time_limit=None if options.time_limit is None else clock.remaining)
+        return family, options.with_time_left(clock)
 
     def relax(self, cone: Cone = "P+N", r: int = 0, side: str = "primal") -> picos.Problem:
         """Return the program with `cone` in place of the copositive cone, as a new PICOS problem.

@@ -310,7 +310,7 @@ class Program:
         named = options.solver if options.solver != "auto" else self._problem.options.solver or "auto"
 
         def run(reading: Reading, share: float) -> Bounds:
-            timed = replace(options, time_limit=None if options.time_limit is None else share * clock.remaining)
+            timed = options.with_time_left(clock, share)
             try:
                 return self._run_as_read(reading, cones, timed, named, on_general_form, wants_point, refine)
             except SolverError:
@@ -353,24 +353,22 @@ class Program:
         A small standard form is run again as a general form if its engines fail, or if `wants_point` and it ends
         with no feasible point or, in `refine`, with a gap.
         """
-        time_limit = options.time_limit
-        clock = Clock.after(time_limit)
+        clock = Clock.after(options.time_limit)
         scale_free = all(cone.scale_free for cone in cones if cone)
         presolve = GeneralPresolve(reading.form, scale_free=scale_free, complete=not reading.unread)
 
-        def with_time_left() -> Options:
-            return replace(options, time_limit=None if time_limit is None else clock.remaining)
-
         def as_general_form() -> Bounds:
             self._check_sizes(cones, named)
-            return on_general_form(ProgramRun(reading, presolve, with_time_left(), detect_family), named)
+            return on_general_form(ProgramRun(reading, presolve, options.with_time_left(clock), detect_family), named)
 
         # A second run is allowed only if it is cheap, and the user has not named the engine.
         may_retry = named == "auto" and all(added.n < LARGE_ORDER for added in self._added)
         bounds = None
         try:
             if named in DIRECT_SOLVERS:
-                bounds = run_as_standard_form(reading, presolve, cones, with_time_left(), detect_family, refine)
+                bounds = run_as_standard_form(
+                    reading, presolve, cones, options.with_time_left(clock), detect_family, refine
+                )
         except SolverError:
             if not may_retry:
                 raise

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from copocone.run import choice
 from copocone.run.progress import Progress
 from copocone.runtime import arguments
+from copocone.runtime.clock import Clock
 from copocone.symmetry.group import Wanted, checked_symmetry
 
 
@@ -45,3 +46,7 @@ class Options:
             arguments.whole_number(self.node_limit, "node_limit")
         if self.max_iterations is not None:
             arguments.whole_number(self.max_iterations, "max_iterations", least=1)
+
+    def with_time_left(self, clock: Clock, share: float = 1.0) -> Options:
+        """Return these options with a share of the clock's remaining time as their limit, if they have a limit."""
+        return replace(self, time_limit=None if self.time_limit is None else share * clock.remaining)

@@ -65,7 +65,7 @@ def run_as_standard_form(
     prefers_general = dual or (options.solver == "auto" and _fixes_moments(detected.form))
     if prefers_general and any(face and len(face.normals) for face in faces_of(presolve, clock)):
         return None
-    options = replace(options, time_limit=None if options.time_limit is None else clock.remaining, reports_points=False)
+    options = replace(options.with_time_left(clock), reports_points=False)
     is_one_block = len(detected.orders) <= 1 or (scale_free and detected.form.n <= largest + SMALL_TOTAL)
     if not is_one_block:
         if refine is not None:
